@@ -1,0 +1,126 @@
+"""How hot loops are compiled, cached on disk and spread over threads."""
+
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+# Handing work to a thread costs about as much as this many arm steps.
+_WORTH_A_THREAD = 20_000
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use."""
+    return _compile(function)
+
+
+def leaf(function: Function) -> Function:
+    """Compile a function that allocates nothing, so needs no reference counts on its arrays."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def vectorised(function: Function) -> Function:
+    """Compile a `leaf` that meets no NaN and whose sums may be reordered, so it can use SIMD."""
+    return _compile(function, _nrt=False, fastmath={"reassoc", "contract", "nsz", "nnan"})
+
+
+def _compile(function: Function, **options: object) -> Function:
+    # Numba notices changes to a kernel's own file only, not to the kernels compiled into it.
+    # A cache folder named after all of those sources cannot go stale.
+    root, before = _cache_root(), numba.config.CACHE_DIR
+    if root is not None:
+        numba.config.CACHE_DIR = str(root / _source_stamp(function.__module__))
+    try:
+        compiler = numba.njit(cache=root is not None, nogil=True, error_model="numpy", **options)
+        return cast(Function, compiler(function))
+    finally:
+        numba.config.CACHE_DIR = before
+
+
+@functools.cache
+def _source_stamp(module_name: str) -> str:
+    """A digest of a module's source and of the modules whose kernels or records it imports."""
+    module = sys.modules[module_name]
+    used = {
+        value.__module__
+        for value in vars(module).values()
+        if hasattr(value, "py_func") or (isinstance(value, type) and issubclass(value, tuple))
+    }
+    digest = hashlib.sha256(Path(__file__).read_bytes() + Path(str(module.__file__)).read_bytes())
+    for name in sorted(used - {module_name}):
+        if name.startswith("pormab_gym."):
+            digest.update(_source_stamp(name).encode())
+    return digest.hexdigest()[:16]
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    """The first folder that can be written; without one, each process compiles afresh."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for parent in (numba.config.CACHE_DIR, Path(__file__).parent / "__pycache__", home):
+        if parent:
+            root = Path(parent) / "pormab-gym"
+            try:
+                root.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=root).close()
+            except OSError:
+                continue
+            return root
+    return None
+
+
+# Kernels release the interpreter lock and run on plain threads. Numba's own thread pools either
+# abort after a fork or when two Python threads use them at once.
+_inside = threading.local()
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(
+        numba.config.NUMBA_NUM_THREADS, "pormab", lambda: setattr(_inside, "pool", True)
+    )
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def over_ranges(run: Callable[[int, int], object], count: int, work: float) -> None:
+    """Call `run(first, last)` on ranges that cover `range(count)`, at once if that pays.
+
+    `work` is the whole job's rough size, in arm steps (about 20 ns each).
+    """
+    parts = int(min(numba.config.NUMBA_NUM_THREADS, count, work // _WORTH_A_THREAD))
+    if parts < 2 or hasattr(_inside, "pool"):
+        run(0, count)
+        return
+    cuts = [count * part // parts for part in range(parts + 1)]
+    others = [_pool().submit(run, cuts[part], cuts[part + 1]) for part in range(1, parts)]
+    try:
+        run(cuts[0], cuts[1])
+    finally:
+        for other in others:
+            other.result()
+
+
+def each(function: Callable[[Item], Output], items: Sequence[Item], work: float) -> list[Output]:
+    """`[function(item) for item in items]`, on several threads if that pays."""
+    done: dict[int, list[Output]] = {}
+
+    def run(first: int, last: int) -> None:
+        done[first] = [function(item) for item in items[first:last]]
+
+    over_ranges(run, len(items), work)
+    return [output for first in sorted(done) for output in done[first]]

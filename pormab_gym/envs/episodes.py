@@ -1,0 +1,127 @@
+"""What the env and the vector env share: the problem, spaces, seeding and pictures."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..arrays import Ints
+from ..errors import PormabError, check_choice
+from ..model.luck import NEXT_EPISODE, branches, episode_keys
+from ..model.problem import Problem
+from ..model.simulator import Simulator
+from ..model.tables import ACTIONS, SIGNALS, STATES
+from ..scenarios.families import make_problem
+
+RENDER_MODES = ["ansi", "rgb_array"]
+ProblemSource = Problem | str | os.PathLike[str] | None
+Frame = str | NDArray[np.uint8]
+
+
+def resolve_problem(problem: ProblemSource, scenario: str, arguments: dict[str, Any]) -> Problem:
+    if problem is None:
+        return make_problem(scenario, **arguments)
+    if arguments:
+        raise PormabError(
+            f"{', '.join(arguments)} cannot be given together with problem=; "
+            "change the problem itself, as in problem.replace(budget=2)"
+        )
+    if isinstance(problem, Problem):
+        return problem
+    if not isinstance(problem, str | os.PathLike):
+        raise PormabError(f"problem must be a Problem or a file's path, not {problem!r}")
+    from ..files.problem_file import load_problem  # pydantic is slow to import
+
+    return load_problem(problem)
+
+
+def sizes(problem: Problem, column: int) -> Ints:
+    """`[arm]`: each arm's count of `STATES`, `ACTIONS` or `SIGNALS`."""
+    counts: Ints = problem._tables.layout[problem.type_of, column]
+    return counts
+
+
+def signal_space(problem: Problem) -> gym.spaces.MultiDiscrete:
+    return gym.spaces.MultiDiscrete(
+        np.concatenate([sizes(problem, SIGNALS) + 1, sizes(problem, ACTIONS)])
+    )
+
+
+def action_space(problem: Problem) -> gym.spaces.MultiDiscrete:
+    return gym.spaces.MultiDiscrete(sizes(problem, ACTIONS))
+
+
+class FlatBeliefs:
+    """Turns padded beliefs into observations: float32, arm after arm, with no padding."""
+
+    def __init__(self, problem: Problem) -> None:
+        states = sizes(problem, STATES)
+        real = np.arange(states.max()) < states[:, None]
+        self._kept = None if real.all() else np.flatnonzero(real)
+        self.space = gym.spaces.Box(0.0, 1.0, (int(states.sum()),), np.float32)
+
+    def __call__(self, beliefs: NDArray[np.float64]) -> NDArray[np.float32]:
+        """`[..., arm, state]` to `[..., entry]`."""
+        flat = beliefs.astype(np.float32).reshape(*beliefs.shape[:-2], -1)
+        return flat if self._kept is None else flat[..., self._kept]
+
+
+class Episodes:
+    """A simulator with Gymnasium's seeding and ending, and a record for pictures."""
+
+    def __init__(
+        self, problem: Problem, count: int, on_overspend: str, render_mode: str | None
+    ) -> None:
+        self.simulator = Simulator(problem, count)
+        self.cut = check_choice("on_overspend", on_overspend, ("cut", "raise")) == "cut"
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, RENDER_MODES)
+        self.render_mode = render_mode
+        self.horizon = problem.horizon
+        self.started = False
+        self._actions: list[NDArray[np.int16]] = []  # [step][episode, arm], kept only to render
+
+    @property
+    def ended(self) -> bool:
+        return self.simulator.steps == self.horizon
+
+    def reset(self, seeds: Sequence[int | None] | None, rng: np.random.Generator) -> None:
+        """An episode without a seed follows from the one before it, or at first from `rng`."""
+        keys = self.simulator.keys
+        if self.started:
+            keys = branches(keys, NEXT_EPISODE)
+        else:
+            keys = rng.integers(2**64, size=len(keys), dtype=np.uint64)
+        if seeds is not None:
+            seeded = {index: seed for index, seed in enumerate(seeds) if seed is not None}
+            keys[list(seeded)] = episode_keys(seeded.values())
+        self.simulator.reset(keys)
+        self.started = True
+        self._actions = []
+
+    def step(self, actions: ArrayLike) -> None:
+        if not self.started or self.simulator.steps == self.horizon:
+            raise gym.error.ResetNeeded("no episode is running: call reset() first")
+        self.simulator.step(actions, self.cut)
+        if self.render_mode is not None:
+            self._actions.append(self.simulator.actions.astype(np.int16))
+
+    def render(self, episode: int) -> Frame | None:
+        if self.render_mode is None:
+            return None
+        if not self.started:
+            raise gym.error.ResetNeeded("there is nothing to render: call reset() first")
+        from .story import replay
+
+        key = self.simulator.keys[episode : episode + 1]
+        story = replay(self.simulator.problem, key, [step[episode] for step in self._actions])
+        if self.render_mode == "ansi":
+            from .render_text import render_text
+
+            return render_text(story)
+        from .render_picture import render_picture  # loads matplotlib
+
+        return render_picture(story)

@@ -1,0 +1,117 @@
+"""Wrappers that change what is observed."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+from numpy.typing import NDArray
+
+from ..errors import PormabError
+from ..model.simulator import Simulator
+from ..model.tables import REWARDS, STATES
+from .env import PormabEnv
+from .episodes import FlatBeliefs, sizes
+
+Env = gym.Env[Any, Any]
+Step = tuple[Any, Any, bool, bool, dict[str, Any]]
+
+
+def base_env(env: Env, wrapper: object) -> PormabEnv:
+    base = getattr(env, "unwrapped", None)
+    if not isinstance(base, PormabEnv):
+        raise PormabError(
+            f"{type(wrapper).__name__} wraps one PORMAB env, not {env!r}. For vector envs use "
+            "make_vec(..., observation='beliefs'), or vectorization_mode='sync' with wrappers="
+        )
+    return base
+
+
+class _SimulatorObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructorArgs):
+    """Reads its observation off the env's simulator."""
+
+    _simulator: Simulator
+
+    def __init__(self, env: Env) -> None:
+        self._simulator = base_env(env, self)._episodes.simulator
+        RecordConstructorArgs.__init__(self)
+        gym.ObservationWrapper.__init__(self, env)
+
+    def _replace_signals(self, space: gym.Space[Any]) -> None:
+        if self.env.observation_space != self.unwrapped.observation_space:
+            raise PormabError(
+                f"{type(self).__name__} would discard what another wrapper put in the "
+                "observation; apply it before that wrapper"
+            )
+        self.observation_space = space
+
+
+class BeliefObservation(_SimulatorObservation):
+    """Observe each arm's exact belief about its state: a flat float32 `Box`, arm after arm."""
+
+    def __init__(self, env: Env) -> None:
+        super().__init__(env)
+        self._flat = FlatBeliefs(self._simulator.problem)
+        self._replace_signals(self._flat.space)
+
+    def observation(self, observation: Any) -> NDArray[np.float32]:
+        return self._flat(self._simulator.beliefs[0])
+
+
+class TimeLeftObservation(_SimulatorObservation):
+    """Append the time left: its share of the horizon to a `Box`, the steps to a `MultiDiscrete`."""
+
+    def __init__(self, env: Env) -> None:
+        super().__init__(env)
+        space = env.observation_space
+        if isinstance(space, gym.spaces.MultiDiscrete):
+            steps = self._simulator.problem.horizon + 1
+            self.observation_space = gym.spaces.MultiDiscrete(np.append(space.nvec, steps))
+        elif isinstance(space, gym.spaces.Box) and len(space.shape) == 1:
+            low, high = (np.float32(np.append(*x)) for x in ((space.low, 0), (space.high, 1)))
+            self.observation_space = gym.spaces.Box(np.asarray(low), np.asarray(high))
+        else:
+            raise PormabError(f"TimeLeftObservation needs a flat observation, not {space}")
+
+    def observation(self, observation: Any) -> NDArray[Any]:
+        horizon = self._simulator.problem.horizon
+        left = horizon - self._simulator.steps
+        if isinstance(self.observation_space, gym.spaces.Box):
+            return np.append(observation, left / horizon).astype(np.float32)
+        return np.append(observation, left)
+
+
+class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Reveal what is hidden, for debugging or a privileged critic.
+
+    `info["states"]` holds each arm's state now, and `info["arm_rewards"]` each arm's share of the
+    last reward. With `observe=True` the states are the observation as well. The bound does not
+    hold for a policy that reads either.
+    """
+
+    def __init__(self, env: Env, observe: bool = False) -> None:
+        self._simulator = base_env(env, self)._episodes.simulator
+        RecordConstructorArgs.__init__(self, observe=observe)
+        gym.Wrapper.__init__(self, env)
+        self.observe = observe
+        self._states = sizes(self._simulator.problem, STATES)
+        if observe:
+            self.observation_space = gym.spaces.MultiDiscrete(self._states)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        return self._reveal(*self.env.reset(seed=seed, options=options))
+
+    def step(self, action: Any) -> Step:
+        simulator, problem = self._simulator, self._simulator.problem
+        before, steps = simulator.states[0].copy(), simulator.steps
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        entries = sizes(problem, REWARDS) + simulator.actions[0] * self._states + before
+        earned = problem._tables.numbers[entries] * (simulator.steps > steps)
+        observation, info = self._reveal(observation, info | {"arm_rewards": earned})
+        return observation, reward, terminated, truncated, info
+
+    def _reveal(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        states = self._simulator.states[0]
+        return states.copy() if self.observe else observation, info | {"states": states.copy()}

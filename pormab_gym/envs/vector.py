@@ -1,0 +1,125 @@
+"""The native vector env: all sub-envs in one compiled step."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from ..arrays import Ints
+from ..errors import PormabError, check_choice, check_integer
+from .episodes import (
+    RENDER_MODES,
+    Episodes,
+    FlatBeliefs,
+    ProblemSource,
+    action_space,
+    resolve_problem,
+    signal_space,
+)
+
+Array = NDArray[Any]
+
+
+class PormabVectorEnv(VectorEnv[Array, Ints, Array]):
+    """`num_envs` copies of `PormabEnv`, with the trajectories that `SyncVectorEnv` would give.
+
+    All sub-envs end in the same step, and are reset together.
+
+    Args:
+        observation: `"signals"`, or `"beliefs"` for what `BeliefObservation` gives.
+        autoreset_mode: a `gymnasium.vector.AutoresetMode` or its value.
+
+    The other arguments are those of `PormabEnv`.
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": RENDER_MODES,
+        "render_fps": 4,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        problem: ProblemSource = None,
+        *,
+        observation: str = "signals",
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        on_overspend: str = "cut",
+        render_mode: str | None = None,
+        scenario: str = "PORMAB-v0",
+        **arguments: Any,
+    ) -> None:
+        self.num_envs = check_integer("num_envs", num_envs, 1)
+        self.problem = resolve_problem(problem, scenario, arguments)
+        mode = getattr(autoreset_mode, "value", autoreset_mode)
+        self._mode = AutoresetMode(
+            check_choice("autoreset_mode", mode, [known.value for known in AutoresetMode])
+        )
+        self.metadata = self.metadata | {"autoreset_mode": self._mode}
+        self.render_mode = render_mode
+        beliefs = check_choice("observation", observation, ("signals", "beliefs")) == "beliefs"
+        self._flat = FlatBeliefs(self.problem) if beliefs else None
+        self.single_observation_space = (
+            self._flat.space if self._flat else signal_space(self.problem)
+        )
+        self.single_action_space = action_space(self.problem)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._episodes = Episodes(self.problem, self.num_envs, on_overspend, render_mode)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, dict[str, Any]]:
+        """Sub-env `i` gets the seed `seed + i`, or `seed[i]`."""
+        if not np.all((options or {}).get("reset_mask", True)):
+            raise PormabError(
+                "the sub-envs are reset together; for a partial reset_mask use "
+                "gym.make_vec(..., vectorization_mode='sync')"
+            )
+        if seed is not None and not hasattr(seed, "__len__"):
+            first = check_integer("seed", seed, 0)
+            super().reset(seed=first)
+            seed = range(first, first + self.num_envs)
+        assert not isinstance(seed, int)
+        if seed is not None and len(seed) != self.num_envs:
+            raise PormabError(f"seed has {len(seed)} entries; give {self.num_envs}, one a sub-env")
+        self._episodes.reset(seed, self.np_random)
+        return self._observe(), {}
+
+    def step(self, actions: Ints) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        episodes = self._episodes
+        if episodes.ended and self._mode is AutoresetMode.NEXT_STEP:
+            observations, info = self.reset()
+            return observations, np.zeros(self.num_envs), self._all(False), self._all(False), info
+        episodes.step(actions)
+        rewards, requested, spent = episodes.simulator.totals.T.copy()
+        info = self._masked(overspent=requested > spent, requested_cost=requested, cost=spent)
+        observations, ended = self._observe(), episodes.ended
+        if ended and self._mode is AutoresetMode.SAME_STEP:
+            final = np.fromiter(observations, dtype=object, count=self.num_envs)
+            info = self._masked(final_obs=final, final_info=info)
+            observations, _ = self.reset()
+        return observations, rewards, self._all(False), self._all(ended), info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        return tuple(self._episodes.render(index) for index in range(self.num_envs))
+
+    def _observe(self) -> Array:
+        simulator = self._episodes.simulator
+        return self._flat(simulator.beliefs) if self._flat else simulator.observations.copy()
+
+    def _all(self, flag: bool) -> Array:
+        return np.full(self.num_envs, flag)
+
+    def _masked(self, **entries: Any) -> dict[str, Any]:
+        """With Gymnasium's `_key` masks, which say that every sub-env has the entry."""
+        return entries | {f"_{key}": self._all(True) for key in entries}

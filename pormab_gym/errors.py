@@ -1,0 +1,51 @@
+"""The one exception for bad input, and checks of single arguments that raise it."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class PormabError(ValueError):
+    """Bad input. The message names the place and the fix, and is fit to show to a user."""
+
+
+def check_integer(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Return `value` as an int, if it is a whole number in the range."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = int(value)
+        if least <= number and (most is None or number <= most):
+            return number
+    span = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+    raise PormabError(f"{name} must be a whole number {span}, not {_shown(value)}")
+
+
+def check_real(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> float:
+    """Return `value` as a float, if it is a finite number in the range."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except OverflowError:
+            number = math.inf
+        if math.isfinite(number) and least <= number <= most:
+            return number
+    if math.isfinite(most):
+        span = f" from {least:g} to {most:g}"
+    else:
+        span = f" of at least {least:g}" if math.isfinite(least) else ""
+    raise PormabError(f"{name} must be a finite number{span}, not {_shown(value)}")
+
+
+def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
+    """Return `value` if it is one of `choices`; otherwise name the nearest one."""
+    known = list(choices)
+    if isinstance(value, str) and value in known:
+        return value
+    nearest = difflib.get_close_matches(str(value), known, n=1)
+    hint = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
+    raise PormabError(f"unknown {what} {_shown(value)}: {hint} from {', '.join(known)}")
+
+
+def _shown(value: object) -> str:
+    text = str(value) if isinstance(value, numbers.Number) else repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."

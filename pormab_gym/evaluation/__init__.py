@@ -1,0 +1,1 @@
+"""The agent interface, the runner and its results."""

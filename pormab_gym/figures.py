@@ -1,0 +1,27 @@
+"""What all pictures share. Importing this loads matplotlib."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+
+import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+
+@contextlib.contextmanager
+def figure(width: float, height: float) -> Iterator[Figure]:
+    """A figure outside pyplot, in which a `$` in a user's name is just text. Draw it inside."""
+    style = matplotlib.RcParams({"text.parse_math": False, "text.usetex": False, "font.size": 9})
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        drawing = Figure((width, height), dpi=100, layout="constrained")
+        FigureCanvasAgg(drawing)
+        yield drawing
+
+
+def image_bytes(drawing: Figure, file_format: str) -> bytes:
+    buffer = io.BytesIO()
+    drawing.savefig(buffer, format=file_format, dpi=130)
+    return buffer.getvalue()

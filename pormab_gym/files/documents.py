@@ -1,0 +1,128 @@
+"""Versioned JSON documents: parsing them, and saying plainly what is wrong with one."""
+
+import json
+import re
+import typing
+from typing import Any, TypeVar
+
+import numpy as np
+import pydantic
+
+from ..errors import PormabError, check_choice
+from . import limits
+from .text import UNDECODED, PathLike, at, read_text
+
+
+class Record(pydantic.BaseModel):
+    """A JSON object with known keys, whose values are never coerced."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+Model = TypeVar("Model", bound=Record)
+
+
+def read_document(
+    path: PathLike,
+    model: type[Model],
+    format_name: str,
+    version: int,
+    most_bytes: int = limits.FILE_BYTES,
+) -> Model:
+    """Read and validate a document. Messages leave out the path: wrap the call in `at(path)`."""
+    data = _parse(read_text(path, most_bytes))
+    if not isinstance(data, dict) or data.get("format") != format_name:
+        raise PormabError(
+            f'is not a {format_name} file, which starts {{"format": "{format_name}", '
+            f'"version": {version}, ...'
+        )
+    found = data.get("version")
+    if type(found) is not int or found < 1:
+        raise PormabError(f'"version" must be a whole number; write "version": {version}')
+    if found > version:
+        raise PormabError(
+            f"has format version {found}, and this release reads up to {version}; "
+            "upgrade pormab-gym"
+        )
+    try:
+        return model.model_validate(data)
+    except pydantic.ValidationError as error:
+        faults = error.errors(include_url=False)
+    # A misspelt key is also a missing one: the spelling is the more useful of the two.
+    fault = min(faults, key=lambda fault: fault["type"] != "extra_forbidden")
+    *parents, last = fault["loc"] or ("the top level",)
+    if fault["type"] == "extra_forbidden":
+        with at(_path(parents) or "the top level"):
+            check_choice("key", last, _model_at(model, parents).model_fields)
+    where = _path([*parents, last])
+    if fault["type"] == "missing":
+        raise PormabError(f"{where} is missing; add it")
+    advice = "it should be an object" if fault["type"] == "model_type" else fault["msg"]
+    raise PormabError(
+        f"{where} is {json.dumps(fault['input'])[:60]}; {advice}".replace("Input", "it")
+    )
+
+
+def _parse(text: str) -> object:
+    if undecoded := UNDECODED.search(text):
+        line = text.count("\n", 0, undecoded.start()) + 1
+        raise PormabError(f"line {line} is not UTF-8, and its code page is unknown; save as UTF-8")
+    if not text.strip():
+        raise PormabError("is empty")
+    structure = re.sub(r'"(?:[^"\\]|\\.)*+"?', "", text)
+    marks = np.frombuffer(structure.encode(), dtype=np.uint8) | 0x20  # '[' becomes '{'
+    brackets = marks[(marks == ord("{")) | (marks == ord("}"))]
+    depth = np.cumsum(np.where(brackets == ord("{"), np.int8(1), np.int8(-1)), dtype=np.int32)
+    if depth.max(initial=0) > limits.NESTING:
+        raise PormabError(f"brackets nest more than {limits.NESTING} deep, which is the limit")
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise PormabError(
+            f"line {error.lineno}, column {error.colno}: not valid JSON "
+            f"at {text[error.pos : error.pos + 12]!r}: {error.msg}"
+        ) from None
+    except PormabError:
+        raise
+    except ValueError:
+        raise PormabError("holds a number with thousands of digits; shorten it") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in record:
+            raise PormabError(f"the key {key!r} stands twice in one object; remove one")
+        record[key] = value
+    return record
+
+
+def _path(parts: list[int | str]) -> str:
+    return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).lstrip(".")
+
+
+def _model_at(model: type[Record], parts: list[int | str]) -> type[Record]:
+    for part in parts:
+        if isinstance(part, str):
+            inner: Any = model.model_fields[part].annotation
+            while typing.get_args(inner):
+                inner = typing.get_args(inner)[0]
+            model = inner
+    return model
+
+
+def format_document(value: object, indent: str = "") -> str:
+    """JSON with each row of numbers on a line of its own, as a person would lay it out."""
+    inner = indent + " "
+    if isinstance(value, dict) and value:
+        lines = [f"{_scalar(key)}: {format_document(item, inner)}" for key, item in value.items()]
+    elif isinstance(value, list) and value and isinstance(value[0], list | dict):
+        lines = [format_document(item, inner) for item in value]
+    else:
+        return _scalar(value)
+    opening, closing = "{}" if isinstance(value, dict) else "[]"
+    return f"{opening}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{closing}"
+
+
+def _scalar(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False, allow_nan=False)

@@ -1,0 +1,31 @@
+"""The largest files that are read. Each limit is checked before the memory it guards is taken."""
+
+from ..errors import PormabError
+
+FILE_BYTES = 64 * 2**20
+NESTING = 16
+ARMS = 5_000_000
+STATES = 2_000
+ACTIONS = 1_000
+SIGNALS = 10_000
+NUMBERS = 20_000_000  # transition and signal entries, over a file's different arms
+BELIEF_ENTRIES = 200_000_000  # arms times the most states of any arm
+WRITES = 1_000_000_000  # entries set by a .pomdp file's wildcards
+
+
+def check_limit(what: str, found: int, limit: int) -> None:
+    if found > limit:
+        raise PormabError(
+            f"{found:,} {what} is over the limit of {limit:,} for files; "
+            "build a problem of this size in Python"
+        )
+
+
+def check_sizes(states: int, actions: int, signals: int) -> int:
+    """Return the count of transition and signal entries of an arm that is within the limits."""
+    check_limit("states", states, STATES)
+    check_limit("actions", actions, ACTIONS)
+    check_limit("signals", signals, SIGNALS)
+    entries = actions * states * (states + signals)
+    check_limit("transition and signal entries", entries, NUMBERS)
+    return entries

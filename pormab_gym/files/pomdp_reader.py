@@ -1,0 +1,266 @@
+"""Reading Cassandra's `.pomdp` format."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import PormabError, check_choice
+from ..model.arm import Arm
+from ..model.checks import ROW_TOLERANCE
+from ..model.problem import Problem
+from . import limits
+from .pomdp_tokens import HEADERS, INDEX, NUMBER, SECTIONS, Tokens
+from .text import PathLike, at, read_text
+
+_ALL = slice(None)
+_MOST_FAULTS = 10
+
+Where = tuple[int | slice, ...]
+
+
+def read_pomdp(path: PathLike, horizon: int = 100) -> Problem:
+    """A problem of one arm, with the file's discount and a budget that never binds.
+
+    The format has no horizon and no action costs: the arm gets the default costs 0, 1, 2, ...
+    Rewards that depend on the next state or the signal are reduced to their expectation.
+    """
+    with at(path):
+        reader = _Reader(read_text(path))
+        arm = reader.read()
+    return Problem([arm], float(arm.costs.max()), reader.discount, horizon, name=Path(path).stem)
+
+
+@dataclass
+class _Axis:
+    meaning: str
+    size: int
+    names: dict[str, int]
+
+    def index(self, token: str) -> int:
+        if token in self.names:
+            return self.names[token]
+        if INDEX.fullmatch(token) and int(token) < self.size:
+            return int(token)
+        if self.names and not NUMBER.fullmatch(token):
+            check_choice(self.meaning, token, self.names)
+        raise PormabError(f"{self.meaning} {token[:40]!r} is not from 0 to {self.size - 1}")
+
+    def label(self, index: int) -> str:
+        return f"{self.meaning} {list(self.names)[index] if self.names else index}"
+
+
+class _Reader:
+    """Faults that leave the rest readable are collected, so that one run shows them all."""
+
+    def __init__(self, text: str) -> None:
+        self.tokens = Tokens(text)
+        self.faults: list[str] = []
+        self.discount, self.sign = 1.0, 1.0
+        self.axes: dict[str, _Axis] = {}
+        self.writes = 0
+
+    def read(self) -> Arm:
+        try:
+            self._read_preamble()
+            states, actions, signals = (self.axes[name] for name in HEADERS[2:])
+            self.shapes = {
+                "T": (actions, states, states),
+                "O": (actions, states, signals),
+                "R": (actions, states, states, signals),
+            }
+            self.tables = {key: np.zeros([a.size for a in self.shapes[key]]) for key in "TO"}
+            self.lines = {key: np.zeros((actions.size, states.size), np.int64) for key in "TO"}
+            self.reward_entries: list[tuple[Where, Floats]] = []
+            while self.tokens.peek():
+                self._read_entry()
+            for key in "TO":
+                self._check_rows(key)
+        except PormabError as error:
+            self.faults.append(str(error))
+        if self.faults:
+            raise PormabError("\n  ".join(self.faults[:_MOST_FAULTS]))
+        return Arm(
+            self.tables["T"],
+            self.tables["O"],
+            self.sign * self._expected_rewards(),
+            belief=self.start,
+            signal_from="next",
+            state_names=list(states.names) or None,
+            action_names=list(actions.names) or None,
+            signal_names=list(signals.names) or None,
+        )
+
+    def _take_section(self) -> tuple[str, str]:
+        """The next section's keyword, and `include`, `exclude` or nothing."""
+        tokens = self.tokens
+        key = tokens.take()
+        if NUMBER.fullmatch(key):
+            raise tokens.fault(f"{key[:40]} is one number too many for the entry before it")
+        with at(f"line {tokens.line}"):
+            check_choice("keyword", key, SECTIONS)
+        mode = tokens.take() if key == "start" and tokens.peek() in ("include", "exclude") else ""
+        if not tokens.skip(":"):
+            raise tokens.unexpected(tokens.take(), f"':' after {key}")
+        return key, mode
+
+    def _read_preamble(self) -> None:
+        tokens = self.tokens
+        lines: dict[str, int] = {}
+        start = ("", ["uniform"])
+        while tokens.peek() not in ("T", "O", "R", ""):
+            key, mode = self._take_section()
+            if key in lines:
+                raise tokens.fault(f"'{key}' is already given on line {lines[key]}; remove one")
+            lines[key] = tokens.line
+            if key == "discount":
+                self.discount = tokens.number("the discount")
+                if not 0 <= self.discount <= 1:
+                    self.faults.append(f"line {tokens.line}: the discount must be from 0 to 1")
+            elif key == "values":
+                word = "" if tokens.at_section() else tokens.take()
+                self.sign = -1.0 if word == "cost" else 1.0
+                if word not in ("reward", "cost"):
+                    self.faults.append(str(tokens.unexpected(word or ":", "'reward' or 'cost'")))
+            elif key == "start":
+                start = mode, tokens.until_section(limits.STATES)
+            else:
+                self.axes[key] = self._read_axis(key)
+        missing = [f"'{key}:'" for key in HEADERS if key not in lines]
+        if missing:
+            fault = f"line {tokens.line}: the headers end without {', '.join(missing)}; add that"
+            if len(self.axes) < 3:
+                raise PormabError(fault)
+            self.faults.append(fault)
+        limits.check_sizes(*(self.axes[key].size for key in HEADERS[2:]))
+        with at(f"line {lines.get('start')}: start"):
+            self.start = self._start_belief(*start)
+
+    def _read_axis(self, key: str) -> _Axis:
+        words = self.tokens.until_section(limits.SIGNALS)
+        if len(words) == 1 and INDEX.fullmatch(words[0]) and int(words[0]) > 0:
+            return _Axis(key[:-1], int(words[0]), {})
+        names: dict[str, int] = {}
+        for word in words or [":"]:
+            if NUMBER.fullmatch(word) or word in ":*":
+                raise self.tokens.unexpected(word, f"a count of {key} of at least 1, or names")
+            if word in names:
+                raise self.tokens.fault(f"two {key} are named {word!r}; rename one")
+            names[word] = len(names)
+        return _Axis(key[:-1], len(names), names)
+
+    def _start_belief(self, mode: str, words: list[str]) -> Floats:
+        states = self.axes["states"]
+        if not mode and words == ["uniform"]:
+            return np.full(states.size, 1 / states.size)
+        one_index = len(words) == 1 and INDEX.fullmatch(words[0]) and int(words[0]) < states.size
+        if not mode and not one_index and all(NUMBER.fullmatch(word) for word in words):
+            belief = np.array(words, dtype=np.float64)
+            if len(belief) != states.size:
+                raise PormabError(f"has {len(belief)} numbers; give {states.size}, one a state")
+            if not 0 <= belief.min() <= belief.max() <= 2:
+                raise PormabError("probabilities must be from 0 to 1")
+            if abs(belief.sum() - 1) > ROW_TOLERANCE:
+                raise PormabError(f"sums to {belief.sum():.8g}; make it sum to 1")
+        else:
+            listed = np.isin(np.arange(states.size), [states.index(word) for word in words])
+            belief = (listed != (mode == "exclude")).astype(np.float64)
+            if not belief.any():
+                raise PormabError("leaves no state to start in; keep at least one")
+        return belief / float(belief.sum())
+
+    def _read_entry(self) -> None:
+        tokens = self.tokens
+        key, _ = self._take_section()
+        if key not in self.shapes:
+            raise tokens.fault(f"'{key}' comes after the first T, O or R entry; move it up")
+        axes = self.shapes[key]
+        where: list[int | slice] = []
+        while not where or (len(where) < len(axes) and tokens.skip(":")):
+            token = tokens.take()
+            try:
+                where.append(_ALL if token == "*" else axes[len(where)].index(token))
+            except PormabError as error:
+                raise tokens.fault(str(error)) from None
+        shape = tuple(axis.size for axis in axes[len(where) :])
+        if len(shape) > 2:
+            raise tokens.fault("a reward entry needs an action and a state: 'R: action : state'")
+        values, lines = self._read_values(key, shape)
+        if key == "R":
+            self.reward_entries.append((tuple(where), values))
+        else:
+            self._write(self.tables[key], tuple(where), values)
+            self.lines[key][tuple(where[:2])] = lines
+
+    def _read_values(self, key: str, shape: tuple[int, ...]) -> tuple[Floats, int | list[int]]:
+        """An entry, row or matrix, and the line on which each of its rows starts."""
+        tokens = self.tokens
+        if key != "R" and shape:
+            if tokens.skip("uniform"):
+                return np.array(1 / shape[-1]), tokens.line
+            if key == "T" and tokens.skip("reset"):
+                return self.start, tokens.line
+            if len(shape) == 2 and shape[0] == shape[1] and tokens.skip("identity"):
+                return np.eye(shape[0]), tokens.line
+        count, lines, values = math.prod(shape), [], []
+        wanted = f"{count:,} numbers for this {key} entry" if shape else "a number"
+        for index in range(count):
+            values.append(tokens.number(wanted))
+            if key != "R" and values[-1] < 0:
+                raise tokens.fault(f"{values[-1]:g}: a probability cannot be negative")
+            if not shape or index % shape[-1] == 0:
+                lines.append(tokens.line)
+        return np.reshape(values, shape), lines if len(shape) == 2 else lines[0]
+
+    def _write(self, table: Floats, where: Where, values: Floats) -> None:
+        self._count_writes(table[where].size)
+        table[where] = values
+
+    def _count_writes(self, count: int) -> None:
+        self.writes += count
+        limits.check_limit("entries set by wildcards", self.writes, limits.WRITES)
+
+    def _check_rows(self, key: str) -> None:
+        actions, states, _ = self.shapes[key]
+        sums = self.tables[key].sum(axis=2)
+        for action, state in np.argwhere(np.abs(sums - 1) > ROW_TOLERANCE)[:_MOST_FAULTS]:
+            row = f"the {key} row of {actions.label(action)}, {states.label(state)}"
+            line, total = self.lines[key][action, state], sums[action, state]
+            fix = "if it is rounded, give six decimals" if abs(total - 1) < 0.025 else "correct it"
+            self.faults.append(
+                f"line {line}: {row} sums to {total:.8g}, not 1; {fix}"
+                if line
+                else f"{row} is never set; add it"
+            )
+        self.tables[key] /= np.where(np.abs(sums - 1) > 1e-14, np.maximum(sums, 0.5), 1)[..., None]
+
+    def _expected_rewards(self) -> Floats:
+        """Replay the entries on one (action, state) at a time: the whole table may be huge."""
+        transitions, signals = self.tables["T"], self.tables["O"]
+        actions, states, _ = transitions.shape
+        entries: dict[tuple[int, int], list[int]] = {}
+        for order, (where, _) in enumerate(self.reward_entries):
+            action, state = (-1 if isinstance(part, slice) else part for part in where[:2])
+            entries.setdefault((action, state), []).append(order)
+        rewards = np.zeros((actions, states))
+        for action, state in np.ndindex(actions, states):
+            keys = [(a, s) for a in (action, -1) for s in (state, -1)]
+            orders = sorted(order for key in keys for order in entries.get(key, ()))
+            self._count_writes(200 * len(orders))  # what one replayed entry costs in time
+            table = np.zeros((1, 1))  # [next state, signal], widened only where it varies
+            for order in orders:
+                where, values = self.reward_entries[order]
+                varies = [len(where) <= axis or where[axis] != _ALL for axis in (2, 3)]
+                for axis, size in enumerate(signals.shape[1:]):
+                    if varies[axis] and table.shape[axis] < size:
+                        table = np.repeat(table, size, axis)
+                        self._count_writes(table.size)
+                self._write(table, where[2:], values)
+            if table.size == 1:
+                rewards[action, state] = table[0, 0]
+            else:
+                by_next = table[:, 0] if table.shape[1] == 1 else (table * signals[action]).sum(1)
+                rewards[action, state] = (transitions[action, state] * by_next).sum()
+        return rewards

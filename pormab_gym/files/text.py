@@ -1,0 +1,82 @@
+"""Reading text as people save it, and writing it so that nothing is lost."""
+
+import contextlib
+import json
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..errors import PormabError
+from . import limits
+
+PathLike = str | os.PathLike[str]
+
+# What `read_text` turns a byte into when it is not UTF-8.
+UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+@contextlib.contextmanager
+def at(place: object) -> Iterator[None]:
+    """Start the message of any `PormabError` raised inside with `place`."""
+    try:
+        yield
+    except PormabError as error:
+        raise PormabError(f"{place}: {error}") from None
+
+
+def read_text(path: PathLike, most_bytes: int = limits.FILE_BYTES) -> str:
+    """A UTF-8, UTF-16 or UTF-32 file's text, with `\\n` line ends and no byte-order mark.
+
+    Bytes of a legacy code page are not guessed at: they are kept, and match `UNDECODED`.
+    """
+    try:
+        with open(os.fspath(path), "rb") as file:
+            limits.check_limit("bytes", os.fstat(file.fileno()).st_size, most_bytes)
+            data = file.read(most_bytes + 1)  # a pipe does not know its size
+    except OSError as error:
+        raise PormabError(f"cannot be read: {error.strerror}") from None
+    except PormabError:
+        raise
+    except (TypeError, ValueError):
+        raise PormabError("is not a usable path") from None
+    limits.check_limit("bytes", len(data), most_bytes)
+    encoding = json.detect_encoding(data)
+    try:
+        text = data.decode(encoding, "surrogateescape" if "8" in encoding else "strict")
+    except UnicodeDecodeError as error:
+        raise PormabError(
+            f"looks like {encoding.upper()} but breaks at byte {error.start}; save it as UTF-8"
+        ) from None
+    # An old DOS editor ends the file with Ctrl-Z.
+    return re.sub(r"\r+\n?", _line_ends, text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _line_ends(match: re.Match[str]) -> str:
+    return "\n" if match[0].endswith("\n") else "\n" * len(match[0])
+
+
+def write_atomically(path: PathLike, content: str | bytes) -> None:
+    """Replace the file whole, or leave it as it was."""
+    data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
+    target = Path(os.path.realpath(path))
+    draft = target.parent / f".{secrets.token_hex(8)}.part"
+    try:
+        if Path(path).exists() and not Path(path).is_file():
+            Path(path).write_bytes(data)  # a pipe or device must not be replaced
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with open(draft, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise PormabError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,1 @@
+"""Arms, problems, the belief update and the sampling step."""

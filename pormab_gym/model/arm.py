@@ -1,0 +1,162 @@
+"""One arm: a small POMDP whose actions have costs."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats
+from ..errors import PormabError, check_choice, check_integer
+from . import checks
+from .dynamics import update_belief
+from .frozen import Frozen
+from .tables import Tables, pack
+
+
+class Arm(Frozen):
+    """One patient, channel, machine or bridge. Immutable, and validated once.
+
+    Args:
+        transitions: `[action, state, next state]`; each row sums to 1.
+        signals: `[action, state, signal]`; each row sums to 1.
+        rewards: `[action, state]`.
+        costs: `[action]`, reals of at least 0 of which the first is 0. Default 0, 1, 2, ...
+        belief: `[state]`, the start distribution. Default uniform.
+        signal_from: whether a signal is drawn from the state before the move (`"current"`) or
+            after it (`"next"`, as in `.pomdp` files).
+        name, state_names, action_names, signal_names: shown in messages and pictures.
+
+    Rows that miss 1 by up to 1e-5 are rescaled.
+    """
+
+    _ARGUMENTS = (
+        *("transitions", "signals", "rewards", "costs", "belief", "signal_from"),
+        *("name", "state_names", "action_names", "signal_names"),
+    )
+
+    transitions: Floats
+    signals: Floats
+    rewards: Floats
+    costs: Floats
+    belief: Floats
+    signal_from: Literal["current", "next"]
+    name: str | None
+    state_names: tuple[str, ...] | None
+    action_names: tuple[str, ...] | None
+    signal_names: tuple[str, ...] | None
+    n_states: int
+    n_actions: int
+    n_signals: int
+
+    def __init__(
+        self,
+        transitions: ArrayLike,
+        signals: ArrayLike,
+        rewards: ArrayLike,
+        costs: ArrayLike | None = None,
+        belief: ArrayLike | None = None,
+        signal_from: str = "current",
+        *,
+        name: str | None = None,
+        state_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+        signal_names: Sequence[str] | None = None,
+    ) -> None:
+        self._freeze(name=checks.optional_name(name))
+        try:
+            self._freeze(
+                signal_from=check_choice("signal_from", signal_from, ("current", "next")),
+                state_names=checks.optional_names("state_names", state_names),
+                action_names=checks.optional_names("action_names", action_names),
+                signal_names=checks.optional_names("signal_names", signal_names),
+            )
+            self._take_arrays(transitions, signals, rewards, costs, belief)
+        except PormabError as error:
+            raise PormabError(f"arm {name!r}: {error}" if name else str(error)) from None
+
+    def _take_arrays(
+        self,
+        transitions: ArrayLike,
+        signals: ArrayLike,
+        rewards: ArrayLike,
+        costs: ArrayLike | None,
+        belief: ArrayLike | None,
+    ) -> None:
+        def axes(actions: int | None, states: int | None) -> list[checks.Axis]:
+            return [
+                ("action", actions, self.action_names),
+                ("state", states, self.state_names),
+                ("next state", states, self.state_names),
+            ]
+
+        actions, states, _ = checks.numbers("transitions", transitions, axes(None, None)).shape
+        action, state, next_state = axes(actions, states)
+        signal = ("signal", None, self.signal_names)
+        costs = np.arange(actions) if costs is None else costs
+        belief = np.full(states, 1 / states) if belief is None else belief
+        self._freeze(
+            transitions=checks.probabilities(
+                "transitions", transitions, [action, state, next_state]
+            ),
+            signals=checks.probabilities("signals", signals, [action, state, signal]),
+            rewards=checks.numbers("rewards", rewards, [action, state]),
+            costs=checks.numbers("costs", costs, [action]),
+            belief=checks.probabilities("belief", belief, [state]),
+        )
+        self._freeze(n_states=states, n_actions=actions, n_signals=self.signals.shape[2])
+        if self.costs.min() < 0:
+            where = checks.place("costs", [action], [self.costs.argmin()])
+            raise PormabError(f"{where} is {self.costs.min():g}; a cost cannot be negative")
+        if self.costs[0] != 0:
+            raise PormabError(
+                f"{checks.place('costs', [action], [0])} is {self.costs[0]:g}; "
+                "the first action is the passive one and must cost 0"
+            )
+        for what, size in (("state", states), ("action", actions), ("signal", self.n_signals)):
+            names = getattr(self, f"{what}_names")
+            if names is not None and len(names) != size:
+                raise PormabError(f"{what}_names has {len(names)} names; give {size}, one a {what}")
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A digest of the arm's numbers and timing. Names do not count."""
+        digest = hashlib.sha256(repr((self.signals.shape, self.signal_from)).encode())
+        for array in (self.transitions, self.signals, self.rewards, self.costs, self.belief):
+            digest.update(array.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    @functools.cached_property
+    def _tables(self) -> Tables:
+        return pack([self], np.zeros(1, dtype=np.int64), budget=float(self.costs.max()))
+
+    def update(self, belief: ArrayLike, action: int, signal: int) -> Floats:
+        """The exact belief about the next state, after `action` gave `signal`."""
+        before = checks.probabilities(
+            "belief", belief, [("state", self.n_states, self.state_names)]
+        )
+        action = check_integer("action", action, 0, self.n_actions - 1)
+        signal = check_integer("signal", signal, 0, self.n_signals - 1)
+        after = np.empty(self.n_states)
+        if update_belief(self._tables, 0, action, signal, before, after) == 0:
+            raise PormabError(
+                f"signal {signal} is impossible after action {action} from the belief "
+                f"{before.tolist()}: check the arm's signals and signal_from"
+            )
+        return after
+
+    def _identity(self) -> tuple[object, ...]:
+        return self.fingerprint, self.name, self.state_names, self.action_names, self.signal_names
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Arm) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __repr__(self) -> str:
+        name = f" {self.name!r}" if self.name else ""
+        sizes = f"{self.n_states} states, {self.n_actions} actions, {self.n_signals} signals"
+        return f"<Arm{name}: {sizes}>"

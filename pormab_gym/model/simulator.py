@@ -1,0 +1,212 @@
+"""A batch of episodes of one problem. The env, the vector env and the harness all run on it."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats, Ints, Keys
+from ..compiled import kernel, leaf, over_ranges
+from ..errors import PormabError
+from .dynamics import pick, step_arm
+from .luck import DYNAMICS, OVERSPEND, START, branch, shuffle, uniform
+from .problem import Problem
+from .tables import (
+    ACTIONS,
+    BELIEF,
+    BELIEF_CDF,
+    REWARDS,
+    SIGNALS,
+    STATES,
+    Tables,
+    cost_of,
+    planning_limit,
+    spending_limit,
+)
+
+# The columns of `Simulator.totals`.
+REWARD, REQUESTED, SPENT = range(3)
+
+
+class Simulator:
+    """The hidden states, beliefs and last observations of episodes that advance together.
+
+    The arrays are overwritten in place: copy what you hand out.
+    """
+
+    def __init__(self, problem: Problem, episodes: int) -> None:
+        self.problem = problem
+        widest = max(arm.n_states for arm in problem.arm_types)
+        self.keys: Keys = np.zeros(episodes, dtype=np.uint64)  # [episode]
+        self.states: Ints = np.zeros((episodes, problem.n_arms), dtype=np.int64)
+        self.beliefs: Floats = np.zeros((episodes, problem.n_arms, widest))  # zero-padded
+        # [episode, 2 * arm]: each arm's last signal, then each arm's last executed action
+        self.observations: Ints = np.zeros((episodes, 2 * problem.n_arms), dtype=np.int64)
+        self.totals: Floats = np.zeros((episodes, 3))  # of the last step, over all arms
+        self.steps = 0
+
+    @property
+    def signals(self) -> Ints:
+        return self.observations[:, : self.problem.n_arms]
+
+    @property
+    def actions(self) -> Ints:
+        return self.observations[:, self.problem.n_arms :]
+
+    def reset(self, keys: Keys) -> None:
+        """Start the episodes that `keys` decide."""
+        self.keys[:] = keys
+        self.totals[:] = 0
+        self.steps = 0
+        _start(self.problem._tables, self.keys, self.states, self.beliefs, self.observations)
+
+    def step(self, actions: ArrayLike, cut: bool) -> None:
+        """Advance by `actions[episode, arm]`. A refused action changes nothing.
+
+        An episode's action that costs more than the budget is cut down if `cut`, else refused.
+        """
+        wanted = self._as_integers(actions)
+        tables, episodes = self.problem._tables, len(wanted)
+        episode, arm, cost = _find_fault(tables, wanted, cut)
+        if episode >= 0:
+            raise PormabError(self._describe_fault(wanted, episode, arm, cost))
+        arrays = (self.keys, wanted, self.states, self.beliefs, self.observations, self.totals)
+        if episodes == 1:
+            _advance(tables, *arrays, self.steps, 0, 1)
+        else:
+            over_ranges(
+                lambda first, last: _advance(tables, *arrays, self.steps, first, last),
+                episodes,
+                wanted.size,
+            )
+        self.steps += 1
+
+    def _as_integers(self, actions: ArrayLike) -> Ints:
+        try:
+            array = np.asarray(actions)
+        except (TypeError, ValueError, RuntimeError):
+            raise PormabError("the action must be an array of whole numbers, one an arm") from None
+        if array.shape != self.states.shape:
+            raise PormabError(
+                f"the actions have shape {array.shape}; "
+                f"they must be [episode, arm] = {self.states.shape}"
+            )
+        if array.dtype.kind == "f":
+            broken = ~(np.abs(array) < 2.0**15) | (array != np.floor(array))
+            if broken.any():
+                episode, arm = np.argwhere(broken)[0]
+                raise PormabError(self._describe_fault(array, episode, arm, 0.0))
+        elif array.dtype.kind not in "iub":
+            raise PormabError(f"actions must be whole numbers, not of type {array.dtype}")
+        return np.ascontiguousarray(array, dtype=np.int64)
+
+    def _describe_fault(self, wanted: Ints, episode: int, arm: int, cost: float) -> str:
+        where = f"step {self.steps}" + (f", episode {episode}" if len(wanted) > 1 else "")
+        if arm < 0:
+            return (
+                f"{where}: the action costs {cost:.12g}, over the budget of "
+                f"{self.problem.budget:.12g}; choose cheaper actions"
+            )
+        model = self.problem.arms[arm]
+        name = f" ({model.name!r})" if model.name else ""
+        return (
+            f"{where}: the action for arm {arm}{name} is {wanted[episode, arm]}; "
+            f"it must be a whole number from 0 to {model.n_actions - 1}"
+        )
+
+
+@kernel
+def _start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observations: Ints) -> None:
+    layout, arms = tables.layout, len(tables.kinds)
+    for episode in range(len(keys)):
+        key = branch(keys[episode], START)
+        for arm, kind in enumerate(tables.kinds):
+            size = layout[kind, STATES]
+            draw = uniform(key, arm)
+            states[episode, arm] = pick(tables.numbers, layout[kind, BELIEF_CDF], size, draw)
+            for state in range(size):
+                beliefs[episode, arm, state] = tables.numbers[layout[kind, BELIEF] + state]
+            observations[episode, arm] = layout[kind, SIGNALS]  # "none yet"
+            observations[episode, arms + arm] = 0
+
+
+@leaf
+def _find_fault(tables: Tables, actions: Ints, cut: bool) -> tuple[int, int, float]:
+    """The first (episode, arm) out of range, or (episode, -1, cost) over budget; else -1."""
+    for episode in range(len(actions)):
+        for arm in range(len(tables.kinds)):
+            if not 0 <= actions[episode, arm] < tables.layout[tables.kinds[arm], ACTIONS]:
+                return episode, arm, 0.0
+        if not cut:
+            cost = _total_cost(tables, actions[episode])
+            if cost > spending_limit(tables):
+                return episode, -1, cost
+    return -1, -1, 0.0
+
+
+@leaf
+def _total_cost(tables: Tables, actions: Ints) -> float:
+    total = 0.0
+    for arm in range(len(actions)):
+        total += cost_of(tables, tables.kinds[arm], actions[arm])
+    return total
+
+
+@leaf
+def _cut_to_budget(tables: Tables, actions: Ints, key: np.uint64, order: Ints) -> None:
+    """Serve the arms in random order: each gets its action, or the dearest that still fits."""
+    shuffle(key, order)
+    left = planning_limit(tables)
+    for arm in order:
+        kind = tables.kinds[arm]
+        if cost_of(tables, kind, actions[arm]) > left:
+            dearest = 0
+            for action in range(1, tables.layout[kind, ACTIONS]):
+                if cost_of(tables, kind, dearest) < cost_of(tables, kind, action) <= left:
+                    dearest = action
+            actions[arm] = dearest
+        left -= cost_of(tables, kind, actions[arm])
+
+
+@kernel
+def _advance(
+    tables: Tables,
+    keys: Keys,
+    wanted: Ints,
+    states: Ints,
+    beliefs: Floats,
+    observations: Ints,
+    totals: Floats,
+    step: int,
+    first: int,
+    last: int,
+) -> None:
+    arms = len(tables.kinds)
+    order = np.empty(arms, dtype=np.int64)
+    scratch = np.empty(beliefs.shape[2])
+    for episode in range(first, last):
+        actions = observations[episode, arms:]
+        for arm in range(arms):
+            actions[arm] = wanted[episode, arm]
+        cost = totals[episode, REQUESTED] = _total_cost(tables, actions)
+        if cost > spending_limit(tables):
+            _cut_to_budget(tables, actions, branch(branch(keys[episode], OVERSPEND), step), order)
+            cost = _total_cost(tables, actions)
+        totals[episode, SPENT] = cost
+        key = branch(branch(keys[episode], DYNAMICS), step)
+        totals[episode, REWARD] = _move_arms(
+            tables, key, states[episode], beliefs[episode], observations[episode], scratch
+        )
+
+
+@leaf
+def _move_arms(
+    tables: Tables, key: np.uint64, states: Ints, beliefs: Floats, seen: Ints, scratch: Floats
+) -> float:
+    layout, arms = tables.layout, len(states)
+    reward = 0.0
+    for arm in range(arms):
+        kind, action, state = tables.kinds[arm], seen[arms + arm], states[arm]
+        reward += tables.numbers[layout[kind, REWARDS] + action * layout[kind, STATES] + state]
+        states[arm], seen[arm] = step_arm(
+            tables, kind, action, state, beliefs[arm], key, arm, scratch
+        )
+    return reward

@@ -1,0 +1,85 @@
+"""A problem's numbers, packed for compiled code. Arms of different sizes take no padding."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..compiled import leaf
+
+if TYPE_CHECKING:
+    from .arm import Arm
+
+# A sum of costs may pass the budget by this share of it, so that 0.1 + 0.2 fits 0.3.
+BUDGET_TOLERANCE = 1e-9
+
+# The columns of `Tables.layout`: sizes, the timing, then where each array starts in `numbers`.
+STATES, ACTIONS, SIGNALS, FROM_NEXT = range(4)
+COSTS, REWARDS, BELIEF, MOVES, EMISSIONS, BELIEF_CDF, MOVES_CDF, EMISSIONS_CDF = range(4, 12)
+
+
+class Tables(NamedTuple):
+    """In kernels, an arm's type is called its `kind`."""
+
+    layout: Ints  # [kind, column]
+    numbers: Floats
+    kinds: Ints  # [arm]
+    budget: float
+    cost_unit: float  # every cost is a whole multiple of it; 0 if there is no such decimal
+
+
+def pack(arm_types: Sequence["Arm"], type_of: Ints, budget: float) -> Tables:
+    layout, blocks, offset = [], [], 0
+    for arm in arm_types:
+        row = [arm.n_states, arm.n_actions, arm.n_signals, int(arm.signal_from == "next")]
+        distributions = (arm.belief, arm.transitions, arm.signals)
+        for block in (arm.costs, arm.rewards, *distributions, *map(_cdf, distributions)):
+            row.append(offset)
+            blocks.append(block.ravel())
+            offset += block.size
+        layout.append(row)
+    unit = _common_unit(np.concatenate([arm.costs for arm in arm_types]))
+    return Tables(np.array(layout, np.int64), np.concatenate(blocks), type_of.copy(), budget, unit)
+
+
+def _common_unit(costs: Floats) -> float:
+    for scale in (1, 10, 100, 1000):
+        scaled = costs * scale
+        if scaled.max() < 2**40 and np.all(np.abs(scaled - np.round(scaled)) <= 1e-14 * scaled):
+            return max(int(np.gcd.reduce(np.round(scaled).astype(np.int64))), 1) / scale
+    return 0.0
+
+
+def _cdf(rows: Floats) -> Floats:
+    """Cumulative sums that end above 1, so that rounding can never pick an impossible outcome."""
+    sums = np.cumsum(rows, axis=-1)
+    return np.where(sums >= sums[..., -1:], 2.0, sums)
+
+
+@leaf
+def cost_of(tables: Tables, kind: int, action: int) -> float:
+    cost: float = tables.numbers[tables.layout[kind, COSTS] + action]
+    return cost
+
+
+@leaf
+def expected_reward(tables: Tables, kind: int, action: int, belief: Floats) -> float:
+    states = tables.layout[kind, STATES]
+    row = tables.layout[kind, REWARDS] + action * states
+    total = 0.0
+    for state in range(states):
+        total += belief[state] * tables.numbers[row + state]
+    return total
+
+
+@leaf
+def spending_limit(tables: Tables) -> float:
+    """The largest sum of costs that is accepted."""
+    return tables.budget * (1 + BUDGET_TOLERANCE)
+
+
+@leaf
+def planning_limit(tables: Tables) -> float:
+    """The largest sum of costs to aim for: it is accepted in whichever order it is added up."""
+    return tables.budget * (1 + BUDGET_TOLERANCE / 2)

@@ -1,0 +1,1 @@
+"""One problem family a file, and the suites."""

@@ -1,0 +1,61 @@
+"""The table of families, and building a problem from one."""
+
+import importlib
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from ..errors import check_choice, check_integer, check_real
+
+if TYPE_CHECKING:
+    from ..model.problem import Problem
+
+# Env ID: the module of this package that holds a function of the same name. An ID's numbers are
+# frozen: changed dynamics get a new module and a new version beside the old.
+FAMILIES = {
+    "PORMAB-Outreach-v0": "outreach",
+    "PORMAB-MaternalHealth-v0": "maternal_health",
+    "PORMAB-Adherence-v0": "adherence",
+    "PORMAB-Channels-v0": "channels",
+    "PORMAB-Machines-v0": "machines",
+    "PORMAB-Bridges-v0": "bridges",
+    "PORMAB-Recommendation-v0": "recommendation",
+    "PORMAB-NonIndexable-v0": "non_indexable",
+    "PORMAB-Cycling-v0": "cycling",
+    "PORMAB-Random-v0": "random_arms",
+}
+ENV_IDS = {"PORMAB-v0": "outreach"} | FAMILIES
+
+MOST_ARMS = 5_000_000
+_OVERRIDES = ("budget", "discount", "horizon")
+
+
+def family(env_id: str) -> Callable[..., "Problem"]:
+    name = ENV_IDS[check_choice("env ID", env_id, ENV_IDS)]
+    build: Callable[..., Problem] = getattr(importlib.import_module(f".{name}", __package__), name)
+    return build
+
+
+def make_problem(env_id: str = "PORMAB-v0", /, **arguments: Any) -> "Problem":
+    """The problem behind `gym.make(env_id, **arguments)`.
+
+    Every family takes `arms` (10), `budget` (in proportion to the arms), `noise` (the chance that
+    a signal is replaced by a random one), `instance_seed` (0), `discount` and `horizon`. Some take
+    more, such as `types`, the number of different arms.
+    """
+    build = family(env_id)
+    for name in arguments:
+        known = [*inspect.signature(build).parameters, *_OVERRIDES]
+        check_choice(f"argument of {env_id}", name, known)
+    given = {name: value for name, value in arguments.items() if value is not None}
+    overrides = {name: given.pop(name) for name in _OVERRIDES if name in given}
+    given["arms"] = check_integer("arms", given.get("arms", 10), 1, MOST_ARMS)
+    given["instance_seed"] = check_integer("instance_seed", given.get("instance_seed", 0), 0)
+    if "noise" in given:
+        given["noise"] = check_real("noise", given["noise"], 0, 1)
+    return build(**given).replace(name=scenario_name(env_id, arguments), **overrides)
+
+
+def scenario_name(env_id: str, arguments: dict[str, Any]) -> str:
+    """The name by which the command line knows a scenario: `PORMAB-v0,arms=100`."""
+    return ",".join([env_id, *(f"{k}={v}" for k, v in sorted(arguments.items()) if v is not None)])

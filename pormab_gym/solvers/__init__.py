@@ -1,0 +1,1 @@
+"""Arm values, bounds, indices and the knapsack."""

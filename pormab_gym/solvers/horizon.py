@@ -1,0 +1,79 @@
+"""Horizons, and the exact value of repeating one action."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import PormabError, check_integer, check_real
+from ..model.arm import Arm
+from ..model.problem import Problem
+
+# Steps that weigh less than this together are left out; `rounding_margin` covers them.
+_NEGLIGIBLE = 1e-14
+MOST_STEPS = 100_000
+
+
+class Horizon(NamedTuple):
+    discount: float
+    steps: int | None  # None: infinite
+
+    @classmethod
+    def checked(cls, discount: float, steps: int | None) -> "Horizon":
+        """The horizon to solve over: without the steps that discounting makes negligible."""
+        discount = check_real("discount", discount, 0, 1)
+        if steps is None:
+            if discount == 1:
+                raise PormabError(
+                    "an infinite horizon needs a discount below 1; lower it or use a finite horizon"
+                )
+            return cls(discount, None)
+        steps = check_integer("horizon", steps, 1)
+        if discount < 1:
+            steps = min(steps, math.ceil(math.log(_NEGLIGIBLE) / math.log(max(discount, 1e-300))))
+        if steps > MOST_STEPS:
+            raise PormabError(
+                f"{steps:,} steps matter at discount {discount:g}, and the solvers take at most "
+                f"{MOST_STEPS:,}; shorten the horizon or lower the discount"
+            )
+        return cls(discount, steps)
+
+    @classmethod
+    def of(cls, problem: Problem, infinite: bool = False) -> "Horizon":
+        return cls.checked(problem.discount, None if infinite else problem.horizon)
+
+    @property
+    def weights(self) -> Floats:
+        """`[step]`: each step's discount. An infinite horizon counts as one step."""
+        if self.steps is None:
+            return np.array([1 / (1 - self.discount)])
+        return self.discount ** np.arange(self.steps, dtype=np.float64)
+
+    @property
+    def length(self) -> float:
+        """The discounted number of steps."""
+        if self.discount == 1:
+            return float(self.steps or 0)
+        tail = 0.0 if self.steps is None else self.discount**self.steps
+        return (1 - tail) / (1 - self.discount)
+
+
+def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:
+    """`[state]`: the discounted reward of taking `action` at every step."""
+    moves, reward = horizon.discount * arm.transitions[action], arm.rewards[action]
+    if horizon.steps is None:
+        return np.asarray(np.linalg.solve(np.eye(arm.n_states) - moves, reward), np.float64)
+    total, steps = np.zeros(arm.n_states), horizon.steps
+    while steps:  # by doubling: `reward` and `moves` are those of 1, 2, 4, ... steps
+        if steps % 2:
+            total = reward + moves @ total
+        reward, moves, steps = reward + moves @ reward, moves @ moves, steps // 2
+    return total
+
+
+def passive_value(problem: Problem, infinite: bool = False) -> float:
+    """The exact value of leaving every arm passive."""
+    horizon = Horizon.of(problem, True) if infinite else Horizon(problem.discount, problem.horizon)
+    values = [arm.belief @ repeated_value(arm, 0, horizon) for arm in problem.arm_types]
+    return float(np.bincount(problem.type_of) @ values)

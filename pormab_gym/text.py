@@ -1,0 +1,16 @@
+"""Users' text, made safe to show."""
+
+import unicodedata
+
+_JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in Persian and Indic scripts
+
+
+def printable(text: str, keep: str = "") -> str:
+    """`text` with control characters written as escapes, so that they cannot steer a terminal."""
+    return "".join(
+        repr(character)[1:-1]
+        if unicodedata.category(character) in ("Cc", "Cf", "Cs", "Zl", "Zp")
+        and character not in keep + _JOINERS
+        else character
+        for character in text
+    )

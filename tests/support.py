@@ -1,0 +1,112 @@
+"""Test data, random arms, and slow but obvious versions of the maths."""
+
+import csv
+import itertools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import pormab_gym as pg
+
+ROOT = Path(__file__).parents[1]
+TINY = ROOT / "tests" / "data" / "tiny"
+TINY_VALUES = {
+    row.pop("problem"): {key: float(value) for key, value in row.items()}
+    for row in csv.DictReader((TINY / "values.csv").read_text().splitlines())
+}
+
+
+def tiny(name):
+    return pg.load_problem(TINY / f"{name}.json")
+
+
+def published_pomdps():
+    """The folder of other people's .pomdp files, which may not be copied into this project."""
+    folder = os.environ.get("PORMAB_POMDP_DIR")
+    if not folder:
+        pytest.skip("PORMAB_POMDP_DIR is not set")
+    return Path(folder)
+
+
+def random_arm(rng, states=3, actions=3, signals=2, **options):
+    arguments = {
+        "transitions": rng.dirichlet(np.full(states, 0.6), (actions, states)),
+        "signals": rng.dirichlet(np.full(signals, 0.6), (actions, states)),
+        "rewards": rng.random((actions, states)) * (1 + np.arange(actions)[:, None] / 2),
+        "belief": rng.dirichlet(np.ones(states)),
+    }
+    return pg.Arm(**(arguments | options))
+
+
+def observed_arm(transitions, rewards, **options):
+    actions, states = np.shape(rewards)
+    signals = np.tile(np.eye(states), (actions, 1, 1))
+    return pg.Arm(transitions, signals, rewards, signal_from="next", **options)
+
+
+@st.composite
+def arms(draw, most_states=3, most_actions=3):
+    """Small arms: negative rewards, absorbing states, mute signals, costs out of order."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    states, actions = draw(st.integers(1, most_states)), draw(st.integers(2, most_actions))
+    timing = draw(st.sampled_from(["current", "next"]))
+    arm = random_arm(rng, states, actions, draw(st.integers(1, 2)), signal_from=timing)
+    if draw(st.booleans()):
+        arm = arm.replace(rewards=arm.rewards - 2)
+    if draw(st.booleans()):
+        transitions = arm.transitions.copy()
+        transitions[:, 0] = np.eye(states)[0]
+        arm = arm.replace(transitions=transitions)
+    if draw(st.booleans()):
+        arm = arm.replace(signals=np.repeat(arm.signals[:, :1], states, axis=1))
+    if draw(st.booleans()):
+        arm = arm.replace(costs=[0, *rng.choice([0, 0.4, 1, 1.7, 3], actions - 1)])
+    return arm
+
+
+@st.composite
+def problems(draw, most_arms=3, most_steps=3):
+    """Problems small enough for brute force, with zero, binding and slack budgets."""
+    return pg.Problem(
+        draw(st.lists(arms(), min_size=1, max_size=most_arms)),
+        budget=draw(st.sampled_from([1, 2, 0, 1.5, 100])),
+        discount=draw(st.sampled_from([0.9, 1, 0.5])),
+        horizon=draw(st.integers(1, most_steps)),
+    )
+
+
+def joint_kernel(arm):
+    """[action, signal, state, next state]"""
+    shown = "t" if arm.signal_from == "next" else "s"
+    return np.einsum(f"ast,a{shown}o->aost", arm.transitions, arm.signals)
+
+
+def tree_value(arm, belief, discount, prices):
+    """One arm's best value over `len(prices)` steps, from the whole belief tree."""
+    kernel = joint_kernel(arm)
+
+    def value(mass, step):
+        if step == len(prices):
+            return 0.0
+        return max(
+            mass @ (arm.rewards[action] - prices[step] * arm.costs[action])
+            + discount * sum(value(mass @ matrix, step + 1) for matrix in kernel[action])
+            for action in range(arm.n_actions)
+        )
+
+    return value(np.asarray(belief), 0)
+
+
+def feasible_actions(problem):
+    return [
+        joint
+        for joint in itertools.product(*(range(arm.n_actions) for arm in problem.arms))
+        if total_cost(problem, joint) <= problem.budget + 1e-9
+    ]
+
+
+def total_cost(problem, joint):
+    return sum(arm.costs[action] for arm, action in zip(problem.arms, joint, strict=True))

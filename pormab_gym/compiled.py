@@ -31,9 +31,9 @@ def leaf(function: Function) -> Function:
     return _compile(function, _nrt=False, forceinline=True)
 
 
-def vectorised(function: Function) -> Function:
-    """Compile a `leaf` that meets no NaN and whose sums may be reordered, so it can use SIMD."""
-    return _compile(function, _nrt=False, fastmath={"reassoc", "contract", "nsz", "nnan"})
+def routine(function: Function) -> Function:
+    """Compile a `leaf` that is too large to be copied into each caller."""
+    return _compile(function, _nrt=False)
 
 
 def _compile(function: Function, **options: object) -> Function:
@@ -43,6 +43,7 @@ def _compile(function: Function, **options: object) -> Function:
     if root is not None:
         numba.config.CACHE_DIR = str(root / _source_stamp(function.__module__))
     try:
+        # No fast-math: a result must not depend on which SIMD lane or processor computed it.
         compiler = numba.njit(cache=root is not None, nogil=True, error_model="numpy", **options)
         return cast(Function, compiler(function))
     finally:

@@ -36,6 +36,12 @@ def check_real(name: str, value: object, least: float = -math.inf, most: float =
     raise PormabError(f"{name} must be a finite number{span}, not {_shown(value)}")
 
 
+def check_flag(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise PormabError(f"{name} must be true or false, not {_shown(value)}")
+    return bool(value)
+
+
 def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     """Return `value` if it is one of `choices`; otherwise name the nearest one."""
     known = list(choices)

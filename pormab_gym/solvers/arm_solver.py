@@ -15,7 +15,8 @@ from .links import MOST_PIVOTS, pick_targets, relink, spreads
 
 FIRST_POINTS = 24  # beside the corners, before any value is known
 MOST_POINTS = 3000
-_LINK_WORK = 3e10  # multiplications in linking all targets of all arm types once
+_COARSE_POINTS = 160
+_LINK_WORK = 1.5e10  # multiplications in linking all targets of all arm types once
 
 
 class Outcome(NamedTuple):
@@ -30,13 +31,16 @@ def default_points(arm: Arm, arm_types: int = 1) -> int:
     """The most nodes, beside the corners, for which the work stays within seconds."""
     pivots = min(2 * arm.n_states, MOST_PIVOTS)
     pair_cost = arm.n_actions * arm.n_signals * arm.n_states * pivots * arm_types
-    crowded = 100_000 // arm_types
-    return max(FIRST_POINTS + 8, min(MOST_POINTS, crowded, int(math.sqrt(_LINK_WORK / pair_cost))))
+    affordable = min(math.sqrt(_LINK_WORK / pair_cost), _LINK_WORK / (3 * pair_cost * arm.n_states))
+    return max(FIRST_POINTS + 8, min(MOST_POINTS, 100_000 // arm_types, int(affordable)))
 
 
 def cover(arm: Arm, graph: Graph, roots: Ints, points: int) -> Graph:
     """Grow to `points` nodes beside the corners, spread over where random actions lead."""
     size = arm.n_states + points
+    graph = graph._replace(
+        links=graph.links.copy(), weights=graph.weights.copy(), degrees=graph.degrees.copy()
+    )
     while not is_exact(graph):
         relink(graph, _squares(graph), np.flatnonzero(graph.degrees > 1))
         nodes, actions = graph.rewards.shape
@@ -80,9 +84,14 @@ class ArmSolver:
 
     def _set_graph(self, graph: Graph) -> None:
         self.graph, self.exact = graph, is_exact(graph)
+        if len(graph.nodes) <= self.arm.n_states + len(self.roots) + _COARSE_POINTS:
+            self.coarse = graph  # the last small graph: plans need far fewer nodes than proofs
         self.start = np.bincount(self.roots, minlength=len(graph.nodes)) / len(self.roots)
         self._heights = np.zeros(len(graph.nodes))
-        self._errors, self._flows = np.zeros((2, len(graph.beliefs)))
+        self.forget_errors()
+
+    def forget_errors(self) -> None:
+        self._errors = np.zeros(len(self.graph.beliefs))
 
     def fork(self) -> Self:
         """A solver that starts from this one's graph, and leaves it alone."""
@@ -99,21 +108,22 @@ class ArmSolver:
         return self._relax(prices, accuracy, temperature)[0]
 
     def _relax(
-        self, prices: Floats, accuracy: float, temperature: float
+        self, prices: Floats, accuracy: float, temperature: float, start: Floats | None = None
     ) -> tuple[Outcome, Floats, Floats]:
         """Also `values[step, node]` and `occupancy[step, node, action]`."""
         graph, discount = self.graph, self.horizon.discount
+        start = self.start if start is None else start
         if self.horizon.steps is None:
             policy, self._excess = upper.settle(graph, self._values, prices[0], discount, accuracy)
             share = accuracy / (np.abs(self._values).max() + self.margin(prices) * 1e11 + 1e-300)
             values = self._values[None]
-            occupancy = upper.occupy(graph, self.start, policy, discount, min(share, 1e-3))[None]
+            occupancy = upper.occupy(graph, start, policy, discount, min(share, 1e-3))[None]
             reward = float((occupancy * graph.rewards).sum())
             spend = (occupancy @ graph.costs).sum(axis=1)
         else:
             values, occupancy = upper.backward(graph, prices, discount, temperature)
-            reward, spend = upper.forward(graph, self.start, occupancy, discount)
-        return Outcome(float(self.start @ values[0]), reward, spend), values, occupancy
+            reward, spend = upper.forward(graph, start, occupancy, discount)
+        return Outcome(float(start @ values[0]), reward, spend), values, occupancy
 
     def floor(self, prices: Floats, accuracy: float, most_sweeps: int = 20_000) -> Outcome:
         """A real policy, so its `value` is at most the arm's. `spend` is one total."""
@@ -139,17 +149,16 @@ class ArmSolver:
         self, prices: Floats, accuracy: float, occupancy: Floats, most_sweeps: int = 20_000
     ) -> Outcome:
         graph, tables, discount = self.graph, self.arm._tables, self.horizon.discount
-        errors = occupancy, self._errors, self._flows
         if self.horizon.steps is None:
             plans = self.endless_plans(prices[0])
             tolerance = accuracy * (1 - discount)
             lower.improve(tables, graph, plans, prices[0], discount, tolerance, most_sweeps)
             if len(occupancy):
-                lower.add_errors(graph, plans, occupancy[0], *errors[1:])
+                lower.add_errors(graph, plans, occupancy[0], self._errors)
         else:
             plans = lower.empty_plans(graph, spends=True)
             period = lower.search_period(graph)
-            lower.lengthen(tables, graph, plans, prices, discount, period, *errors)
+            lower.lengthen(tables, graph, plans, prices, discount, period, occupancy, self._errors)
             lower.choose_best(graph, plans)
         targets = graph.nodes[self.roots]
         value = float(plans.future[targets].mean())
@@ -182,9 +191,16 @@ class ArmSolver:
         if self.exact:
             return self._exact_floor(prices, accuracy)
         _, values, occupancy = self._relax(prices, accuracy, temperature)
-        weights = self.horizon.weights
-        self._heights = np.einsum("t,tn->n", weights / weights.sum(), values[: len(weights)])
+        self._heights, self._assessed = self._heights_of(values), (prices, accuracy, temperature)
         return self._plan(prices, accuracy, occupancy)
+
+    def _heights_of(self, values: Floats) -> Floats:
+        """What links minimise: the mean value over time, and where that is flat, distance."""
+        weights = self.horizon.weights
+        heights: Floats = np.einsum("t,tn->n", weights / weights.sum(), values[: len(weights)])
+        heights -= heights.min()
+        heights += 1e-4 * (heights.max() or 1) * _squares(self.graph)
+        return heights
 
     def root_bounds(self, prices: Floats) -> tuple[Floats, Floats]:
         """Both sides at each root, after `assess` at an infinite horizon."""
@@ -205,23 +221,25 @@ class ArmSolver:
 
     def refine(self, wanted: bool = True) -> bool:
         """Add nodes where the errors are, and link afresh. Returns whether the graph grew."""
-        graph, errors, flows = self.graph, self._errors, self._flows
-        self._errors, self._flows = np.zeros((2, len(graph.beliefs)))
+        graph, errors = self.graph, self._errors
+        self.forget_errors()
         if not wanted or self.room <= 0 or not errors.any():
             return False
         picked = pick_targets(graph, errors, min(self.room, 8 + len(graph.nodes) // 2))
         if len(picked) == 0:
             return False
 
-        def extended(values: Floats) -> Floats:
-            linked = np.empty(len(graph.beliefs))
-            interpolate(graph, values, linked)
-            return np.append(values, linked[picked] - errors[picked] / flows[picked])
-
         grown, _ = with_nodes(self.arm, graph, graph.beliefs[picked])
-        heights, self._values = extended(self._heights), extended(self._values)
-        heights -= heights.min()
-        heights += 1e-4 * (heights.max() or 1) * _squares(grown)  # where flat, link nearby
-        relink(grown, heights, np.flatnonzero(grown.degrees > 1))
+        fresh = np.flatnonzero(grown.degrees > 1)
+        relink(grown, self._heights, fresh[fresh >= len(graph.beliefs)])
+        linked = np.empty(len(graph.beliefs))
+        interpolate(graph, self._values, linked)
+        self._values = np.append(self._values, linked[picked])
         self._set_graph(grown)
+        # Only now are the new nodes' values known, and with them the better links.
+        everywhere = np.full(len(grown.nodes), 1 / len(grown.nodes))
+        _, values, occupancy = self._relax(*self._assessed, start=everywhere)
+        used = np.empty(len(grown.beliefs))
+        arrivals(grown, occupancy.sum(axis=0), used)
+        relink(grown, self._heights_of(values), np.flatnonzero((used > 0) & (grown.degrees > 1)))
         return True

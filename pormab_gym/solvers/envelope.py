@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..arrays import Floats, Indices, Ints
-from ..compiled import kernel, leaf, vectorised
+from ..compiled import kernel, leaf, routine
 
 BLOCK = 128  # beliefs handled together: a block's rows stay in the fastest cache
 
 
-@vectorised
+@routine
 def best_in_block(vectors: Floats, block: Floats, count: int, work: Floats) -> None:
     """For the first `count` columns of `block[state, BLOCK]`, find the best of `vectors`.
 
@@ -19,7 +19,7 @@ def best_in_block(vectors: Floats, block: Floats, count: int, work: Floats) -> N
     # The last three states are summed in the loop that takes the maximum. Most arms have no more.
     x, y, z = block[max(states - 3, 0)], block[max(states - 2, 0)], block[states - 1]
     for column in range(count):
-        best[column], which[column], partial[column] = -1e300, 0.0, 0.0
+        best[column], which[column], partial[column] = -np.inf, 0.0, 0.0
     for row in range(len(vectors)):
         vector = vectors[row]
         for state in range(states - 3):

@@ -120,7 +120,7 @@ def _steepest(costs: Floats, values: Floats, current: int, limit: float) -> tupl
 
 
 @leaf
-def _sink(heap: Ints, slopes: Floats, size: int, at: int) -> None:
+def sink(heap: Ints, slopes: Floats, size: int, at: int) -> None:
     arm, slope = heap[at], slopes[at]
     while 2 * at + 1 < size:
         child = 2 * at + 1
@@ -161,7 +161,7 @@ def _relax(
         heap[size], slopes[size] = arm, _steepest(cost, value, start, limit)[0]
         size += slopes[size] > 0
     for at in range(size // 2 - 1, -1, -1):
-        _sink(heap, slopes, size, at)
+        sink(heap, slopes, size, at)
     while size > 0 and slopes[0] > 0:
         arm = heap[0]
         cost = costs[tables.kinds[arm]]
@@ -171,7 +171,7 @@ def _relax(
         slack -= cost[action] - cost[actions[arm]]
         actions[arm] = action
         slopes[0] = _steepest(cost, values[arm], action, limit)[0]
-        _sink(heap, slopes, size, 0)
+        sink(heap, slopes, size, 0)
     return 0.0, slack
 
 

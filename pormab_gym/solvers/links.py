@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats, Indices, Ints
-from ..compiled import kernel, leaf, vectorised
+from ..compiled import kernel, leaf, routine
 from .graph import Graph, linked_value
 
 MOST_PIVOTS = 30
@@ -28,7 +28,11 @@ def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
         tolerance = max(tolerance, 1e-13 * abs(height))
     for target in targets:
         belief = graph.beliefs[target]
-        size = _simplex(columns, heights, belief, tolerance, support, basis, inverse, work, reduced)
+        stale = graph.links[target, 0] >= count
+        hints = graph.links[target, : 0 if stale else graph.degrees[target]]
+        size = _simplex(
+            columns, heights, belief, hints, tolerance, support, basis, inverse, work, reduced
+        )
         # Rounding in the pivots must not reach the bound: the mixture is checked from scratch.
         mixture, miss, height = work[0], 0.0, 0.0
         for state in range(states):
@@ -38,7 +42,6 @@ def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
             miss += abs(total - belief[state])
         for row in range(size):
             height += mixture[row] * heights[basis[row]]
-        stale = graph.links[target, 0] >= count
         if not miss <= 1e-14 * states:
             if not stale:
                 continue
@@ -60,6 +63,7 @@ def _simplex(
     columns: Floats,
     heights: Floats,
     belief: Floats,
+    hints: Indices,
     tolerance: float,
     support: Indices,
     basis: Indices,
@@ -79,9 +83,20 @@ def _simplex(
     for row in range(size):
         for column in range(size):
             inverse[row, column] = row == column
-    for _ in range(MOST_PIVOTS):
-        entering = _lowest_under(columns, heights, plane, reduced)
-        if reduced[entering] >= -tolerance:
+    searches = 0
+    for _ in range(MOST_PIVOTS + 2 * len(hints)):
+        entering, lowest = -1, -tolerance
+        if searches == 0:  # the old links are a cheap way to get close
+            for node in hints:
+                above = heights[node]
+                for state in range(len(belief)):
+                    above -= plane[state] * columns[state, node]
+                if above < lowest:
+                    entering, lowest = node, above
+        if entering < 0:
+            entering = _lowest_under(columns, heights, plane, reduced)
+            lowest, searches = reduced[entering], searches + 1
+        if lowest >= -tolerance or searches > MOST_PIVOTS:
             break
         leaving, step = -1, np.inf
         for row in range(size):
@@ -95,7 +110,7 @@ def _simplex(
             break
         for column in range(size):
             pivot_row[column] = inverse[leaving, column] / direction[leaving]
-            plane[support[column]] += reduced[entering] * pivot_row[column]
+            plane[support[column]] += lowest * pivot_row[column]
         for row in range(size):
             mixture[row] = max(mixture[row] - step * direction[row], 0.0)
             for column in range(size):
@@ -106,7 +121,7 @@ def _simplex(
     return size
 
 
-@vectorised
+@routine
 def _lowest_under(columns: Floats, heights: Floats, plane: Floats, reduced: Floats) -> int:
     """The node that lies farthest below `plane`; `reduced` gets each node's height above it."""
     count = len(heights)

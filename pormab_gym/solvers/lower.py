@@ -95,10 +95,8 @@ def _extend(
 
 
 @kernel
-def add_errors(
-    graph: Graph, plans: Plans, occupancy: Floats, errors: Floats, flows: Floats
-) -> None:
-    """Add each target's inflow to `flows`, and to `errors` that times what its links overstate.
+def add_errors(graph: Graph, plans: Plans, occupancy: Floats, errors: Floats) -> None:
+    """Add to `errors` each target's inflow times what its links overstate.
 
     Measured on the plans' values, the errors account for the whole gap between the two sides.
     """
@@ -109,7 +107,6 @@ def add_errors(
     arrivals(graph, occupancy, arrived)
     interpolate(graph, at_nodes, linked)
     for target in range(len(errors)):
-        flows[target] += arrived[target]
         errors[target] += arrived[target] * max(linked[target] - plans.future[target], 0.0)
 
 
@@ -129,23 +126,22 @@ def lengthen(
     period: int,
     occupancy: Floats,
     errors: Floats,
-    flows: Floats,
 ) -> None:
     """Put `len(prices)` steps in front of the plans, the last price first.
 
-    All plans are searched every `period` steps. If `occupancy[step, node, action]` has steps, the
-    errors are collected on the way.
+    All plans are searched every `period` steps; at 0, the caller has made the choices. If
+    `occupancy[step, node, action]` has steps, the errors are collected on the way.
     """
     values, spends = np.empty(plans.values.shape), np.empty(plans.spends.shape)
     rows = np.empty(graph.chances.shape[2], np.uint32)
     work = np.empty((3, graph.beliefs.shape[1]))
     for step in range(len(prices) - 1, -1, -1):
-        if step % period == 0:
+        if period and step % period == 0:
             choose_best(graph, plans)
-        else:
+        elif period:
             _choose_nearby(graph, plans)
         if len(occupancy):
-            add_errors(graph, plans, occupancy[step], errors, flows)
+            add_errors(graph, plans, occupancy[step], errors)
         for node in range(len(values)):
             action = plans.actions[node] = _best_action(graph, plans, prices[step], discount, node)
             _extend(tables, graph, plans, node, action, prices[step], discount, rows, work)

@@ -1,0 +1,26 @@
+"""What the planners share."""
+
+import numpy as np
+
+from pormab_gym import Problem, View
+from pormab_gym.arrays import Keys
+from pormab_gym.model.luck import branches, spawned_keys
+
+
+class Planner:
+    """An agent that is given the model. A subclass adds `act`."""
+
+    given = "model"
+    _planned = True  # `evaluate` refuses to run it on another problem
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def reset(self, episodes: int, rng: np.random.Generator) -> None:
+        self._keys = spawned_keys(rng, episodes)
+
+    def _luck(self, view: View) -> Keys:
+        """`[episode]`: this step's keys, for ties and other draws."""
+        if len(getattr(self, "_keys", ())) != len(view.beliefs):
+            raise ValueError(f"call reset({len(view.beliefs)}, rng) before act")
+        return branches(self._keys, view.step)

@@ -1,0 +1,21 @@
+"""The paper's Algorithm 2."""
+
+from pormab_gym import Problem, View
+from pormab_gym.arrays import Ints
+from pormab_gym.solvers.action_values import resting_values
+from pormab_gym.solvers.priority import by_priority
+from pormab_gym.solvers.vector_table import look_up
+
+from .base import Planner
+
+
+class Greedy(Planner):
+    """Takes the arm and action with the highest expected reward that fits, again and again."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._rewards = resting_values(problem, [0])
+
+    def act(self, view: View) -> Ints:
+        rewards = look_up(self._rewards, 0, view.beliefs)
+        return by_priority(self.problem, rewards, self._luck(view), upgrade=False)

@@ -1,0 +1,21 @@
+"""The paper's greedy problem, solved exactly."""
+
+from pormab_gym import Problem, View
+from pormab_gym.arrays import Ints
+from pormab_gym.solvers.action_values import resting_values
+from pormab_gym.solvers.knapsack import choose_actions
+from pormab_gym.solvers.vector_table import look_up
+
+from .base import Planner
+
+
+class Knapsack(Planner):
+    """Earns the most expected reward in this step that the budget allows."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._rewards = resting_values(problem, [0])
+
+    def act(self, view: View) -> Ints:
+        rewards = look_up(self._rewards, 0, view.beliefs)
+        return choose_actions(self.problem, rewards, self._luck(view))

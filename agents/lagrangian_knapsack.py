@@ -1,0 +1,26 @@
+"""The paper's Lemma 3."""
+
+from pormab_gym import Problem, View
+from pormab_gym.arrays import Ints
+from pormab_gym.solvers.action_values import values_at_price
+from pormab_gym.solvers.bound import price_or_best
+from pormab_gym.solvers.knapsack import choose_actions
+
+from .base import Planner
+
+
+class LagrangianKnapsack(Planner):
+    """A knapsack on this step's reward plus the future's value, in which spending has a price.
+
+    Args:
+        price: by default, that of the one-price bound.
+    """
+
+    def __init__(self, problem: Problem, price: float | None = None) -> None:
+        super().__init__(problem)
+        self.price = price_or_best(problem, price)
+        self._values = values_at_price(problem, self.price)
+
+    def act(self, view: View) -> Ints:
+        values = self._values.at(view.beliefs, view.step)
+        return choose_actions(self.problem, values, self._luck(view))

@@ -1,0 +1,17 @@
+"""Do nothing."""
+
+import numpy as np
+
+from pormab_gym import View
+from pormab_gym.arrays import Ints
+
+from .base import Planner
+
+
+class Passive(Planner):
+    """Leaves every arm passive. Its value is the score's 0."""
+
+    given = "nothing"
+
+    def act(self, view: View) -> Ints:
+        return np.zeros(view.beliefs.shape[:2], dtype=np.int64)

@@ -1,0 +1,16 @@
+"""Spend the budget at random."""
+
+from pormab_gym import View
+from pormab_gym.arrays import Ints
+from pormab_gym.solvers.priority import at_random
+
+from .base import Planner
+
+
+class Random(Planner):
+    """Gives random arms random dearer actions, until no more fit the budget."""
+
+    given = "nothing"
+
+    def act(self, view: View) -> Ints:
+        return at_random(self.problem._tables, self._luck(view))

@@ -1,0 +1,99 @@
+"""Finding agents by name: the built-in ones the same way as anyone else's."""
+
+import contextlib
+import functools
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from ..errors import PormabError, check_choice
+from ..model.problem import Problem
+from ..solvers.shared import check_problem
+from .agent import Agent, FunctionAgent
+
+_RL_MODULES = ("torch", "stable_baselines3", "sb3_contrib")
+
+
+@functools.cache
+def registered_agents() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="pormab.agents")}
+
+
+def locate(name: str) -> tuple[str, str]:
+    """The module and attribute behind a registered name or `module:attribute`."""
+    if isinstance(name, str) and ":" in name:
+        module, _, attribute = name.partition(":")
+        module = module.removesuffix(".py")
+        if not all(part.isidentifier() for part in [*module.split("."), *attribute.split(".")]):
+            raise PormabError(
+                f"agent {name!r} must be a name or module:Class, with the module installed or in "
+                "the current folder"
+            )
+        if not {"", os.getcwd()} & set(sys.path):
+            sys.path.append(os.getcwd())
+        return module, attribute
+    point = registered_agents()[check_choice("agent", name, sorted(registered_agents()))]
+    return point.module, point.attr
+
+
+def load_factory(name: str) -> Callable[..., Any]:
+    module, attribute = locate(name)
+    try:
+        found: Any = importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] in _RL_MODULES:
+            raise PormabError(
+                f"agent {name!r} needs the rl extra: in the project's folder, run "
+                'pip install ".[rl]"'
+            ) from None
+        raise PormabError(f"agent {name!r}: {error}; install it or run from its folder") from None
+    for part in attribute.split("."):
+        if not hasattr(found, part):
+            public = [key for key in vars(found) if not key.startswith("_")]
+            check_choice(f"name in {module}", part, public)
+        found = getattr(found, part)
+    if not callable(found):
+        raise PormabError(f"agent {name!r} must be a class or function that takes the problem")
+    factory: Callable[..., Any] = found
+    return factory
+
+
+def check_options(name: str, factory: Callable[..., Any], options: dict[str, Any]) -> None:
+    parameters = list(inspect.signature(factory).parameters.values())[1:]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        for option in options:
+            if not parameters:
+                raise PormabError(f"agent {name!r} takes no options; remove {option!r}")
+            check_choice(f"option of agent {name!r}", option, [p.name for p in parameters])
+
+
+def make_agent(name: str, problem: Problem, /, **options: Any) -> Agent:
+    """Build an agent for `problem`. A learner trains here.
+
+    `name` is a name in the entry-point group `pormab.agents`, or `module:attribute`. Either leads
+    to a class or function that takes the problem and the options.
+    """
+    factory = load_factory(name)
+    check_options(name, factory, options)
+    arguments = [check_problem(problem)] if inspect.signature(factory).parameters else []
+    agent = as_agent(factory(*arguments, **options))
+    with contextlib.suppress(AttributeError):
+        agent.name = name  # type: ignore[attr-defined]
+    return agent
+
+
+def as_agent(candidate: object) -> Agent:
+    if isinstance(candidate, type):
+        raise PormabError(f"pass an agent, as in {candidate.__name__}(problem), not its class")
+    if isinstance(candidate, Agent):
+        return candidate
+    if callable(candidate) and not hasattr(candidate, "act"):
+        return FunctionAgent(candidate)
+    raise PormabError(
+        f"a {type(candidate).__name__} is not an agent: it needs the methods reset(episodes, rng) "
+        "and act(view), or to be a function of the beliefs. For a trained model, see model_agent"
+    )

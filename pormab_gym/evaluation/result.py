@@ -1,0 +1,79 @@
+"""What `evaluate` returns."""
+
+from dataclasses import dataclass
+
+from ..arrays import Floats
+from ..model.problem import Problem
+from ..solvers.yardstick import Yardstick, yardstick
+from ..text import printable
+from .statistics import summarise
+
+NO_SCORE = "the bound equals the passive value, so no policy can add anything"
+
+
+def has_scale(stick: Yardstick) -> bool:
+    return stick.upper - stick.passive > 4 * stick.rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """An agent's episodes on one problem. The bound is computed when first asked for.
+
+    Attributes:
+        returns: `[episode]`, whose mean estimates the agent's value. With `reduce_variance` the
+            luck is taken out of them; otherwise they are `raw_returns`.
+        raw_returns: `[episode]`, the discounted rewards as they fell.
+        seeds: `env.reset(seed=seeds[i])` starts episode `i` again.
+        seconds: the time spent in the agent's `reset` and `act`.
+    """
+
+    problem: Problem
+    agent: str
+    returns: Floats
+    raw_returns: Floats
+    seeds: tuple[int, ...]
+    seconds: float
+
+    @property
+    def mean(self) -> float:
+        return summarise(self.returns[None]).mean
+
+    @property
+    def stderr(self) -> float:
+        return summarise(self.returns[None]).stderr
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% interval of the value."""
+        mean, _, margin = summarise(self.returns[None])
+        return mean - margin, mean + margin
+
+    @property
+    def passive(self) -> float:
+        """The exact value of doing nothing: a score of 0."""
+        return yardstick(self.problem).passive
+
+    @property
+    def upper_bound(self) -> float:
+        """Proven to be at least every policy's value: a score of 100."""
+        return yardstick(self.problem).upper
+
+    @property
+    def score(self) -> float | None:
+        """`100 * (mean - passive) / (upper_bound - passive)`; None if the two ends are equal."""
+        return self._score(self.mean) if has_scale(yardstick(self.problem)) else None
+
+    @property
+    def score_interval(self) -> tuple[float, float] | None:
+        low, high = self.interval
+        return None if self.score is None else (self._score(low), self._score(high))
+
+    def _score(self, value: float) -> float:
+        return 100 * (value - self.passive) / (self.upper_bound - self.passive)
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        text = f"{printable(self.agent)}: value {self.mean:.6g} ± {(high - low) / 2:.2g}"
+        if self.score is None:
+            return f"{text}, no score: {NO_SCORE}"
+        return f"{text}, score {self.score:.1f} ± {self._score(high) - self.score:.1f}"

@@ -1,0 +1,95 @@
+"""A problem with the budget replaced by prices, which leaves the arms independent."""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from ..arrays import Floats
+from ..compiled import each
+from ..model.problem import Problem
+from .arm_solver import ArmSolver, Outcome
+from .arm_value import check_points
+from .horizon import Horizon, passive_value
+
+Output = TypeVar("Output")
+
+
+class Tolerance(NamedTuple):
+    """The wanted width of a bound: so much an arm, plus a share of the gain over passive."""
+
+    per_arm: float = 0.0
+    share: float = 0.0
+
+
+class Relaxation:
+    """One solver an arm type. It keeps no reference to the problem, so it can be cached on it."""
+
+    def __init__(self, problem: Problem, infinite: bool, max_points: int | None) -> None:
+        self.horizon = horizon = Horizon.of(problem, infinite)
+        self.counts = np.bincount(problem.type_of).astype(np.float64)
+        self.passive = passive_value(problem, infinite)
+        types = problem.arm_types
+        self.dearest = float(self.counts @ [arm.costs.max() for arm in types])
+        self.budget = min(problem.budget, self.dearest)
+        self.solvers = [
+            ArmSolver(arm, horizon, check_points(max_points, arm, len(types))) for arm in types
+        ]
+        self._margins = self.counts @ [
+            (solver.margin(np.zeros(1)), solver.margin(np.ones(1))) for solver in self.solvers
+        ]
+
+    def fork(self) -> Self:
+        twin = copy.copy(self)
+        twin.solvers = [solver.fork() for solver in self.solvers]
+        return twin
+
+    @property
+    def size(self) -> int:
+        """The edges visited in one pass over every graph."""
+        return sum(s.graph.chances.size for s in self.solvers) * (self.horizon.steps or 30)
+
+    def each(self, function: Callable[[ArmSolver], Output], share: float = 1.0) -> list[Output]:
+        """`function` of each solver. It takes about `share` of a pass over the graph."""
+        # Calls of a few microseconds only fight over the interpreter lock.
+        size = share * self.size
+        return each(function, self.solvers, size / 5 if size > 10_000 * len(self.solvers) else 0)
+
+    def total(self, function: Callable[[ArmSolver], Outcome]) -> Outcome:
+        """The sum over all arms."""
+        values, rewards, spends = zip(*self.each(function), strict=True)
+        spend = np.einsum("k,kt->t", self.counts, np.array(spends))
+        return Outcome(
+            float((self.counts * values).sum()), float((self.counts * rewards).sum()), spend
+        )
+
+    def margin(self, prices: Floats) -> float:
+        """The sum of the arms' rounding margins."""
+        free, priced = self._margins
+        return float(free + abs(priced - free) * prices.max())
+
+    def width(self, tolerance: Tolerance, upper: float) -> float:
+        gain = max(upper - self.passive, 0.0)
+        return float(tolerance.per_arm * self.counts.sum() + tolerance.share * gain)
+
+    @property
+    def error(self) -> float:
+        """What the solvers have found their graphs to overstate."""
+        return float(self.counts @ [solver.error for solver in self.solvers])
+
+    def refine(self) -> bool:
+        """Grow the graphs with the larger errors. Returns whether any grew."""
+        errors = np.array([solver.error * (solver.room > 0) for solver in self.solvers])
+        # Once the full graphs hold most of the error, growing the others cannot help much.
+        least = 0.3 * self.error / self.counts.sum()
+        wanted = dict(zip(self.solvers, errors >= least, strict=True))
+        return any(self.each(lambda solver: solver.refine(wanted[solver])))
+
+
+class Solution(NamedTuple):
+    lower: float
+    upper: float
+    prices: Floats  # [step], or one price; `upper` holds at these
+    converged: bool
+    relaxation: Relaxation  # fork it before changing it

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .envs.actions import DiscreteActions, OneArmAtATime, ScoreActions
     from .envs.observations import BeliefObservation, HiddenState, TimeLeftObservation
     from .evaluation.agent import Agent, View
+    from .evaluation.model_agent import model_agent
     from .evaluation.registry import make_agent
     from .evaluation.result import Result
     from .evaluation.runner import evaluate
@@ -21,8 +22,16 @@ if TYPE_CHECKING:
     from .scenarios.families import make_problem
     from .solvers.arm_value import arm_value
     from .solvers.bound import Bound, lagrangian_bound
+    from .solvers.exact import exact_values
     from .solvers.horizon import passive_value
+    from .solvers.indexability import check_indexability
     from .solvers.knapsack import knapsack
+    from .solvers.optimal import optimal_value
+    from .solvers.pbvi import pbvi
+    from .solvers.rollouts import rollout_samples, rollout_values
+    from .solvers.two_timescale import two_timescale
+    from .solvers.value_function import ValueFunction
+    from .solvers.whittle import whittle_indices
 
 # Public names load on first use, so that stepping an env pays for neither SciPy nor pydantic.
 _HOMES = {
@@ -34,6 +43,7 @@ _HOMES = {
     "TimeLeftObservation": "envs.observations",
     "Agent": "evaluation.agent",
     "View": "evaluation.agent",
+    "model_agent": "evaluation.model_agent",
     "make_agent": "evaluation.registry",
     "Result": "evaluation.result",
     "evaluate": "evaluation.runner",
@@ -46,8 +56,17 @@ _HOMES = {
     "arm_value": "solvers.arm_value",
     "Bound": "solvers.bound",
     "lagrangian_bound": "solvers.bound",
+    "exact_values": "solvers.exact",
     "passive_value": "solvers.horizon",
+    "check_indexability": "solvers.indexability",
     "knapsack": "solvers.knapsack",
+    "optimal_value": "solvers.optimal",
+    "pbvi": "solvers.pbvi",
+    "rollout_samples": "solvers.rollouts",
+    "rollout_values": "solvers.rollouts",
+    "two_timescale": "solvers.two_timescale",
+    "ValueFunction": "solvers.value_function",
+    "whittle_indices": "solvers.whittle",
 }
 
 __all__ = [
@@ -63,16 +82,26 @@ __all__ = [
     "Result",
     "ScoreActions",
     "TimeLeftObservation",
+    "ValueFunction",
     "View",
     "arm_value",
+    "check_indexability",
     "evaluate",
+    "exact_values",
     "knapsack",
     "lagrangian_bound",
     "load_problem",
     "make_agent",
     "make_problem",
+    "model_agent",
+    "optimal_value",
     "passive_value",
+    "pbvi",
     "read_pomdp",
+    "rollout_samples",
+    "rollout_values",
+    "two_timescale",
+    "whittle_indices",
     "write_pomdp",
 ]
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..arrays import Ints
 from ..errors import PormabError, check_integer
 from ..model.luck import TIES, branches
+from ..model.problem import Problem
 from ..model.simulator import Simulator
 from ..model.tables import ACTIONS, planning_limit
 from ..solvers.joint_actions import feasible_actions
@@ -31,6 +32,29 @@ def _index(action: Any, count: int) -> int:
     return check_integer("the action", value, 0, count - 1)
 
 
+class ScoreDecoder:
+    """Turns scores `[episode, entry]` into the feasible actions of greatest total score."""
+
+    def __init__(self, problem: Problem) -> None:
+        actions = sizes(problem, ACTIONS)
+        levels = np.arange(actions.max())
+        self._scored = (levels > 0) & (levels < actions[:, None])  # [arm, action]
+        self.space = gym.spaces.Box(-1.0, 1.0, (int(self._scored.sum()),), np.float32)
+
+    def __call__(self, simulator: Simulator, scores: NDArray[Any]) -> Ints:
+        if scores.shape[1:] != self.space.shape:
+            raise PormabError(
+                f"the scores have shape {scores.shape[1:]}; it must be {self.space.shape}"
+            )
+        values = np.zeros((len(scores), *self._scored.shape))
+        values[:, self._scored] = scores
+        if not np.isfinite(scores).all():
+            _, arm, level = np.argwhere(~np.isfinite(values))[0]
+            raise PormabError(f"the score of arm {arm}, action {level} is not a finite number")
+        keys = branches(branches(simulator.keys, TIES), simulator.steps)
+        return choose_actions(simulator.problem, values, keys)
+
+
 class ScoreActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
     """Act by scoring: a float32 `Box` in [-1, 1] with one entry for each non-passive action.
 
@@ -42,25 +66,11 @@ class ScoreActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
         self._simulator = _simulator_under(env, self)
         RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        actions = sizes(self._simulator.problem, ACTIONS)
-        levels = np.arange(actions.max())
-        self._scored = (levels > 0) & (levels < actions[:, None])  # [arm, action]
-        self.action_space = gym.spaces.Box(-1.0, 1.0, (int(self._scored.sum()),), np.float32)
+        self._decode = ScoreDecoder(self._simulator.problem)
+        self.action_space = self._decode.space
 
     def action(self, action: Any) -> Ints:
-        simulator = self._simulator
-        scores = np.asarray(action, dtype=np.float64)
-        if scores.shape != self.action_space.shape:
-            raise PormabError(
-                f"the scores have shape {scores.shape}; it must be {self.action_space.shape}"
-            )
-        values = np.zeros((1, *self._scored.shape))
-        values[0, self._scored] = scores
-        if not np.isfinite(scores).all():
-            _, arm, level = np.argwhere(~np.isfinite(values))[0]
-            raise PormabError(f"the score of arm {arm}, action {level} is not a finite number")
-        keys = branches(branches(simulator.keys, TIES), simulator.steps)
-        chosen: Ints = choose_actions(simulator.problem, values, keys)[0]
+        chosen: Ints = self._decode(self._simulator, np.asarray(action, dtype=np.float64)[None])[0]
         return chosen
 
 

@@ -35,6 +35,16 @@ class Agent(Protocol):
         """The actions `[episode, arm]`. Each episode's must fit the budget."""
 
 
+@dataclass(frozen=True)
+class Training:
+    """What a learner's `training` attribute holds."""
+
+    seed: int
+    steps: int
+    seconds: float
+    curve: list[tuple[int, float]]  # (steps, value), on episodes that are not those of `evaluate`
+
+
 class FunctionAgent:
     """An agent made of a function from one episode's beliefs `[arm, state]` to its actions."""
 

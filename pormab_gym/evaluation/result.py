@@ -4,15 +4,11 @@ from dataclasses import dataclass
 
 from ..arrays import Floats
 from ..model.problem import Problem
-from ..solvers.yardstick import Yardstick, yardstick
+from ..solvers.yardstick import yardstick
 from ..text import printable
 from .statistics import summarise
 
 NO_SCORE = "the bound equals the passive value, so no policy can add anything"
-
-
-def has_scale(stick: Yardstick) -> bool:
-    return stick.upper - stick.passive > 4 * stick.rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +57,7 @@ class Result:
     @property
     def score(self) -> float | None:
         """`100 * (mean - passive) / (upper_bound - passive)`; None if the two ends are equal."""
-        return self._score(self.mean) if has_scale(yardstick(self.problem)) else None
+        return self._score(self.mean) if yardstick(self.problem).has_scale else None
 
     @property
     def score_interval(self) -> tuple[float, float] | None:
@@ -69,7 +65,7 @@ class Result:
         return None if self.score is None else (self._score(low), self._score(high))
 
     def _score(self, value: float) -> float:
-        return 100 * (value - self.passive) / (self.upper_bound - self.passive)
+        return yardstick(self.problem).points(value - self.passive)
 
     def __repr__(self) -> str:
         low, high = self.interval

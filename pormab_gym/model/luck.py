@@ -49,6 +49,16 @@ def branches(keys: Keys, counter: int) -> Keys:
     return out
 
 
+@kernel
+def sample_keys(keys: Keys, count: int) -> Keys:
+    """`[key, sample]`: the first `count` branches of each key."""
+    out = np.empty((len(keys), count), np.uint64)
+    for index, key in enumerate(keys):
+        for sample in range(count):
+            out[index, sample] = branch(key, sample)
+    return out
+
+
 def episode_keys(seeds: Iterable[int]) -> Keys:
     """The key of the episode that each seed starts."""
     sequences = (np.random.SeedSequence(check_integer("seed", seed, 0)) for seed in seeds)

@@ -63,11 +63,8 @@ class Simulator:
 
         An episode's action that costs more than the budget is cut down if `cut`, else refused.
         """
-        wanted = self._as_integers(actions)
+        wanted = self.checked(actions, cut)
         tables, episodes = self.problem._tables, len(wanted)
-        episode, arm, cost = _find_fault(tables, wanted, cut)
-        if episode >= 0:
-            raise PormabError(self._describe_fault(wanted, episode, arm, cost))
         arrays = (self.keys, wanted, self.states, self.beliefs, self.observations, self.totals)
         if episodes == 1:
             _advance(tables, *arrays, self.steps, 0, 1)
@@ -78,6 +75,14 @@ class Simulator:
                 wanted.size,
             )
         self.steps += 1
+
+    def checked(self, actions: ArrayLike, cut: bool) -> Ints:
+        """`actions` as integers, if `step` would take them."""
+        wanted = self._as_integers(actions)
+        episode, arm, cost = _find_fault(self.problem._tables, wanted, cut)
+        if episode >= 0:
+            raise PormabError(self._describe_fault(wanted, episode, arm, cost))
+        return wanted
 
     def _as_integers(self, actions: ArrayLike) -> Ints:
         try:
@@ -164,6 +169,13 @@ def _cut_to_budget(tables: Tables, actions: Ints, key: np.uint64, order: Ints) -
                     dearest = action
             actions[arm] = dearest
         left -= cost_of(tables, kind, actions[arm])
+
+
+@kernel
+def cut_actions(tables: Tables, actions: Ints, key: Keys) -> None:
+    """Apply the env's overspending rule to one episode's valid `actions[arm]`, with `key[0]`."""
+    if _total_cost(tables, actions) > spending_limit(tables):
+        _cut_to_budget(tables, actions, key[0], np.empty(len(actions), np.int64))
 
 
 @kernel

@@ -24,7 +24,7 @@ def machines(arms: int, instance_seed: int, noise: float = 0.0) -> Problem:
             [-0.5, -1.5, -2.5],
             [-2.0, -2.0, -2.0],
         ],
-        costs=[0, 1, 4, 2],
+        costs=[0, 1, 2, 2],
         signal_from="next",
         state_names=["none broken", "one broken", "two broken"],
         action_names=["manufacture", "examine", "inspect", "replace"],
@@ -32,5 +32,5 @@ def machines(arms: int, instance_seed: int, noise: float = 0.0) -> Problem:
     )
     offset = np.random.default_rng(instance_seed).random()
     return Problem(
-        with_known_starts(machine, arms, [0.5, 0.3, 0.2], offset), budget_for(arms, 0.2, 4)
+        with_known_starts(machine, arms, [0.5, 0.3, 0.2], offset), budget_for(arms, 0.08, 2)
     )

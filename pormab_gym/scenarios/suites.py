@@ -12,7 +12,7 @@ class Entry(NamedTuple):
 
 
 # More arms average out more luck, so they need fewer episodes.
-_EPISODES = {10: 1000, 100: 200, 1000: 40}
+_EPISODES = {10: 500, 100: 100, 1000: 20}
 
 SUITES = {
     "quick": tuple(

@@ -13,7 +13,7 @@ from ..model.tables import Tables
 from .arm_solver import cover
 from .bound import standard_one_price
 from .envelope import dot, thin
-from .graph import Graph, copy_rows, is_exact, is_observed
+from .graph import Graph, copy_rows, is_exact, is_observed, node_beliefs
 from .horizon import Horizon
 from .lower import Plans, action_vectors, empty_plans, lengthen, search_period
 from .shared import once_per_problem
@@ -126,9 +126,7 @@ def _by_stage(
     by_action: bool,
 ) -> tuple[Floats, Ints]:
     nodes, states = plans.values.shape
-    beliefs, before = np.empty((nodes, states)), np.empty(nodes)
-    for node in range(nodes):
-        copy_rows(graph.beliefs[graph.nodes[node] :], beliefs[node:], 1)
+    beliefs, before = node_beliefs(graph), np.empty(nodes)
     counts = np.empty((len(stages), len(graph.costs) if by_action else 1), np.int64)
     out = np.empty((counts.size * min(nodes, MOST_VECTORS + states), states))
     nothing, period = np.empty((0, 0, 0)), search_period(graph)

@@ -93,11 +93,11 @@ class ArmSolver:
     def forget_errors(self) -> None:
         self._errors = np.zeros(len(self.graph.beliefs))
 
-    def fork(self) -> Self:
-        """A solver that starts from this one's graph, and leaves it alone."""
+    def fork(self, graph: Graph) -> Self:
+        """A solver of its own on `graph`, which must have grown from this one's first graph."""
         twin = copy.copy(self)
-        twin._values, twin._plans = self._values.copy(), None
-        twin._set_graph(self.graph)
+        twin._values, twin._plans = np.zeros(len(graph.nodes)), None
+        twin._set_graph(graph)
         return twin
 
     def margin(self, prices: Floats) -> float:
@@ -125,12 +125,6 @@ class ArmSolver:
             reward, spend = upper.forward(graph, start, occupancy, discount)
         return Outcome(float(start @ values[0]), reward, spend), values, occupancy
 
-    def floor(self, prices: Floats, accuracy: float, most_sweeps: int = 20_000) -> Outcome:
-        """A real policy, so its `value` is at most the arm's. `spend` is one total."""
-        if self.exact:
-            return self._exact_floor(prices, accuracy)
-        return self._plan(prices, accuracy, np.empty((0, 0, 0)), most_sweeps)
-
     def _exact_floor(self, prices: Floats, accuracy: float) -> Outcome:
         graph, discount = self.graph, self.horizon.discount
         if self.horizon.steps is not None:
@@ -145,9 +139,14 @@ class ArmSolver:
         reward, spend = visits @ graph.rewards[chosen], visits @ graph.costs[chosen[1]]
         return Outcome(float(reward - prices[0] * spend), float(reward), np.array([spend]))
 
-    def _plan(
-        self, prices: Floats, accuracy: float, occupancy: Floats, most_sweeps: int = 20_000
+    def plan(
+        self,
+        prices: Floats,
+        accuracy: float,
+        occupancy: Floats = lower.NO_STEPS,
+        most_sweeps: int = 20_000,
     ) -> Outcome:
+        """A real policy, so its `value` is at most the arm's. `spend` is one total."""
         graph, tables, discount = self.graph, self.arm._tables, self.horizon.discount
         if self.horizon.steps is None:
             plans = self.endless_plans(prices[0])
@@ -187,12 +186,18 @@ class ArmSolver:
         return known
 
     def assess(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
-        """`floor`, which also notes where the graph overstates, for `refine`."""
+        """Like `plan`, and also notes where the graph overstates, for `refine`."""
         if self.exact:
             return self._exact_floor(prices, accuracy)
         _, values, occupancy = self._relax(prices, accuracy, temperature)
         self._heights, self._assessed = self._heights_of(values), (prices, accuracy, temperature)
-        return self._plan(prices, accuracy, occupancy)
+        return self.plan(prices, accuracy, occupancy)
+
+    def assess_spread(self, at: tuple[Floats, float]) -> None:
+        """For `refine`, count distance from the nodes as the error, at (prices, temperature)."""
+        _, _, occupancy = self._relax(at[0], 0.0, at[1])
+        arrivals(self.graph, occupancy.sum(axis=0), self._errors)
+        self._errors *= spreads(self.graph)
 
     def _heights_of(self, values: Floats) -> Floats:
         """What links minimise: the mean value over time, and where that is flat, distance."""

@@ -1,11 +1,13 @@
 """The lower side of the per-step bound: a real policy that keeps each step's budget on average.
 
 Arms are kept in groups, one a node of their belief graph, and the distribution of the hidden
-state in each group is followed exactly. A group draws its action by a softmax of point-based
-values; after the signal, it joins the group of the nearest node and forgets the rest. An arm can
-do all this alone, so the reward is a real policy's value. Where a step would overspend on average,
-the policy is adjusted until it does not.
+state in each group is followed exactly. A group draws its action by a softmax; after the signal,
+it joins the group of the nearest node and forgets the rest. An arm can do all this alone, so the
+reward is a real policy's value. Where a step would overspend on average, a share of the arms is
+made passive.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
@@ -16,56 +18,71 @@ from ..model.dynamics import apply_kernel
 from ..model.tables import ACTIONS, SIGNALS, Tables, expected_reward
 from .arm_solver import ArmSolver
 from .envelope import best_vectors, thin
-from .lower import empty_plans, lengthen
+from .graph import nearest_node_vectors
+from .lower import NO_STEPS, empty_plans, lengthen
 from .relaxation import Relaxation
+from .upper import action_scores, backward
+
+# Fills scores[group, action] for a solver, a step and mass[group, state].
+Scorer = Callable[[ArmSolver, int, Floats, Floats], None]
 
 
-class FluidPolicy:
-    """The policy that `prices[step]` define, with values good to about `tolerance` a step."""
+def repriced_value(
+    relaxation: Relaxation, prices: Floats, temperature: float, tolerance: float
+) -> float:
+    """Act on point-based values at each group's own belief, at a price that meets the budget.
 
-    def __init__(self, relaxation: Relaxation, prices: Floats, tolerance: float) -> None:
-        self.relaxation, self.prices = relaxation, prices
-        self._vectors = relaxation.each(lambda solver: _vectors_by_step(solver, prices, tolerance))
+    The values are good to about `tolerance` a step.
+    """
+    found = relaxation.each(lambda solver: _vectors_by_step(solver, prices, tolerance))
+    vectors = dict(zip(relaxation.solvers, found, strict=True))
 
-    def value(self, temperature: float, reprice: bool) -> float:
-        """With `reprice`, each step's price is moved until the budget is met.
+    def score(solver: ArmSolver, step: int, mass: Floats, scores: Floats) -> None:
+        _score(solver.arm._tables, vectors[solver][step], solver.horizon.discount, mass, scores)
 
-        Either way, what is still overspent is removed by making a share of the arms passive.
-        """
-        relaxation = self.relaxation
-        solvers, discount = relaxation.solvers, relaxation.horizon.discount
-        ends = np.cumsum([len(solver.graph.nodes) for solver in solvers])
-        width = max(solver.arm.n_actions for solver in solvers)
-        scores, costs = np.full((ends[-1], width), -np.inf), np.zeros((ends[-1], width))
-        mass = np.zeros((ends[-1], max(solver.arm.n_states for solver in solvers)))
-        groups = {}
-        for kind, (solver, end) in enumerate(zip(solvers, ends, strict=True)):
-            arm, beliefs = solver.arm, solver.graph.beliefs[solver.graph.nodes]
-            rows = slice(end - len(beliefs), end)
-            costs[rows, : arm.n_actions] = arm.costs
-            mass[rows.start + solver.roots[0], : arm.n_states] = (
-                relaxation.counts[kind] * arm.belief
-            )
-            # The greatest product with one of these vectors marks the nearest node.
-            groups[solver] = kind, rows, 2 * beliefs - np.square(beliefs).sum(axis=1)[:, None]
-        total, step, policy = 0.0, 0, scores
+    return _follow(relaxation, prices, temperature, score, reprice=True)
 
-        def score(solver: ArmSolver) -> None:
-            kind, rows, _ = groups[solver]
-            _score(
-                solver.arm._tables, self._vectors[kind][step], discount, mass[rows], scores[rows]
-            )
 
-        def move(solver: ArmSolver) -> float:
-            _, rows, centres = groups[solver]
-            return _move(solver.arm._tables, centres, policy[rows], mass[rows])
+def open_loop_value(relaxation: Relaxation, prices: Floats, temperature: float) -> float:
+    """Act as the graphs' own softmax policy does. This is better where repricing is unstable."""
+    discount = relaxation.horizon.discount
+    found = relaxation.each(lambda solver: backward(solver.graph, prices, discount, temperature)[0])
+    values = dict(zip(relaxation.solvers, found, strict=True))
 
-        for step, price in enumerate(self.prices):
-            relaxation.each(score, share=0.1)
-            arms, budget = mass.sum(axis=1), relaxation.budget
-            policy = _affordable(scores, costs, arms, budget, price, temperature, reprice)
-            total += discount**step * sum(relaxation.each(move, share=0.1))
-        return total
+    def score(solver: ArmSolver, step: int, mass: Floats, scores: Floats) -> None:
+        action_scores(solver.graph, values[solver][step + 1], discount, scores)
+
+    return _follow(relaxation, prices, temperature, score, reprice=False)
+
+
+def _follow(
+    relaxation: Relaxation, prices: Floats, temperature: float, scorer: Scorer, reprice: bool
+) -> float:
+    solvers = relaxation.solvers
+    ends = np.cumsum([len(solver.graph.nodes) for solver in solvers])
+    width = max(solver.arm.n_actions for solver in solvers)
+    scores, costs = np.full((ends[-1], width), -np.inf), np.zeros((ends[-1], width))
+    mass = np.zeros((ends[-1], max(solver.arm.n_states for solver in solvers)))
+    rows, centres = {}, {}
+    for solver, count, end in zip(solvers, relaxation.counts, ends, strict=True):
+        arm, first = solver.arm, end - len(solver.graph.nodes)
+        rows[solver], centres[solver] = slice(first, end), nearest_node_vectors(solver.graph)
+        costs[first:end, : arm.n_actions] = arm.costs
+        mass[first + solver.roots[0], : arm.n_states] = count * arm.belief
+    total, step, policy = 0.0, 0, scores
+
+    def score(solver: ArmSolver) -> None:
+        scorer(solver, step, mass[rows[solver]], scores[rows[solver]])
+
+    def move(solver: ArmSolver) -> float:
+        return _move(solver.arm._tables, centres[solver], policy[rows[solver]], mass[rows[solver]])
+
+    for step, price in enumerate(prices):
+        relaxation.each(score, share=0.1)
+        arms, budget = mass.sum(axis=1), relaxation.budget
+        policy = _affordable(scores, costs, arms, budget, price, temperature, reprice)
+        total += relaxation.horizon.discount**step * sum(relaxation.each(move, share=0.1))
+    return total
 
 
 def _vectors_by_step(solver: ArmSolver, prices: Floats, tolerance: float) -> list[Floats]:
@@ -77,11 +94,8 @@ def _vectors_by_step(solver: ArmSolver, prices: Floats, tolerance: float) -> lis
         vectors.append(plans.values[thin(plans.values, beliefs, tolerance, len(beliefs))])
         best_vectors(vectors[-1], graph.beliefs, plans.future, plans.choices)
         plans.values[: len(vectors[-1])] = vectors[-1]
-        lengthen(tables, graph, plans, prices[step : step + 1], discount, 0, _NONE, plans.future)
+        lengthen(tables, graph, plans, prices[step : step + 1], discount, 0, NO_STEPS, plans.future)
     return vectors[::-1]
-
-
-_NONE = np.empty((0, 0, 0))
 
 
 def _affordable(

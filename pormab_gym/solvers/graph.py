@@ -50,6 +50,13 @@ def is_exact(graph: Graph) -> bool:
     return bool((graph.degrees[graph.successors[graph.chances > 0]] == 1).all())
 
 
+def nearest_node_vectors(graph: Graph) -> Floats:
+    """`[node, state]`: the row with the greatest product with a belief marks its nearest node."""
+    beliefs = graph.beliefs[graph.nodes]
+    vectors: Floats = 2 * beliefs - np.square(beliefs).sum(axis=1)[:, None]
+    return vectors
+
+
 def new_graph(arm: Arm, beliefs: Floats) -> tuple[Graph, Ints]:
     """A graph whose nodes are the corners and `beliefs`, and the node of each belief."""
     shape = (0, arm.n_actions, arm.n_signals)
@@ -112,6 +119,14 @@ def copy_rows(source: Floats, out: Floats, count: int) -> None:
     for row in range(count):
         for column in range(source.shape[1]):
             out[row, column] = source[row, column]
+
+
+@kernel
+def node_beliefs(graph: Graph) -> Floats:
+    beliefs = np.empty((len(graph.nodes), graph.beliefs.shape[1]))
+    for node, target in enumerate(graph.nodes):
+        copy_rows(graph.beliefs[target:], beliefs[node:], 1)
+    return beliefs
 
 
 @kernel

@@ -92,6 +92,21 @@ def capacity(tables: Tables) -> float:
     return float(np.floor(limit / tables.cost_unit)) if tables.cost_unit else limit
 
 
+def cost_rows(problem: Problem) -> Floats:
+    """`[arm, action]`, padded with zeros."""
+    rows = np.zeros((len(problem.arm_types), max(arm.n_actions for arm in problem.arm_types)))
+    for row, arm in zip(rows, problem.arm_types, strict=True):
+        row[: arm.n_actions] = arm.costs
+    return rows[problem.type_of]
+
+
+def usable_budget(problem: Problem) -> float:
+    """The budget, rounded down to what whole units of cost can add up to."""
+    tables = problem._tables
+    usable = capacity(tables) * tables.cost_unit
+    return usable if tables.cost_unit and usable < problem.budget * (1 - 1e-9) else problem.budget
+
+
 @kernel
 def solve(tables: Tables, costs: Floats, values: Floats, key: np.uint64, actions: Ints) -> float:
     """Fill `actions`, and return the relaxation's price for one unit of `cost_table`.

@@ -17,6 +17,8 @@ from ..model.tables import REWARDS, Tables
 from .envelope import best_vectors, dot
 from .graph import Graph, arrivals, backup, copy_rows, interpolate
 
+NO_STEPS = np.empty((0, 0, 0))  # an occupancy for which no errors are collected
+
 
 class Plans(NamedTuple):
     values: Floats  # [node, state], net of the price

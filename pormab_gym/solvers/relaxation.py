@@ -1,7 +1,7 @@
 """A problem with the budget replaced by prices, which leaves the arms independent."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..compiled import each
 from ..model.problem import Problem
 from .arm_solver import ArmSolver, Outcome
 from .arm_value import check_points
+from .graph import Graph
 from .horizon import Horizon, passive_value
 
 Output = TypeVar("Output")
@@ -40,9 +41,11 @@ class Relaxation:
             (solver.margin(np.zeros(1)), solver.margin(np.ones(1))) for solver in self.solvers
         ]
 
-    def fork(self) -> Self:
+    def fork(self, graphs: Sequence[Graph] | None = None) -> Self:
+        """A copy that can be refined apart; with `graphs`, on those in place of its own."""
         twin = copy.copy(self)
-        twin.solvers = [solver.fork() for solver in self.solvers]
+        graphs = graphs or [solver.graph for solver in self.solvers]
+        twin.solvers = [s.fork(graph) for s, graph in zip(self.solvers, graphs, strict=True)]
         return twin
 
     @property

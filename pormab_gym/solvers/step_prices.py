@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from ..arrays import Floats
 from .arm_solver import ArmSolver
-from .fluid import FluidPolicy
+from .fluid import open_loop_value, repriced_value
 from .relaxation import Relaxation, Solution, Tolerance
 
 _MOST_ROUNDS = 30
@@ -91,8 +91,12 @@ def solve_step_prices(one_price: Solution, tolerance: Tolerance) -> Solution:
         if softness > max(error / 4 if grew else 0, width / 8):
             temperature /= 3
         elif not grew:
-            lower = max(lower, _floor(relaxation, prices, temperature, width, upper))
-            stalls += 1  # what is left is the search's own error
+            if softness + error > width:
+                lower = max(lower, _floor(relaxation, prices, temperature, width, upper))
+            # At a tie a link can be right in value and still wrong in when it spends.
+            relaxation.each(functools.partial(ArmSolver.assess_spread, at=(prices, temperature)))
+            stalls += not relaxation.refine()
+            temperature *= 1 if stalls else 3
             if stalls > 2:
                 break
     converged = upper - lower <= relaxation.width(tolerance, upper)
@@ -113,8 +117,7 @@ def _floor(
     relaxation: Relaxation, prices: Floats, temperature: float, width: float, upper: float
 ) -> float:
     arm_steps = relaxation.counts.sum() * relaxation.horizon.length
-    policy = FluidPolicy(relaxation, prices, width / arm_steps / 10)
-    value = policy.value(temperature, reprice=True)
-    if upper - value > width:  # repricing can feed on its own errors
-        value = max(value, policy.value(temperature, reprice=False))
+    value = repriced_value(relaxation, prices, temperature, width / arm_steps / 10)
+    if upper - value > width:
+        value = max(value, open_loop_value(relaxation, prices, temperature))
     return value - relaxation.margin(prices)

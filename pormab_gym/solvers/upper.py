@@ -61,6 +61,16 @@ def backward(
     return values, policy
 
 
+@kernel
+def action_scores(graph: Graph, following: Floats, discount: float, scores: Floats) -> None:
+    """Fill `scores[node, action]` from the next step's values. No price is taken off."""
+    future = np.empty(len(graph.beliefs))
+    interpolate(graph, following, future)
+    for node in range(len(scores)):
+        for action in range(len(graph.costs)):
+            scores[node, action] = backup(graph, future, discount, node, action)
+
+
 @leaf
 def _flow(graph: Graph, occupancy: Floats, scale: float, mass: Floats, arrived: Floats) -> None:
     """Write to `mass[node]` where `occupancy[node, action]` is one step on, times `scale`."""

@@ -60,17 +60,27 @@ def single_vectors(problem: Problem, by_type: Sequence[Floats]) -> VectorTable:
 
 def look_up(table: VectorTable, slot: int, beliefs: Floats) -> Floats:
     """`[episode, arm, action]` for `beliefs[episode, arm, state]`; `-inf` for a missing action."""
+    return _search(table, slot, beliefs, 0)
+
+
+def best_rows(table: VectorTable, beliefs: Floats) -> Ints:
+    """`[episode, arm]`: which vector of each type's first set is the best."""
+    return _search(table, 0, beliefs, 1)[..., 0].astype(np.int64)
+
+
+def _search(table: VectorTable, slot: int, beliefs: Floats, answer: int) -> Floats:
+    """`answer` picks a row of `best_in_block`'s output."""
     beliefs = np.ascontiguousarray(beliefs, dtype=np.float64)
     shape = (len(table.members), int(table.states.max()))
     if beliefs.shape[1:] != shape:
         raise PormabError(f"the beliefs have shape {beliefs.shape}; [arm, state] must be {shape}")
-    values = np.empty((*beliefs.shape[:2], table.counts.shape[2]))
+    found = np.empty((*beliefs.shape[:2], table.counts.shape[2]))
     over_ranges(
-        lambda first, last: _look_up(table, slot, beliefs[first:last], values[first:last]),
+        lambda first, last: _look_up(table, slot, beliefs[first:last], answer, found[first:last]),
         len(beliefs),
-        values.size / 2,
+        found.size / 2,
     )
-    return values
+    return found
 
 
 @kernel
@@ -95,7 +105,7 @@ def next_block(table: VectorTable, kind: int, episodes: int, done: int, pairs: I
 
 
 @kernel
-def _look_up(table: VectorTable, slot: int, beliefs: Floats, values: Floats) -> None:
+def _look_up(table: VectorTable, slot: int, beliefs: Floats, answer: int, values: Floats) -> None:
     block, work = np.empty((beliefs.shape[2], BLOCK)), np.empty((3, BLOCK))
     pairs = np.empty((2, BLOCK), np.int64)
     for kind in range(len(table.states)):
@@ -109,4 +119,4 @@ def _look_up(table: VectorTable, slot: int, beliefs: Floats, values: Floats) -> 
                 best_in_block(vector_set(table, slot, kind, action), block, count, work)
                 for column in range(count):
                     episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
-                    values[episode, arm, action] = work[0, column]
+                    values[episode, arm, action] = work[answer, column]

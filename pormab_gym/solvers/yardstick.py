@@ -1,9 +1,17 @@
-"""The two ends of the score's scale."""
+"""The two ends of the score's scale: the passive value, and the tightest bound that is proven."""
 
 from typing import NamedTuple
 
+import numpy as np
+
+from ..model.arm import Arm
 from ..model.problem import Problem
+from ..model.tables import spending_limit
 from .bound import standard_step_prices
+from .graph import rounding_margin
+from .horizon import Horizon, passive_value
+from .knapsack import usable_budget
+from .optimal import TooLarge, optimal_value
 from .shared import once_per_problem
 
 
@@ -14,10 +22,40 @@ class Yardstick(NamedTuple):
     method: str
     rounding: float  # the part of `upper` that only covers floating-point error
 
+    @property
+    def has_scale(self) -> bool:
+        return self.upper - self.passive > 4 * self.rounding
+
+    def points(self, value: float) -> float:
+        """A difference in value, in score points."""
+        return 100 * value / (self.upper - self.passive)
+
 
 @once_per_problem
 def yardstick(problem: Problem) -> Yardstick:
-    found = standard_step_prices(problem)
-    relaxation = found.relaxation
-    width, rounding = found.upper - found.lower, relaxation.margin(found.prices)
-    return Yardstick(relaxation.passive, found.upper, width, "per-step prices", rounding)
+    passive = passive_value(problem)
+    try:
+        optimum = optimal_value(problem)
+    except TooLarge:
+        found = standard_step_prices(_tightened(problem))
+        width, rounding = found.upper - found.lower, found.relaxation.margin(found.prices)
+        return Yardstick(passive, found.upper, width, "per-step prices", rounding)
+    rounding = sum(rounding_margin(arm, Horizon.of(problem).length, 0) for arm in problem.arms)
+    return Yardstick(passive, optimum + rounding, rounding, "exact optimum", rounding)
+
+
+def _tightened(problem: Problem) -> Problem:
+    """The same problem, without the budget and actions that only a relaxation could use."""
+    limit = spending_limit(problem._tables)
+
+    def affordable(arm: Arm) -> Arm:
+        kept = np.flatnonzero(arm.costs <= limit)
+        if len(kept) == arm.n_actions:
+            return arm
+        arrays = arm.transitions[kept], arm.signals[kept], arm.rewards[kept], arm.costs[kept]
+        return Arm(*arrays, arm.belief, arm.signal_from)
+
+    types, budget = tuple(map(affordable, problem.arm_types)), usable_budget(problem)
+    if types == problem.arm_types and budget == problem.budget:
+        return problem
+    return problem.replace(arms=[types[kind] for kind in problem.type_of], budget=budget)

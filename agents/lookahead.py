@@ -1,0 +1,41 @@
+"""The paper's suggested rollout over the budgeted greedy policy."""
+
+import numpy as np
+
+from pormab_gym import Problem, View
+from pormab_gym.arrays import Ints
+from pormab_gym.errors import check_integer
+from pormab_gym.model.luck import branches
+from pormab_gym.solvers.action_values import resting_values
+from pormab_gym.solvers.knapsack import choose_actions
+from pormab_gym.solvers.lookahead import best_candidates
+from pormab_gym.solvers.priority import by_priority
+from pormab_gym.solvers.vector_table import look_up
+
+from .base import Planner
+
+
+class Lookahead(Planner):
+    """Tries a few joint actions, rolls all arms out under `greedy` after each, and takes the best.
+
+    The candidates are `greedy`'s own action, and knapsacks on each action's worth if the arm were
+    then left passive for 0, 2 or `depth - 1` steps.
+
+    Args:
+        samples, depth: the rollouts for each candidate, and their steps.
+    """
+
+    def __init__(self, problem: Problem, samples: int = 4, depth: int = 10) -> None:
+        super().__init__(problem)
+        self.samples = check_integer("samples", samples, 1)
+        self.depth = check_integer("depth", depth, 1)
+        self._values = resting_values(problem, [0, 2, self.depth - 1])
+
+    def act(self, view: View) -> Ints:
+        problem, keys = self.problem, self._luck(view)
+        values = [look_up(self._values, slot, view.beliefs) for slot in range(3)]
+        candidates = [by_priority(problem, values[0], keys, upgrade=False)]
+        candidates += [choose_actions(problem, value, keys) for value in values]
+        depth = max(1, min(self.depth, problem.horizon - view.step))
+        stacked, luck = np.stack(candidates, axis=1), branches(keys, -2)
+        return best_candidates(problem, view.beliefs, stacked, luck, self.samples, depth)

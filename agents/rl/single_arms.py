@@ -1,0 +1,112 @@
+"""Single arms under a price, as a `VecEnv`: what `lagrangian-dqn` trains on."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+
+from pormab_gym import Problem
+from pormab_gym.arrays import Floats, Ints
+from pormab_gym.model.luck import episode_keys
+from pormab_gym.model.simulator import Simulator
+
+from .checkpoint import Arrays
+from .vec_env import BatchVecEnv
+
+_MOST_FEATURES = 24
+
+
+def padded_sizes(problem: Problem) -> list[int]:
+    """The most actions, states and signals of any arm."""
+    sizes: list[int] = np.max([arm.signals.shape for arm in problem.arm_types], axis=0).tolist()
+    return sizes
+
+
+class ArmFeatures:
+    """The network's input: a belief, the arm's parameters on their main axes, and a price.
+
+    `fitted` holds the axes and units. It is filled in if it is empty, and is saved with the
+    weights, so that other problems' arms are described alike.
+    """
+
+    def __init__(self, problem: Problem, fitted: Arrays) -> None:
+        actions, states, signals = padded_sizes(problem)
+        table = np.zeros((len(problem.arm_types), actions, states, states + signals + 2))
+        for row, arm in zip(table, problem.arm_types, strict=True):
+            own = row[: arm.n_actions, : arm.n_states]
+            own[..., : arm.n_states] = arm.transitions
+            own[..., states : states + arm.n_signals] = arm.signals
+            own[..., -2], own[..., -1] = arm.rewards, arm.costs[:, None]
+        self.rewards, self.costs = table[..., -2].copy(), table[..., 0, -1].copy()  # by kind
+        self.allowed = np.arange(actions) < np.array([[a.n_actions] for a in problem.arm_types])
+        if not fitted:
+            fitted["units"] = np.array([np.ptp(self.rewards) or 1.0, self.costs.max() or 1.0])
+        self.reward_unit, cost_unit = fitted["units"].tolist()
+        self.price_unit = self.reward_unit / cost_unit
+        table[..., -2:] /= fitted["units"]
+        flat = table.reshape(len(table), -1)
+        if "axes" not in fitted:
+            fitted["centre"] = flat.mean(axis=0)
+            _, spreads, axes = np.linalg.svd(flat - fitted["centre"], full_matrices=False)
+            count = min(_MOST_FEATURES, int((spreads > 1e-3 * spreads[0] + 1e-9).sum()))
+            scales = np.sqrt(spreads[:count] * spreads[0] / len(flat))
+            fitted["axes"] = axes[:count].T / scales
+        self._features = ((flat - fitted["centre"]) @ fitted["axes"]).astype(np.float32)
+        self.size = states + self._features.shape[1] + 1
+
+    def __call__(
+        self, beliefs: Floats, kinds: Ints, prices: Floats | float
+    ) -> np.ndarray[Any, Any]:
+        """`[..., arm, input]` for `beliefs[..., arm, state]`."""
+        states = beliefs.shape[-1]
+        inputs = np.zeros((*beliefs.shape[:-1], self.size), dtype=np.float32)
+        inputs[..., :states] = 2 * beliefs - 1
+        inputs[..., -1 - self._features.shape[1] : -1] = self._features[kinds]
+        inputs[..., -1] = np.log(np.asarray(prices) / self.price_unit + 0.05)
+        return inputs
+
+
+class SingleArms(BatchVecEnv):
+    """Each sub-env is one arm, drawn from the problem, that pays its own price for what it spends.
+
+    Each episode draws its prices around `price`.
+    """
+
+    def __init__(self, problem: Problem, features: ArmFeatures, count: int, gamma: float) -> None:
+        space = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
+        super().__init__(count, space, gym.spaces.Discrete(features.costs.shape[1]))
+        self.problem, self.features, self.price = problem, features, 0.0
+        self.value_unit = features.reward_unit / np.sqrt(1 - gamma)
+        self._shifts = features.rewards[:, 0].mean(axis=1)
+        self._length = min(problem.horizon, int(2 / (1 - gamma)) + 1)
+
+    def reset(self) -> np.ndarray[Any, Any]:
+        if self._seeds[0] is not None:
+            self._rng = np.random.default_rng(self._seeds[0])
+            self._reset_seeds()
+        drawn = self._rng.integers(self.problem.n_arms, size=self.num_envs)
+        self._kinds = self.problem.type_of[drawn]
+        arms = [self.problem.arm_types[kind] for kind in self._kinds]
+        self._simulator = Simulator(Problem(arms, 1e100), 1)
+        self._simulator.reset(episode_keys([int(self._rng.integers(2**31))]))
+        spread = self._rng.uniform(0.4, 1.8, self.num_envs)
+        self._prices = max(self.price, 0.02 * self.features.price_unit) * spread
+        self._prices[::16] = self._rng.uniform(0, self._prices.max(), len(self._prices[::16]))
+        return self._inputs()
+
+    def _inputs(self) -> np.ndarray[Any, Any]:
+        return self.features(self._simulator.beliefs[0], self._kinds, self._prices)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        kinds, beliefs, features = self._kinds, self._simulator.beliefs[0], self.features
+        actions = np.where(features.allowed[kinds, self._actions], self._actions, 0)
+        rewards = (features.rewards[kinds, actions, : beliefs.shape[1]] * beliefs).sum(axis=1)
+        rewards -= self._prices * features.costs[kinds, actions] + self._shifts[kinds]
+        self._simulator.step(actions[None], cut=False)
+        inputs, ended = self._inputs(), self._simulator.steps == self._length
+        infos: list[dict[str, Any]] = [{}] * self.num_envs
+        if ended:
+            infos = [{"terminal_observation": last, "TimeLimit.truncated": True} for last in inputs]
+            inputs = self.reset()
+        return inputs, rewards / self.value_unit, np.full(self.num_envs, ended), infos

@@ -1,0 +1,101 @@
+"""Stable-Baselines3's `VecEnv`, over the native vector env."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from pormab_gym import BeliefObservation, Problem, ScoreActions
+from pormab_gym.envs.actions import ScoreDecoder
+from pormab_gym.envs.env import PormabEnv
+from pormab_gym.envs.vector import PormabVectorEnv
+from pormab_gym.errors import check_choice
+
+
+class BatchVecEnv(VecEnv):
+    """A `VecEnv` that is one object: every sub-env answers with its attributes."""
+
+    render_mode: str | None = None
+
+    def step_async(self, actions: np.ndarray[Any, Any]) -> None:
+        self._actions = actions
+
+    def close(self) -> None:
+        pass
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        setattr(self, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        raise AttributeError(f"the sub-envs are not objects, and have no method {method_name!r}")
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+class PormabVecEnv(BatchVecEnv):
+    """Many PORMAB envs in one compiled step, for Stable-Baselines3.
+
+    Args:
+        env: an env ID, or a `Problem`.
+        observation: `"beliefs"` as from `BeliefObservation`, or `"signals"`.
+        action: `"levels"`, or `"scores"` as for `ScoreActions`.
+        **arguments: those of `gym.make`.
+    """
+
+    def __init__(
+        self,
+        env: str | Problem = "PORMAB-v0",
+        n_envs: int = 64,
+        *,
+        observation: str = "beliefs",
+        action: str = "levels",
+        **arguments: Any,
+    ) -> None:
+        arguments["problem" if isinstance(env, Problem) else "scenario"] = env
+        self._native = native = PormabVectorEnv(
+            n_envs, observation=observation, autoreset_mode="Disabled", **arguments
+        )
+        self.problem, self.render_mode = native.problem, native.render_mode
+        single: gym.Env[Any, Any] = PormabEnv(self.problem)
+        single = BeliefObservation(single) if observation == "beliefs" else single
+        self._decode = None
+        if check_choice("action", action, ("levels", "scores")) == "scores":
+            single, self._decode = ScoreActions(single), ScoreDecoder(self.problem)
+        self.envs = [single]  # what each sub-env is like, for `model_agent`
+        super().__init__(n_envs, single.observation_space, single.action_space)
+
+    def reset(self) -> np.ndarray[Any, Any]:
+        observations, _ = self._native.reset(seed=self._seeds)
+        self._reset_seeds()
+        self._returns = np.zeros(self.num_envs)
+        return observations
+
+    def step_wait(self) -> VecEnvStepReturn:
+        actions, simulator = self._actions, self._native._episodes.simulator
+        if self._decode:
+            actions = self._decode(simulator, np.asarray(actions))
+        observations, rewards, _, ended, info = self._native.step(actions)
+        self._returns += rewards
+        columns = (info[key].tolist() for key in ("overspent", "requested_cost", "cost"))
+        infos: list[dict[str, Any]] = [
+            {"overspent": over, "requested_cost": asked, "cost": cost, "TimeLimit.truncated": False}
+            for over, asked, cost in zip(*columns, strict=True)
+        ]
+        if ended[0]:
+            for entry, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
+                entry["terminal_observation"], entry["TimeLimit.truncated"] = last, True
+                entry["episode"] = {"r": total, "l": self.problem.horizon}
+            observations, _ = self._native.reset()
+            self._returns[:] = 0
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def get_images(self) -> Sequence[np.ndarray[Any, Any] | None]:
+        return self._native.render() or [None] * self.num_envs

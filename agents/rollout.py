@@ -1,0 +1,51 @@
+"""A knapsack on each arm's Monte Carlo values."""
+
+import math
+
+from pormab_gym import Problem, View
+from pormab_gym.arrays import Ints
+from pormab_gym.errors import check_choice, check_integer
+from pormab_gym.model.luck import branches
+from pormab_gym.solvers.action_values import resting_values
+from pormab_gym.solvers.bound import price_or_best
+from pormab_gym.solvers.horizon import Horizon
+from pormab_gym.solvers.knapsack import choose_actions, cost_rows
+from pormab_gym.solvers.rollouts import roll_out
+
+from .base import Planner
+
+
+class Rollout(Planner):
+    """Estimates each arm's actions by rollouts in which later spending has a price.
+
+    Args:
+        samples, depth: the rollouts for each arm and action, and their steps.
+        base: how a rollout goes on. An arm takes its best action, less the price, judged as if
+            it were then left passive: for good (`"one-shot"`), for a step (`"myopic"`) or not at
+            all (`"greedy"`).
+        price: by default, that of the one-price bound.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        samples: int = 8,
+        depth: int = 12,
+        base: str = "one-shot",
+        price: float | None = None,
+    ) -> None:
+        super().__init__(problem)
+        self.samples = check_integer("samples", samples, 1)
+        self.depth = check_integer("depth", depth, 1)
+        self.price = price_or_best(problem, price)
+        rests = {"one-shot": math.ceil(Horizon.of(problem).length), "myopic": 1, "greedy": 0}
+        self._base = resting_values(problem, [rests[check_choice("base", base, rests)]])
+        self._costs = cost_rows(problem)
+
+    def act(self, view: View) -> Ints:
+        problem, keys = self.problem, self._luck(view)
+        depth = max(1, min(self.depth, problem.horizon - view.step))
+        luck = branches(keys, -2)
+        totals = roll_out(problem, self._base, self.price, view.beliefs, luck, self.samples, depth)
+        later_spend = totals[..., 1] - self._costs
+        return choose_actions(problem, totals[..., 0] - self.price * later_spend, keys)

@@ -1,0 +1,28 @@
+"""The Whittle index policy, for any number of levels."""
+
+import warnings
+
+from pormab_gym import Problem, View
+from pormab_gym.arrays import Ints
+from pormab_gym.solvers.index_table import index_priorities, index_table
+from pormab_gym.solvers.priority import by_priority
+
+from .base import Planner
+
+
+class Whittle(Planner):
+    """Buys level after level, the highest index first, skipping what does not fit.
+
+    A step with a negative index is never bought. On an arm that is not indexable it warns, and
+    uses the lowest price at which each level is given up.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._table = index_table(problem)
+        if self._table.violation:
+            warnings.warn(f"whittle may act poorly: {self._table.violation}", stacklevel=2)
+
+    def act(self, view: View) -> Ints:
+        priorities = index_priorities(self.problem, self._table, view.beliefs, view.step)
+        return by_priority(self.problem, priorities, self._luck(view), upgrade=True)

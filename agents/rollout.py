@@ -10,13 +10,15 @@ from pormab_gym.solvers.action_values import resting_values
 from pormab_gym.solvers.bound import price_or_best
 from pormab_gym.solvers.horizon import Horizon
 from pormab_gym.solvers.knapsack import choose_actions, cost_rows
-from pormab_gym.solvers.rollouts import roll_out
+from pormab_gym.solvers.rollouts import roll_out, shaped
 
 from .base import Planner
 
 
 class Rollout(Planner):
     """Estimates each arm's actions by rollouts in which later spending has a price.
+
+    A rollout that stops before the horizon ends in the value of leaving the arm passive.
 
     Args:
         samples, depth: the rollouts for each arm and action, and their steps.
@@ -40,12 +42,12 @@ class Rollout(Planner):
         self.price = price_or_best(problem, price)
         rests = {"one-shot": math.ceil(Horizon.of(problem).length), "myopic": 1, "greedy": 0}
         self._base = resting_values(problem, [rests[check_choice("base", base, rests)]])
-        self._costs = cost_rows(problem)
+        self._costs, self._shaped = cost_rows(problem), shaped(problem, self.depth)
 
     def act(self, view: View) -> Ints:
-        problem, keys = self.problem, self._luck(view)
-        depth = max(1, min(self.depth, problem.horizon - view.step))
-        luck = branches(keys, -2)
+        keys, left = self._luck(view), self.problem.horizon - view.step
+        problem = self._shaped if left > self.depth else self.problem
+        depth, luck = max(1, min(self.depth, left)), branches(keys, -2)
         totals = roll_out(problem, self._base, self.price, view.beliefs, luck, self.samples, depth)
         later_spend = totals[..., 1] - self._costs
         return choose_actions(problem, totals[..., 0] - self.price * later_spend, keys)

@@ -6,12 +6,14 @@ import os
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -82,6 +84,45 @@ def _cache_root() -> Path | None:
     return None
 
 
+class _CompileWatch(event.Listener):  # type: ignore[misc]
+    """Adds up the time in which any thread compiles a kernel or loads one from the cache."""
+
+    def __init__(self) -> None:
+        self.seconds, self._depth, self._since = 0.0, 0, 0.0
+        self.tell: Callable[[bool], object] = lambda compiling: None
+
+    def on_start(self, _: object) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._since = time.perf_counter()
+            self.tell(True)
+
+    def on_end(self, _: object) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self.seconds += time.perf_counter() - self._since
+            self.tell(False)
+
+
+_watch = _CompileWatch()
+event.register("numba:compiler_lock", _watch)
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still while compiling."""
+    return time.perf_counter() - _watch.seconds
+
+
+def on_compiling(tell: Callable[[bool], object]) -> None:
+    """Have `tell` called whenever compiling starts or stops."""
+    _watch.tell = tell
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or `NUMBA_NUM_THREADS`."""
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
 # Kernels release the interpreter lock and run on plain threads. Numba's own thread pools either
 # abort after a fork or when two Python threads use them at once.
 _inside = threading.local()
@@ -89,9 +130,7 @@ _inside = threading.local()
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(
-        numba.config.NUMBA_NUM_THREADS, "pormab", lambda: setattr(_inside, "pool", True)
-    )
+    return ThreadPoolExecutor(thread_count(), "pormab", lambda: setattr(_inside, "pool", True))
 
 
 if hasattr(os, "register_at_fork"):
@@ -103,7 +142,7 @@ def over_ranges(run: Callable[[int, int], object], count: int, work: float) -> N
 
     `work` is the whole job's rough size, in arm steps (about 20 ns each).
     """
-    parts = int(min(numba.config.NUMBA_NUM_THREADS, count, work // _WORTH_A_THREAD))
+    parts = int(min(thread_count(), count, work // _WORTH_A_THREAD))
     if parts < 2 or hasattr(_inside, "pool"):
         run(0, count)
         return

@@ -28,11 +28,13 @@ class Config(Record):
     problem_fingerprint: str
     needs: dict[str, float | list[int]]  # what any problem must share for the weights to fit
     seed: int
-    settings: dict[str, bool | int | float | str]
+    settings: dict[str, Any]
     rounds_done: int = pydantic.Field(default=0, ge=0)
     steps_done: int = 0
     seconds: float = 0.0
-    curve: list[list[float]] = []  # [steps, value], on training episodes
+    curve: list[list[float]] = pydantic.Field(
+        default_factory=list
+    )  # [steps, value], on training episodes
     weights_sha256: str = pydantic.Field(default="", pattern="^[0-9a-f]*$", max_length=64)
 
 

@@ -78,7 +78,7 @@ class LagrangianDQN(Learner):
         """`[..., arm, action]`, with each action's own cost charged; `-inf` for a missing one."""
         inputs = torch.from_numpy(self._features(beliefs, kinds, price))
         with torch.no_grad():
-            outputs = torch.cat([self.model.q_net.q_net(part) for part in inputs.split(8)])
+            outputs = torch.cat([self.model.q_net.q_net(part) for part in torch.split(inputs, 8)])
         values = outputs.numpy().astype(np.float64) * self._env.value_unit
         return np.where(self._features.allowed[kinds], values, -np.inf)
 

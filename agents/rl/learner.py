@@ -4,7 +4,6 @@ import abc
 import contextlib
 import math
 import random
-import time
 import tomllib
 from collections.abc import Callable, Iterator
 from importlib.resources import files
@@ -18,6 +17,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 
 from pormab_gym import Agent, PormabError, Problem, View, evaluate
+from pormab_gym.compiled import clock
 from pormab_gym.errors import check_choice, check_flag, check_integer, check_real
 from pormab_gym.evaluation.agent import Training
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
@@ -137,7 +137,7 @@ class Learner(abc.ABC):
 
     def _train_round(self) -> None:
         """A round depends only on the weights and its number, so resuming changes nothing."""
-        config, model, started = self.config, self.model, time.perf_counter()
+        config, model, started = self.config, self.model, clock()
         left = self.settings["rounds"] - config.rounds_done
         rate = self.settings["learning_rate"] * left / self.settings["rounds"]
         model.lr_schedule = lambda _: rate
@@ -145,7 +145,7 @@ class Learner(abc.ABC):
         model._last_obs = None  # begin with fresh episodes
         config.steps_done += self._learn((self.settings["steps"] - config.steps_done) // left)
         config.rounds_done += 1
-        config.seconds += time.perf_counter() - started
+        config.seconds += clock() - started
         episodes = max(2, min(_CURVE_EPISODES, 10 * _CURVE_EPISODES // self.problem.n_arms))
         seed = stream_seeds(config.seed, TRAINING, 1)[0]
         result = evaluate(self.problem, self._make_player(), episodes, seed)

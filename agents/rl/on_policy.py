@@ -40,7 +40,7 @@ class OnPolicyLearner(Learner):
     def _arguments(self) -> dict[str, Any]:
         policy = {"net_arch": [self.settings["width"]] * self.settings["layers"]}
         if self.settings.get("action") == "scores":
-            policy["log_std_init"] = np.log(self.settings["noise"])  # type: ignore[assignment]
+            policy["log_std_init"] = np.log(self.settings["noise"])
         passed = {name: self.settings[name] for name in _PASSED if name in self.settings}
         return passed | {"gamma": self.gamma, "policy_kwargs": policy}
 
@@ -57,7 +57,7 @@ class OnPolicyLearner(Learner):
         model = self.model
         rollout, before = model.n_steps * model.n_envs, model.num_timesteps
         if whole := steps * self.choices // rollout * rollout or rollout * (steps > 0):
-            model.learn(whole, reset_num_timesteps=False, log_interval=0)
+            model.learn(whole, reset_num_timesteps=False, log_interval=10**9)
         return (model.num_timesteps - before) // self.choices
 
     def _make_player(self) -> Agent:

@@ -1,12 +1,12 @@
 """Running an agent's episodes."""
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
+from ..compiled import clock
 from ..errors import PormabError, check_integer
 from ..model.luck import episode_keys
 from ..model.problem import Problem
@@ -21,7 +21,7 @@ from .result import Result
 EPISODES, AGENT, TRAINING = range(3)
 
 _BATCH_ENTRIES = 2**21  # belief entries in one batch of episodes
-_MOST_EPISODES = 10_000_000
+MOST_EPISODES = 10_000_000
 
 
 def stream_seeds(seed: int, stream: int, count: int) -> tuple[int, ...]:
@@ -49,7 +49,7 @@ def evaluate(
         progress: called now and then with the share done.
     """
     check_problem(problem)
-    episodes = check_integer("episodes", episodes, 1, _MOST_EPISODES)
+    episodes = check_integer("episodes", episodes, 1, MOST_EPISODES)
     seeds = stream_seeds(seed, EPISODES, episodes)
     player = make_agent(agent, problem) if isinstance(agent, str) else as_agent(agent)
     if getattr(player, "problem", problem) != problem and getattr(player, "_planned", False):
@@ -63,9 +63,9 @@ def evaluate(
         batch = slice(first, min(first + size, episodes))
         simulator = Simulator(problem, batch.stop - first)
         simulator.reset(episode_keys(seeds[batch]))
-        started = time.perf_counter()
+        started = clock()
         player.reset(batch.stop - first, _agent_rng(seed, first))
-        seconds += time.perf_counter() - started
+        seconds += clock() - started
         for step in range(problem.horizon):
             beliefs = simulator.beliefs.copy() if reduce_variance else None
             seconds += _play_step(simulator, player)
@@ -96,9 +96,9 @@ def _play_step(simulator: Simulator, agent: Agent) -> float:
         simulator.steps,
     )
     try:
-        started = time.perf_counter()
+        started = clock()
         actions = agent.act(view)
-        seconds = time.perf_counter() - started
+        seconds = clock() - started
         simulator.step(actions, cut=False)
     except PormabError as error:
         raise PormabError(f"agent {agent_name(agent)!r}: {error}") from error.__cause__

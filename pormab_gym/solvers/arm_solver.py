@@ -51,7 +51,7 @@ def cover(arm: Arm, graph: Graph, roots: Ints, points: int) -> Graph:
         occupancy = upper.occupy(graph, start, np.full((nodes, actions), 1 / actions), 0.9, 0.05)
         arrived = np.empty(len(graph.beliefs))
         # A policy that rests or repeats an action goes where a random one rarely does.
-        arrivals(graph, np.sqrt(occupancy), arrived)
+        arrivals(graph, np.sqrt(occupancy + 1e-6), arrived)
         picked = pick_targets(graph, arrived * spreads(graph), min(size - nodes, 8 + nodes // 2))
         if len(picked) == 0:
             break

@@ -1,5 +1,6 @@
 """The Lagrangian bound on every policy's value."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import PormabError, check_choice, check_real
 from ..model.problem import Problem
+from .arm_solver import ArmSolver
+from .horizon import top_price
 from .one_price import solve_one_price
 from .relaxation import Relaxation, Solution, Tolerance
 from .shared import check_problem, once_per_problem
@@ -61,6 +64,21 @@ def lagrangian_bound(
     # Steps too far discounted to matter are not solved for, and keep the last price.
     by_step = np.pad(found.prices, (0, problem.horizon - len(found.prices)), "edge")
     return Bound(found.lower, found.upper, by_step, found.converged)
+
+
+def bound_curve(problem: Problem, infinite: bool) -> tuple[Floats, Floats]:
+    """Prices around the best single one, and a proven bound at each."""
+    found = _one_price(problem, infinite, Tolerance(per_arm=DEFAULT_TOL), None)
+    relaxation, horizon = found.relaxation.fork(), found.relaxation.horizon
+    top = 2.5 * found.prices[0] or max(top_price(arm, horizon) for arm in problem.arm_types) or 1
+    prices, uppers = np.linspace(0, top, 51), []
+    for price in prices:
+        by_step = np.full(horizon.steps or 1, price)
+        total = relaxation.total(
+            functools.partial(ArmSolver.ceiling, prices=by_step, accuracy=1e-4)
+        )
+        uppers.append(total.value + price * problem.budget * horizon.length)
+    return prices, np.array(uppers) + relaxation.margin(prices)
 
 
 @once_per_problem

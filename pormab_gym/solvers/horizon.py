@@ -72,6 +72,15 @@ def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:
     return total
 
 
+def top_price(arm: Arm, horizon: Horizon) -> float:
+    """A price from which on spending does not pay, if the arm is otherwise left passive."""
+    rest = repeated_value(arm, 0, horizon)
+    values = arm.rewards + horizon.discount * arm.transitions @ rest
+    gains = np.maximum(values - values[0], arm.rewards - arm.rewards[0]).max(axis=1)
+    paid = arm.costs > 0
+    return float((gains[paid] / arm.costs[paid]).max(initial=0.0))
+
+
 def passive_value(problem: Problem, infinite: bool = False) -> float:
     """The exact value of leaving every arm passive."""
     horizon = Horizon.of(problem, True) if infinite else Horizon(problem.discount, problem.horizon)

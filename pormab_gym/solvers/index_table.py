@@ -42,7 +42,7 @@ def index_table(problem: Problem) -> IndexTable:
             violations[kind] = f"arm {int(np.argmax(problem.type_of == kind))} is {verdict}"
         prices: Floats = np.unique(np.append(path.prices[path.prices > 0], 0.0))
         prices = np.append(prices, 1.01 * prices[-1])
-        return prices[np.unique(np.linspace(0, len(prices) - 1, count).round().astype(int))]
+        return prices.take(np.unique(np.linspace(0, len(prices) - 1, count).round().astype(int)))
 
     found = each(breakpoints, range(len(types)), 1e5 * len(types))
     longest = max(map(len, found))
@@ -54,9 +54,10 @@ def index_table(problem: Problem) -> IndexTable:
 def index_priorities(problem: Problem, table: IndexTable, beliefs: Floats, step: int) -> Floats:
     """`[episode, arm, action]`: the price at which each action stops being the best.
 
-    An action that is not the best at any positive price gets `-inf`.
+    A level that the best action skips shares the index of the next one up, unless it would not
+    pay even if it were free. An action with no positive index gets `-inf`.
     """
-    above = table.values.at(beliefs, step)
+    free = above = table.values.at(beliefs, step)
     priorities, held = np.full(above.shape, -np.inf), above.argmax(axis=2)
 
     def run(first: int, last: int) -> None:
@@ -71,7 +72,27 @@ def index_priorities(problem: Problem, table: IndexTable, beliefs: Floats, step:
     tops = table.prices[problem.type_of, -1][:, None]
     # What is still held beyond every breakpoint is free, but for a belief that was not traced.
     np.put_along_axis(priorities, held[..., None], np.where(last > 0, last, tops), axis=2)
+    _fill_skipped(problem._tables, free, priorities)
     return priorities
+
+
+@kernel
+def _fill_skipped(tables: Tables, values: Floats, priorities: Floats) -> None:
+    own = np.empty(values.shape[2])
+    for episode in range(len(values)):
+        for arm, kind in enumerate(tables.kinds):
+            actions, value = tables.layout[kind, ACTIONS], values[episode, arm]
+            for action in range(actions):
+                own[action] = priorities[episode, arm, action]
+            for action in range(actions):
+                index, pays = own[action], own[action] == -np.inf
+                for other in range(actions):
+                    if cost_of(tables, kind, other) > cost_of(tables, kind, action):
+                        index = max(index, own[other])
+                    elif other != action and value[other] >= value[action]:
+                        pays = False
+                if pays:
+                    priorities[episode, arm, action] = index
 
 
 @kernel
@@ -94,7 +115,8 @@ def _follow_envelope(
                     extra = cost_of(tables, kind, action) - cost_of(tables, kind, now)
                     start = below[episode, arm, action] - below[episode, arm, now] - low * extra
                     end = above[episode, arm, action] - above[episode, arm, now] - high * extra
-                    if end > 0 and (crossing := min(start, 0.0) / (min(start, 0.0) - end)) < share:
+                    crossing = min(start, 0.0) / (min(start, 0.0) - end)
+                    if end > 0 and crossing < share:
                         share, following = crossing, action
                 if share > 1:
                     break

@@ -30,19 +30,16 @@ def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
         belief = graph.beliefs[target]
         stale = graph.links[target, 0] >= count
         hints = graph.links[target, : 0 if stale else graph.degrees[target]]
-        size = _simplex(
-            columns, heights, belief, hints, tolerance, support, basis, inverse, work, reduced
-        )
-        # Rounding in the pivots must not reach the bound: the mixture is checked from scratch.
-        mixture, miss, height = work[0], 0.0, 0.0
-        for state in range(states):
-            total = 0.0
-            for row in range(size):
-                total += mixture[row] * columns[state, basis[row]]
-            miss += abs(total - belief[state])
+        mixture, height, size, sound = work[0], 0.0, 0, False
+        for looser in (1.0, 1e4, 1e8):  # nodes that nearly coincide make the pivots inexact
+            arrays = support, basis, inverse, work
+            size = _simplex(columns, heights, belief, hints, tolerance * looser, *arrays, reduced)
+            sound = _polish(columns, belief, size, *arrays)
+            if sound:
+                break
         for row in range(size):
             height += mixture[row] * heights[basis[row]]
-        if not miss <= 1e-14 * states:
+        if not sound:
             if not stale:
                 continue
             for row in range(size):
@@ -59,6 +56,37 @@ def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
 
 
 @leaf
+def _polish(
+    columns: Floats,
+    belief: Floats,
+    size: int,
+    support: Indices,
+    basis: Indices,
+    inverse: Floats,
+    work: Floats,
+) -> bool:
+    """Whether the mixture adds up to the belief, after correcting it for rounding.
+
+    It is checked from scratch, so that no error in the pivots can reach the bound.
+    """
+    mixture, residual = work[0], work[1]
+    for _ in range(3):
+        miss = 0.0
+        for state in range(len(belief)):
+            residual[state] = belief[state]
+            for row in range(size):
+                residual[state] -= mixture[row] * columns[state, basis[row]]
+            miss += abs(residual[state])
+        if miss <= 1e-14 * len(belief):
+            return True
+        for row in range(size):
+            for column in range(size):
+                mixture[row] += inverse[row, column] * residual[support[column]]
+            mixture[row] = max(mixture[row], 0.0)
+    return False
+
+
+@routine
 def _simplex(
     columns: Floats,
     heights: Floats,

@@ -4,23 +4,13 @@ import numpy as np
 
 from ..arrays import Floats, Ints, Keys
 from ..compiled import kernel, leaf
-from ..model.arm import Arm
 from ..model.problem import Problem
 from ..model.tables import ACTIONS, Tables, cost_of, planning_limit
 from .action_values import MANY_TYPES, StagedValues, staged_values, stages_of
 from .bound import standard_one_price
-from .horizon import Horizon, repeated_value
+from .horizon import Horizon, top_price
 from .knapsack import choose_actions
 from .shared import once_per_problem
-
-
-def top_price(arm: Arm, horizon: Horizon) -> float:
-    """A price from which on spending does not pay, if the arm is otherwise left passive."""
-    rest = repeated_value(arm, 0, horizon)
-    values = arm.rewards + horizon.discount * arm.transitions @ rest
-    gains = np.maximum(values - values[0], arm.rewards - arm.rewards[0]).max(axis=1)
-    paid = arm.costs > 0
-    return float((gains[paid] / arm.costs[paid]).max(initial=0.0))
 
 
 @once_per_problem

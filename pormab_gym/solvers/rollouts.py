@@ -17,7 +17,7 @@ from ..model.problem import Problem
 from ..model.simulator import Simulator
 from ..model.tables import ACTIONS, STATES, Tables, cost_of, expected_reward
 from .arm_value import check_arm
-from .horizon import Horizon
+from .horizon import Horizon, repeated_value
 from .value_function import ValueFunction
 from .vector_table import Sets, VectorTable, pack_sets
 
@@ -104,6 +104,21 @@ def policy_sets(arm: Arm, policy: int | ValueFunction) -> Sets:
         vectors, actions = np.zeros((1, arm.n_states)), np.array([action])
     order = np.argsort(actions, kind="stable")
     return Sets(vectors[order], np.bincount(actions, minlength=arm.n_actions)[None])
+
+
+def shaped(problem: Problem, depth: int) -> Problem:
+    """The problem with each reward less what the passive policy expects of the step.
+
+    Over `depth` steps these add up to the rewards plus the passive value after them, less a
+    constant. A passive step adds nothing, so most of a rollout's noise is gone.
+    """
+    rest = Horizon(problem.discount, max(problem.horizon - depth, 1))
+    types = []
+    for arm in problem.arm_types:
+        value = repeated_value(arm, 0, rest)
+        following = problem.discount * (arm.transitions * value).sum(axis=2)
+        types.append(arm.replace(rewards=arm.rewards + following - value))
+    return problem.replace(arms=[types[kind] for kind in problem.type_of])
 
 
 def _simulated(

@@ -3,12 +3,12 @@
 import contextlib
 import functools
 import threading
-import time
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+from ..compiled import clock
 from ..errors import PormabError
 from ..model.problem import Problem
 
@@ -16,7 +16,7 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
 # By function and arguments: the result, and the seconds that it and each of its inputs took.
-Kept = dict[object, tuple[Any, dict[object, float]]]
+Kept = dict[tuple[object, ...], tuple[Any, dict[object, float]]]
 
 _KEPT: weakref.WeakKeyDictionary[Problem, Kept] = weakref.WeakKeyDictionary()
 _local = threading.local()
@@ -51,11 +51,11 @@ class Bill:
 @contextlib.contextmanager
 def billed() -> Iterator[Bill]:
     outer, bill = getattr(_local, "bill", None), Bill()
-    _local.bill, start = bill, time.perf_counter()
+    _local.bill, start = bill, clock()
     try:
         yield bill
     finally:
-        _local.bill, elapsed = outer, time.perf_counter() - start
+        _local.bill, elapsed = outer, clock() - start
         bill.own += elapsed
         if outer is not None:
             outer.own -= elapsed

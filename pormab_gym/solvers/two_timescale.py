@@ -11,8 +11,8 @@ from ..model.problem import Problem
 from .arm_solver import ArmSolver, Outcome, cover
 from .arm_value import narrow
 from .graph import nearest_node_vectors
+from .horizon import top_price
 from .one_price import Lines
-from .price_grid import top_price
 from .relaxation import Relaxation
 from .rollouts import policy_sets, roll_out
 from .shared import check_problem

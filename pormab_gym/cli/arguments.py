@@ -1,0 +1,75 @@
+"""Reading scenarios and agents from the command line: a name, then `,option=value` pairs."""
+
+import math
+import os
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import PormabError, check_choice
+from ..model.problem import Problem
+from ..scenarios.families import ENV_IDS, make_problem
+from ..scenarios.suites import SUITES
+
+ProblemArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="ENV_ID | FILE",
+        help="An env ID with any arguments, as in PORMAB-v0,arms=100, or a problem or .pomdp file.",
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def named_options(texts: Iterable[str]) -> list[tuple[str, dict[str, Any]]]:
+    """`a,x=1,b` gives `[("a", {"x": 1}), ("b", {})]`."""
+    found: list[tuple[str, dict[str, Any]]] = []
+    for text in texts:
+        for word in filter(None, (part.strip() for part in text.split(","))):
+            key, equals, value = word.partition("=")
+            if not equals:
+                found.append((word, {}))
+            elif found and key.isidentifier():
+                found[-1][1][key] = _value(value)
+            else:
+                raise PormabError(f"{word!r} must follow a name, as in name,option=value")
+    return found
+
+
+def one_named(text: str) -> tuple[str, dict[str, Any]]:
+    found = named_options([text])
+    if len(found) != 1:
+        raise PormabError(f"{text!r} must be one name, followed by any ,option=value")
+    return found[0]
+
+
+def _value(text: str) -> bool | int | float | str:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        number = float(text)
+        if not math.isfinite(number):
+            return text
+        return int(number) if "e" in text.lower() and number.is_integer() else int(text)
+    except ValueError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def read_problem(text: str) -> Problem:
+    """An env ID's problem or a file's. It always has a name."""
+    name = text.partition(",")[0]
+    if name in ENV_IDS:
+        name, arguments = one_named(text)
+        return make_problem(name, **arguments)
+    if not os.path.exists(text) and not any(mark in name for mark in "./\\"):
+        if text in SUITES:
+            raise PormabError(f"{text!r} is a suite; give one of its scenarios (see pormab list)")
+        check_choice("env ID or file", name, [*ENV_IDS, *SUITES])
+    from ..files.problem_file import load_problem
+
+    problem = load_problem(text)
+    return problem if problem.name else problem.replace(name=os.path.basename(text))

@@ -1,0 +1,41 @@
+"""The `pormab` command."""
+
+import io
+import sys
+
+import typer
+
+from ..errors import PormabError
+from .catalogue import export, list_all
+from .leaderboard import leaderboard, report
+from .output import say
+from .solve import bound, indices
+from .train import train
+
+app = typer.Typer(
+    help="Partially observable restless bandits, scored against a proven upper bound.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(leaderboard)
+app.command()(report)
+app.command()(train)
+app.command()(bound)
+app.command()(indices)
+app.command("list")(list_all)
+app.command()(export)
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name in any script, on any terminal
+    try:
+        app(prog_name="pormab")
+    except PormabError as error:
+        say(f"Error: {error}", stderr=True)
+        sys.exit(2)
+    except MemoryError:
+        say("Error: out of memory; use fewer arms or episodes, or smaller arms", stderr=True)
+        sys.exit(2)

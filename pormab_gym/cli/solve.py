@@ -1,0 +1,145 @@
+"""`pormab bound` and `pormab indices`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from ..arrays import Floats
+from ..errors import PormabError, check_integer
+from ..files.text import at
+from ..solvers.bound import DEFAULT_TOL, lagrangian_bound
+from ..solvers.horizon import passive_value
+from ..solvers.indexability import check_indexability
+from ..solvers.price_path import levels_of
+from ..solvers.value_function import check_beliefs
+from ..solvers.whittle import whittle_indices
+from .arguments import JsonOption, ProblemArgument, read_problem
+from .output import print_json, print_table, say
+
+PlotOption = Annotated[Path | None, typer.Option(help="Draw to a .png, .svg or .pdf file.")]
+
+
+def bound(
+    scenario: ProblemArgument = "PORMAB-v0",
+    prices: Annotated[str, typer.Option(help="one, or per-step (tighter and slower).")] = "one",
+    infinite: Annotated[
+        bool, typer.Option("--infinite", help="Bound the infinite-horizon value.")
+    ] = False,
+    horizon: Annotated[int | None, typer.Option(help="In place of the problem's.")] = None,
+    tol: Annotated[float, typer.Option(help="The wanted width, an arm.")] = DEFAULT_TOL,
+    max_points: Annotated[
+        int | None, typer.Option(help="The work limit, in beliefs an arm type.")
+    ] = None,
+    json: JsonOption = False,
+    plot: PlotOption = None,
+) -> None:
+    """Prove an upper bound on every policy's value."""
+    problem = read_problem(scenario)
+    if horizon is not None:
+        problem = problem.replace(horizon=horizon)
+    if plot is not None:
+        from . import plots
+
+        plots.check_ending(plot)
+    found = lagrangian_bound(problem, prices, infinite, tol, max_points=max_points)
+    passive = passive_value(problem, infinite)
+    if json:
+        print_json(
+            {"problem": problem.name, "horizon": None if infinite else problem.horizon}
+            | {"lower": found.lower, "upper": found.upper, "converged": found.converged}
+            | {"passive": passive, "prices": found.prices.tolist()}
+        )
+    else:
+        low, high = found.prices.min(), found.prices.max()
+        steps = "an infinite horizon" if infinite else f"{problem.horizon} steps"
+        say(f"{problem.name}, over {steps}", style="bold")
+        # Outwards, so that the printed interval holds too.
+        unit = 10.0 ** (math.floor(math.log10(max(abs(found.upper), abs(found.lower), 1e-9))) - 7)
+        upper, lower = math.ceil(found.upper / unit) * unit, math.floor(found.lower / unit) * unit
+        say(f"Upper bound  {upper:.9g}")
+        say(f"Relaxation   from {lower:.9g} to {upper:.9g}")
+        say(f"Passive      {passive:.8g}")
+        say(f"Price        {low:.5g}" + (f" to {high:.5g}, by step" if high > low else ""))
+        if not found.converged:
+            say("The bound holds, but is wider than --tol: raise --max-points to narrow it.")
+    if plot is not None:
+        plots.plot_bound(problem, found, infinite, plot)
+
+
+def indices(
+    scenario: ProblemArgument = "PORMAB-v0",
+    arm: Annotated[int, typer.Option(help="Which of the problem's arms.")] = 0,
+    belief: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="P,P,...",
+            help="A belief, as in 0.2,0.8; may be repeated. Default: each state, and the start.",
+        ),
+    ] = None,
+    discount: Annotated[float | None, typer.Option(help="In place of the problem's.")] = None,
+    price: Annotated[
+        float | None,
+        typer.Option(help="For the plot's action regions (three states). Default: the bound's."),
+    ] = None,
+    json: JsonOption = False,
+    plot: PlotOption = None,
+) -> None:
+    """Compute one arm's Whittle indices, and test whether it is indexable."""
+    problem = read_problem(scenario)
+    if discount is not None:
+        problem = problem.replace(discount=discount)
+    if plot is not None:
+        from . import plots
+
+        plots.check_ending(plot)
+    model = problem.arms[check_integer("--arm", arm, 0, problem.n_arms - 1)]
+    if model.n_actions < 2:
+        raise PormabError(f"arm {arm} has only one action, and so no index; choose another --arm")
+    if belief:
+        labels, beliefs = belief, np.concatenate([_belief(text, model.n_states) for text in belief])
+    else:
+        names = model.state_names or [f"state {state}" for state in range(model.n_states)]
+        labels, beliefs = [*names, "start"], np.vstack([np.eye(model.n_states), model.belief])
+    found = whittle_indices(model, beliefs, problem.discount)
+    verdict, levels = check_indexability(model, problem.discount), levels_of(model)
+    if json:
+        witness = verdict.witness and vars(verdict.witness) | {
+            "belief": verdict.witness.belief.tolist()
+        }
+        print_json(
+            {"problem": problem.name, "arm": arm, "discount": problem.discount}
+            | {"levels": levels.tolist(), "beliefs": beliefs.tolist()}
+            | {
+                "indices": [
+                    [x if math.isfinite(x) else str(x) for x in row] for row in found.tolist()
+                ]
+            }
+            | {"indexable": verdict.indexable, "witness": witness, "verdict": str(verdict)}
+        )
+    else:
+        actions = model.action_names or [f"action {action}" for action in range(model.n_actions)]
+        say(f"{problem.name}, arm {arm}, discount {problem.discount:g}", style="bold")
+        rows = [[f"{index:z.5g}" for index in row] for row in found]
+        steps = [f"up to {actions[action]}" for action in levels[1:]]
+        if len(steps) > len(labels):
+            turned = [list(row) for row in zip(steps, *rows, strict=True)]
+            print_table(["Step", *labels], turned, {0})
+        else:
+            print_table(
+                ["Belief", *steps], [[a, *b] for a, b in zip(labels, rows, strict=True)], {0}
+            )
+        say(f"Indexability: {verdict}.")
+    if plot is not None:
+        plots.plot_indices(problem, arm, price, plot)
+
+
+def _belief(text: str, states: int) -> Floats:
+    with at(f"--belief {text}"):
+        try:
+            numbers = [float(word) for word in text.replace(",", " ").split()]
+        except ValueError:
+            raise PormabError("write numbers with commas between, as in 0.2,0.8") from None
+        return check_beliefs(numbers, states)

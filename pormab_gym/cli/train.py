@@ -1,0 +1,60 @@
+"""`pormab train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import PormabError
+from ..evaluation.agent import Training
+from ..evaluation.registry import load_factory, make_agent
+from ..evaluation.runner import evaluate
+from ..text import printable
+from .arguments import ProblemArgument, one_named, read_problem
+from .output import progress_bars, say
+
+
+def train(
+    agent: Annotated[
+        str,
+        typer.Argument(help="A learner and its options, as in ppo,width=128.", show_default=False),
+    ],
+    scenario: ProblemArgument = "PORMAB-v0",
+    *,
+    out: Annotated[
+        Path,
+        typer.Option(
+            help="The checkpoint's folder. If it holds one, training resumes.", show_default=False
+        ),
+    ],
+    steps: Annotated[int | None, typer.Option(help="Default: the learner's own.")] = None,
+    seed: Annotated[int | None, typer.Option(help="The training seed. Default: 0.")] = None,
+) -> None:
+    """Train a learner, with checkpoints and a learning curve."""
+    name, options = one_named(agent)
+    problem = read_problem(scenario)
+    if not getattr(load_factory(name), "learns", False):
+        raise PormabError(f"agent {name!r} does not learn; choose a learner, such as ppo")
+    options |= {
+        key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None
+    }
+    try:
+        with progress_bars() as bars:
+            task = bars.add_task(printable(f"Training {name}"), total=1)
+
+            def progress(share: float) -> None:
+                bars.update(task, completed=share)
+                if bars.disable:
+                    say(f"Trained {share:.0%}", stderr=True)
+
+            learner = make_agent(name, problem, **options | {"out": out, "progress": progress})
+    except KeyboardInterrupt:
+        say("Interrupted: run the same command to resume.", stderr=True)
+        raise typer.Exit(130) from None
+    if isinstance(training := getattr(learner, "training", None), Training):
+        from .plots import plot_curve
+
+        plot_curve(problem, name, training, out / "curve.png")
+        say(f"{training.steps:,} steps in {training.seconds:.0f} s. Curve: {out / 'curve.png'}")
+    say(repr(evaluate(problem, learner)))
+    say(f"To rank it: pormab leaderboard {scenario} --agents {name},checkpoint={out}")

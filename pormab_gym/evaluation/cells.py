@@ -1,0 +1,108 @@
+"""The pieces of a leaderboard that run in a worker process."""
+
+import inspect
+import pickle
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..compiled import clock
+from ..model.problem import Problem
+from ..solvers.bound import standard_step_prices
+from ..solvers.control_variate import baseline_values
+from ..solvers.shared import billed, kept_work
+from ..solvers.yardstick import yardstick
+from .agent import Training
+from .registry import check_options, load_factory, locate, make_agent
+from .results_file import Run, Scenario, TrainingRecord
+from .runner import evaluate
+from .sources import package_versions, source_digest
+
+Report = Callable[[float], object]
+
+
+class Entrant(NamedTuple):
+    """An agent's name and options."""
+
+    name: str
+    options: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        return ",".join([self.name, *(f"{k}={v}" for k, v in sorted(self.options.items()))])
+
+
+class Description(NamedTuple):
+    given: str
+    seeded: bool  # whether it trains, and takes its training seed from the leaderboard
+    digest: str
+
+
+def describe(entrant: Entrant, report: Report) -> Description:
+    factory = load_factory(entrant.name)
+    check_options(entrant.name, factory, entrant.options)
+    fixed = {"seed", "checkpoint", "out"} & entrant.options.keys()
+    digest = source_digest(locate(entrant.name)[0], entrant.options.values())
+    return Description(
+        str(getattr(factory, "given", "not stated")),
+        bool(getattr(factory, "learns", False)) and not fixed,
+        digest + repr(package_versions()),
+    )
+
+
+def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, bytes]:
+    """Solve what all cells of a scenario share, and return it pickled with the problem."""
+    started = clock()
+    stick = yardstick(problem)
+    scenario = Scenario(
+        name=name,
+        fingerprint=problem.fingerprint,
+        arms=problem.n_arms,
+        budget=problem.budget,
+        discount=problem.discount,
+        horizon=problem.horizon,
+        passive=stick.passive,
+        upper_bound=stick.upper,
+        bound_width=stick.width,
+        bound_method=stick.method,
+        bound_rounding=stick.rounding,
+        bound_seconds=max(clock() - started, 0.0),
+    )
+    baseline_values(problem)
+    work = kept_work(problem).items()
+    needed = {key: kept for key, kept in work if key[1] != standard_step_prices.__name__}
+    return scenario, pickle.dumps((problem, needed))
+
+
+def play(blank: Run, entrant: Entrant, shared: bytes, report: Report) -> Run:
+    """Fill in `blank`."""
+    problem, work = pickle.loads(shared)
+    kept_work(problem).update(work)
+    options, protocol, share = dict(entrant.options), blank.protocol, 0.0
+    if blank.training_seed is not None:
+        options["seed"] = blank.training_seed
+    if "progress" in inspect.signature(load_factory(entrant.name)).parameters:
+        options["progress"], share = lambda done: report(0.9 * done), 0.9
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", UserWarning)
+        with billed() as bill:
+            agent = make_agent(entrant.name, problem, **options)
+        result = evaluate(
+            problem,
+            agent,
+            protocol.episodes,
+            protocol.seed,
+            reduce_variance=protocol.reduce_variance,
+            progress=lambda done: report(share + (1 - share) * done),
+        )
+    run = blank.model_copy()
+    run.returns, run.raw_returns = result.returns.tolist(), result.raw_returns.tolist()
+    run.warnings = list(dict.fromkeys(str(warning.message)[:300] for warning in caught))[:5]
+    run.given = str(getattr(agent, "given", blank.given))
+    run.versions, seconds = package_versions(), bill.seconds
+    if isinstance(training := getattr(agent, "training", None), Training):
+        curve = [[float(steps), float(value)] for steps, value in training.curve]
+        run.training = TrainingRecord(steps=training.steps, seconds=training.seconds, curve=curve)
+        seconds = training.seconds
+    run.seconds = max(seconds + result.seconds, 0.0)
+    return run

@@ -1,0 +1,154 @@
+"""Running every agent on every scenario, and keeping each finished cell."""
+
+import functools
+import hashlib
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..errors import PormabError
+from ..model.problem import Problem
+from .cells import Description, Entrant, describe, play, prepare
+from .pools import Pool
+from .registry import locate
+from .results_file import Place, Protocol, Run, Store
+from .worker import Call, Failure
+
+
+class Target(NamedTuple):
+    name: str
+    problem: Problem
+    protocol: Protocol
+
+
+class Watcher:
+    """Is told how a leaderboard is getting on."""
+
+    def begin(self, cells: int, kept: int) -> None:
+        """`kept` of the cells are already done."""
+
+    def advance(self, label: str, share: float) -> None:
+        """A piece of work has begun, or got this far."""
+
+    def finish(self, label: str, cell: bool) -> None:
+        """A piece of work has ended: a cell, or a scenario's bound."""
+
+
+class _Cell(NamedTuple):
+    place: Place
+    entrant: Entrant
+    given: str
+    inputs: str
+
+
+@dataclass
+class Leaderboard:
+    pool: Pool
+    store: Store
+    watcher: Watcher
+    training_seeds: int = 3
+    time_limit: float | None = None  # for each cell
+
+    def run(self, targets: Sequence[Target], entrants: Sequence[Entrant]) -> list[Run]:
+        """The runs, in order. Those that the store holds, from the same inputs, are reused."""
+        descriptions = self._describe(entrants)
+        self._runs: dict[Place, Run | None] = {}
+        scenarios = deque[tuple[Target, list[_Cell]]]()
+        for target in targets:
+            cells = [c for pair in descriptions for c in self._cells(target, *pair)]
+            for cell in cells:
+                run = self.store.find(cell.place)
+                good = run and run.inputs == cell.inputs and run.error is None
+                self._runs[cell.place] = run if good else None
+            if missing := [cell for cell in cells if self._runs[cell.place] is None]:
+                scenarios.append((target, missing))
+        self.watcher.begin(len(self._runs), sum(run is not None for run in self._runs.values()))
+        self._ready = deque[tuple[Run, Entrant, bytes]]()
+        self._running: dict[Future[Any], Callable[[Any], None]] = {}
+        while scenarios or self._ready or self._running:
+            while (scenarios or self._ready) and len(self._running) < self.pool.slots():
+                if self._ready:
+                    self._start_cell(*self._ready.popleft())
+                else:
+                    self._start_scenario(*scenarios.popleft())
+            for future in wait(self._running, timeout=5, return_when=FIRST_COMPLETED).done:
+                self._running.pop(future)(_outcome(future))
+        return [run for run in self._runs.values() if run is not None]
+
+    def _describe(self, entrants: Sequence[Entrant]) -> list[tuple[Entrant, Description]]:
+        """A bad name or option stops everything now. A fault is left to become a failed row."""
+        futures = [self.pool.submit(self._call(e, describe, e)) for e in entrants]
+        found = []
+        for entrant, future in zip(entrants, futures, strict=True):
+            outcome = _outcome(future)
+            if isinstance(outcome, Failure):
+                if outcome.refusal:
+                    raise PormabError(outcome.reason)
+                outcome = Description("not stated", False, "")
+            found.append((entrant, outcome))
+        return found
+
+    def _call(self, entrant: Entrant, function: Callable[..., Any], *arguments: Any) -> Call:
+        ours = ":" not in entrant.name and locate(entrant.name)[0].startswith("pormab_agents.")
+        limit = None if ours and function is describe else self.time_limit
+        return Call(function, arguments, time_limit=limit, trusted=ours)
+
+    def _cells(self, target: Target, entrant: Entrant, description: Description) -> list[_Cell]:
+        cells = []
+        for seed in range(self.training_seeds) if description.seeded else [None]:
+            inputs = (target.problem.fingerprint, target.protocol, entrant, seed, description)
+            digest = hashlib.sha256(ascii(inputs).encode()).hexdigest()[:32]
+            cells.append(
+                _Cell((target.name, entrant.label, seed), entrant, description.given, digest)
+            )
+        return cells
+
+    def _start(self, label: str, call: Call, then: Callable[[Any], None]) -> None:
+        def ended(outcome: Any) -> None:
+            then(outcome)
+            self.watcher.finish(label, cell=call.function is play)
+
+        self.watcher.advance(label, 0.0)
+        self._running[self.pool.submit(call, functools.partial(self.watcher.advance, label))] = (
+            ended
+        )
+
+    def _start_scenario(self, target: Target, cells: list[_Cell]) -> None:
+        def prepared(outcome: Any) -> None:
+            if isinstance(outcome, Failure):
+                raise PormabError(f"{target.name}: the bound failed: {outcome.reason}")
+            scenario, shared = outcome
+            for cell in cells:
+                blank = Run(
+                    scenario=scenario,
+                    protocol=target.protocol,
+                    agent=cell.entrant.label,
+                    options=cell.entrant.options,
+                    given=cell.given,
+                    training_seed=cell.place[2],
+                    inputs=cell.inputs,
+                    error="not run",
+                )
+                self._ready.append((blank, cell.entrant, shared))
+
+        self._start(f"{target.name}: bound", Call(prepare, (target.problem, target.name)), prepared)
+
+    def _start_cell(self, blank: Run, entrant: Entrant, shared: bytes) -> None:
+        def played(outcome: Run | Failure) -> None:
+            run = blank if isinstance(outcome, Failure) else outcome
+            run.error = outcome.reason if isinstance(outcome, Failure) else None
+            self.store.keep(run)
+            self._runs[run.place] = run
+
+        seed = "" if blank.training_seed is None else f", seed {blank.training_seed}"
+        call = self._call(entrant, play, blank, entrant, shared)
+        self._start(f"{blank.scenario.name}: {blank.agent}{seed}", call, played)
+
+
+def _outcome(future: Future[Any]) -> Any:
+    try:
+        return future.result()
+    except Exception as error:  # the cluster lost the call
+        return Failure(f"{type(error).__name__}: {error}")

@@ -1,0 +1,171 @@
+"""A child process that runs one call at a time, so that a crash or a hang costs only that call.
+
+The parent and the child exchange pickles over the child's standard input and output.
+"""
+
+import atexit
+import contextlib
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import IO, Any, NamedTuple
+
+from ..errors import PormabError
+
+
+class Failure(NamedTuple):
+    reason: str
+    refusal: bool = False  # a `PormabError`: bad input, not a fault
+
+
+class Call(NamedTuple):
+    function: Callable[..., Any]  # it gets the arguments, and a function to report progress to
+    arguments: tuple[Any, ...]
+    threads: int = 1
+    time_limit: float | None = None
+    trusted: bool = True  # whether the process may be used again afterwards
+
+
+def _forward(stream: IO[bytes], messages: queue.SimpleQueue[Any], then: Callable[[], Any]) -> None:
+    with contextlib.suppress(Exception):
+        while True:
+            messages.put(pickle.load(stream))
+    then()
+
+
+def _send(stream: IO[bytes], message: object) -> None:
+    stream.write(pickle.dumps(message))
+    stream.flush()
+
+
+class _Child:
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        limits = {"NUMBA_NUM_THREADS": str(threads), "OMP_NUM_THREADS": str(threads)}
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | limits | {"OPENBLAS_NUM_THREADS": "1"},
+        )
+        self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        assert self.process.stdout is not None
+        with self.process.stdout as stream:
+            _forward(stream, self._messages, lambda: self._messages.put(("gone", None)))
+
+    def run(self, call: Call, report: Callable[[float], object] | None) -> Any:
+        assert self.process.stdin is not None
+        with contextlib.suppress(OSError, ValueError):  # a dead child says so below
+            _send(self.process.stdin, pickle.dumps((call.function, call.arguments, os.getcwd())))
+        spent, last, compiling = 0.0, time.monotonic(), True
+        while True:
+            left = None if call.time_limit is None or compiling else call.time_limit - spent
+            try:
+                if left is not None and left <= 0:
+                    raise queue.Empty
+                kind, content = self._messages.get(timeout=left)
+            except queue.Empty:
+                self.stop()
+                return Failure(f"passed its time limit of {call.time_limit:g} s")
+            now = time.monotonic()
+            spent, last = spent + (now - last) * (not compiling), now
+            if kind == "done":
+                return content
+            if kind == "gone":
+                self.stop()
+                code = self.process.returncode
+                how = f"signal {-code}" if code < 0 else f"exit status {code}"
+                return Failure(f"its worker process died ({how})")
+            if kind == "compiling":
+                compiling = content
+            elif report:
+                report(content)
+
+    def stop(self) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            assert self.process.stdin is not None
+            self.process.kill()
+            self.process.stdin.close()
+        self.process.wait()
+
+
+_lock = threading.Lock()
+_idle: list[_Child] = []
+_alive: set[_Child] = set()
+
+
+def run_in_child(call: Call, report: Callable[[float], object] | None = None) -> Any:
+    """The call's result, or a `Failure`. Starting up and compiling do not count as its time."""
+    with _lock:
+        fit = [c for c in _idle if c.threads == call.threads and c.process.poll() is None]
+        child = _idle.pop(_idle.index(fit[-1])) if fit else _Child(call.threads)
+        _alive.add(child)
+    result = child.run(call, report)
+    with _lock:
+        if call.trusted and child.process.poll() is None:
+            _idle.append(child)
+        else:
+            child.stop()
+            _alive.discard(child)
+    return result
+
+
+@atexit.register
+def stop_children() -> None:
+    with _lock:
+        for child in _alive:
+            child.stop()
+        _alive.clear()
+        _idle.clear()
+
+
+def serve() -> None:
+    """The child's side. It ends when its input closes, so it never outlives its parent."""
+    from ..compiled import on_compiling
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # what an agent prints must not get between the messages
+    calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_forward, args=(inbox, calls, lambda: os._exit(1)), daemon=True).start()
+    sending, reported = threading.Lock(), [0.0]
+
+    def send(kind: str, content: object) -> None:
+        with sending:
+            try:
+                _send(outbox, (kind, content))
+            except BrokenPipeError:
+                os._exit(1)
+
+    def report(share: float) -> None:
+        if time.monotonic() - reported[0] > 0.1:
+            reported[0] = time.monotonic()
+            send("progress", share)
+
+    on_compiling(lambda compiling: send("compiling", compiling))
+    while True:
+        message = calls.get()
+        try:
+            function, arguments, folder = pickle.loads(message)
+            os.chdir(folder)
+            send("compiling", False)
+            result = function(*arguments, report)
+        except PormabError as error:
+            result = Failure(str(error), refusal=True)
+        except BaseException as error:
+            frame = traceback.extract_tb(error.__traceback__)[-1]
+            where = f"{os.path.basename(frame.filename)}, line {frame.lineno}"
+            result = Failure(f"{type(error).__name__}: {str(error)[:500]} ({where})")
+        sys.stdout.flush()
+        send("done", result)

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -110,3 +111,22 @@ def feasible_actions(problem):
 
 def total_cost(problem, joint):
     return sum(arm.costs[action] for arm, action in zip(problem.arms, joint, strict=True))
+
+
+_SPLINTERS = [
+    *(b"", b"0", b"1", b"-1", b"2", b"0.5", b"1e400", b"1e-400", b"9" * 30, b"99999", b"NaN"),
+    *(b"null", b"true", b"[]", b"{}", b'""', b"[", b"]", b'"', b",", b":", b"*", b"#", b"\n"),
+    *(b"\x00", b"\xff", b'"\\u0000"', b'"\\ud800"', b"uniform", b"identity", b"reset", b"start"),
+    *(b"include", b"exclude", b"T", b"O", b"R", b"states", "\u0663".encode()),
+]
+
+
+def mutated(data, rng):
+    """`data` with a few of its tokens replaced, repeated or cut off."""
+    tokens = re.findall(rb'"[^"\n]*"|[\w.]+|\s+|.', data, re.DOTALL)
+    for _ in range(rng.randint(1, 3)):
+        at, other = rng.randrange(len(tokens)), rng.randrange(len(tokens))
+        tokens[at : at + rng.choice([0, 1, 1, 1, 5, 10_000 if rng.random() < 0.1 else 1])] = [
+            rng.choice([rng.choice(_SPLINTERS), tokens[other], b"".join(tokens[other : other + 9])])
+        ]
+    return b"".join(tokens)

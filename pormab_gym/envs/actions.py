@@ -16,7 +16,7 @@ from ..model.tables import ACTIONS, planning_limit
 from ..solvers.joint_actions import feasible_actions
 from ..solvers.knapsack import choose_actions
 from .episodes import sizes
-from .observations import Env, Step, base_env
+from .observations import BeliefObservation, Env, Step, base_env
 
 
 def _simulator_under(env: Env, wrapper: object) -> Simulator:
@@ -108,6 +108,7 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
 
     **Observation:** a float32 `Box`: the wrapped observation (one-hot, if it is discrete), the
     arm in turn (one-hot), the share of the budget given to each arm so far, and the share left.
+    Over `BeliefObservation`, that arm's own belief follows, zero-padded.
 
     **Reward:** 0 until the last arm, then the env's.
 
@@ -117,7 +118,8 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
     """
 
     def __init__(self, env: Env) -> None:
-        self._problem = problem = _simulator_under(env, self).problem
+        self._simulator = _simulator_under(env, self)
+        self._problem = problem = self._simulator.problem
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         self._cut = base_env(env, self)._episodes.cut
@@ -127,7 +129,11 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         self.action_space = gym.spaces.Discrete(self._width)
         inner = gym.spaces.flatten_space(env.observation_space)
         assert isinstance(inner, gym.spaces.Box)
-        extra = np.ones(2 * problem.n_arms + 1)
+        layer = env
+        while isinstance(layer, gym.Wrapper) and not isinstance(layer, BeliefObservation):
+            layer = layer.env
+        self._own = self._simulator.beliefs.shape[2] * isinstance(layer, BeliefObservation)
+        extra = np.ones(2 * problem.n_arms + 1 + self._own)
         low, high = np.append(inner.low, 0 * extra), np.append(inner.high, extra)
         self.observation_space = gym.spaces.Box(low.astype(np.float32), high.astype(np.float32))
         self._begin_round(None)
@@ -172,7 +178,8 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         assert self._inner is not None
         turn = np.arange(self._problem.n_arms) == self._arm
         left = 1 - self._spent / self._limit if self._limit else 0.0
-        return np.concatenate([self._inner, turn, self._shares, [left]]).astype(np.float32)
+        own = self._simulator.beliefs[0, self._arm, : self._own]
+        return np.concatenate([self._inner, turn, self._shares, [left], own], dtype=np.float32)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

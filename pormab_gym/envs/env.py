@@ -5,7 +5,6 @@ from typing import Any
 import gymnasium as gym
 
 from ..arrays import Ints
-from ..errors import PormabError
 from .episodes import (
     RENDER_MODES,
     Episodes,
@@ -66,13 +65,9 @@ class PormabEnv(gym.Env[Ints, Ints]):
 
     def step(self, action: Ints) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
         episodes = self._episodes
-        simulator = episodes.simulator
-        if not hasattr(action, "__len__") or getattr(action, "ndim", 1) != 1:
-            raise PormabError(f"the action must be a flat array of {self.problem.n_arms} levels")
-        episodes.step([action])
-        reward, requested, spent = simulator.totals[0].tolist()
+        reward, requested, spent = episodes.step_alone(action)
         info = {"overspent": requested > spent, "requested_cost": requested, "cost": spent}
-        return simulator.observations[0].copy(), reward, False, episodes.ended, info
+        return episodes.simulator.observations[0].copy(), reward, False, episodes.ended, info
 
     def render(self) -> Any:
         return self._episodes.render(0)

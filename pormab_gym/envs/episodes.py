@@ -17,6 +17,8 @@ from ..model.tables import ACTIONS, SIGNALS, STATES
 from ..scenarios.families import make_problem
 
 RENDER_MODES = ["ansi", "rgb_array"]
+_NOT_RUNNING = "no episode is running: call reset() first"
+
 ProblemSource = Problem | str | os.PathLike[str] | None
 Frame = str | NDArray[np.uint8]
 
@@ -68,6 +70,10 @@ class FlatBeliefs:
         flat = beliefs.astype(np.float32).reshape(*beliefs.shape[:-2], -1)
         return flat if self._kept is None else flat[..., self._kept]
 
+    def alone(self, beliefs: NDArray[np.float64]) -> NDArray[np.float32]:
+        """The same for a batch of one, without its axis, and quicker."""
+        return (beliefs.ravel() if self._kept is None else beliefs.take(self._kept)).astype("f")
+
 
 class Episodes:
     """A simulator with Gymnasium's seeding and ending, and a record for pictures."""
@@ -95,7 +101,7 @@ class Episodes:
             keys = branches(keys, NEXT_EPISODE)
         else:
             keys = rng.integers(2**64, size=len(keys), dtype=np.uint64)
-        if seeds is not None:
+        if seeds is not None and any(seed is not None for seed in seeds):
             seeded = {index: seed for index, seed in enumerate(seeds) if seed is not None}
             keys[list(seeded)] = episode_keys(seeded.values())
         self.simulator.reset(keys)
@@ -104,10 +110,22 @@ class Episodes:
 
     def step(self, actions: ArrayLike) -> None:
         if not self.started or self.simulator.steps == self.horizon:
-            raise gym.error.ResetNeeded("no episode is running: call reset() first")
+            raise gym.error.ResetNeeded(_NOT_RUNNING)
         self.simulator.step(actions, self.cut)
         if self.render_mode is not None:
-            self._actions.append(self.simulator.actions.astype(np.int16))
+            self._record()
+
+    def step_alone(self, action: ArrayLike) -> tuple[float, float, float]:
+        """The reward, and the requested and executed costs."""
+        if not self.started or self.simulator.steps == self.horizon:
+            raise gym.error.ResetNeeded(_NOT_RUNNING)
+        totals = self.simulator.step_alone(action, self.cut)
+        if self.render_mode is not None:
+            self._record()
+        return totals
+
+    def _record(self) -> None:
+        self._actions.append(self.simulator.actions.astype(np.int16))
 
     def render(self, episode: int) -> Frame | None:
         if self.render_mode is None:

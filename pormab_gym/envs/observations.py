@@ -55,7 +55,7 @@ class BeliefObservation(_SimulatorObservation):
         self._replace_signals(self._flat.space)
 
     def observation(self, observation: Any) -> NDArray[np.float32]:
-        return self._flat(self._simulator.beliefs[0])
+        return self._flat.alone(self._simulator.beliefs)
 
 
 class TimeLeftObservation(_SimulatorObservation):

@@ -64,7 +64,7 @@ def evaluate(
         simulator = Simulator(problem, batch.stop - first)
         simulator.reset(episode_keys(seeds[batch]))
         started = clock()
-        player.reset(batch.stop - first, _agent_rng(seed, first))
+        player.reset(batch.stop - first, agent_rng(seed, first))
         seconds += clock() - started
         for step in range(problem.horizon):
             beliefs = simulator.beliefs.copy() if reduce_variance else None
@@ -81,7 +81,7 @@ def evaluate(
     return Result(problem, agent_name(player), returns, raw, seeds, seconds)
 
 
-def _agent_rng(seed: int, first_episode: int) -> np.random.Generator:
+def agent_rng(seed: int, first_episode: int) -> np.random.Generator:
     """Each batch draws from its own stretch, and spawns each episode's own child."""
     sequence = np.random.SeedSequence(seed, spawn_key=(AGENT,), n_children_spawned=first_episode)
     return np.random.Generator(np.random.Philox(sequence, counter=first_episode << 128))

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import PormabError, check_choice
 from ..model.arm import Arm
-from ..model.checks import ROW_TOLERANCE
+from ..model.checks import ROW_TOLERANCE, bad_sum
 from ..model.problem import Problem
 from . import limits
 from .pomdp_tokens import HEADERS, INDEX, NUMBER, SECTIONS, Tokens
@@ -163,7 +163,7 @@ class _Reader:
             if not 0 <= belief.min() <= belief.max() <= 2:
                 raise PormabError("probabilities must be from 0 to 1")
             if abs(belief.sum() - 1) > ROW_TOLERANCE:
-                raise PormabError(f"sums to {belief.sum():.8g}; make it sum to 1")
+                raise PormabError(bad_sum(belief.sum()))
         else:
             listed = np.isin(np.arange(states.size), [states.index(word) for word in words])
             belief = (listed != (mode == "exclude")).astype(np.float64)
@@ -228,11 +228,8 @@ class _Reader:
         for action, state in np.argwhere(np.abs(sums - 1) > ROW_TOLERANCE)[:_MOST_FAULTS]:
             row = f"the {key} row of {actions.label(action)}, {states.label(state)}"
             line, total = self.lines[key][action, state], sums[action, state]
-            fix = "if it is rounded, give six decimals" if abs(total - 1) < 0.025 else "correct it"
             self.faults.append(
-                f"line {line}: {row} sums to {total:.8g}, not 1; {fix}"
-                if line
-                else f"{row} is never set; add it"
+                f"line {line}: {row} {bad_sum(total)}" if line else f"{row} is never set; add it"
             )
         self.tables[key] /= np.where(np.abs(sums - 1) > 1e-14, np.maximum(sums, 0.5), 1)[..., None]
 

@@ -55,12 +55,16 @@ def probabilities(field: str, values: ArrayLike, axes: Sequence[Axis]) -> Floats
     miss = np.abs(sums - 1)
     if miss.max() > ROW_TOLERANCE:
         at = np.argwhere(miss > ROW_TOLERANCE)[0]
-        raise PormabError(
-            f"{place(field, axes, at[:-1])} sums to {sums[tuple(at)]:.8g}; make it sum to 1"
-        )
+        total = sums[tuple(at)]
+        raise PormabError(f"{place(field, axes, at[:-1])} {bad_sum(total)}")
     # Rows that are right to rounding stay untouched, so checking twice changes nothing.
     array /= np.where(miss > 1e-14, sums, 1.0)
     return array
+
+
+def bad_sum(total: float) -> str:
+    fix = "if it is rounded, give six decimals" if abs(total - 1) < 0.025 else "correct it"
+    return f"sums to {total:.8g}, not 1; {fix}"
 
 
 def place(field: str, axes: Sequence[Axis], at: ArrayLike) -> str:

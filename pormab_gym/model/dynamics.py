@@ -27,6 +27,8 @@ from .tables import (
 @leaf
 def pick(cdf: Floats, start: int, size: int, draw: float) -> int:
     """The outcome that a uniform `draw` selects from `cdf[start : start + size]`."""
+    if size == 3:
+        return int(draw >= cdf[np.uint64(start)]) + int(draw >= cdf[np.uint64(start + 1)])
     outcome = 0
     for index in range(size - 1):
         outcome += draw >= cdf[np.uint64(start + index)]
@@ -52,9 +54,20 @@ def apply_kernel(
     tables: Tables, kind: int, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
     """Write `mass @ K[action, signal]` to `out`, and return its sum."""
+    states = tables.layout[kind, STATES]
+    if states == 3:  # with a constant size, the compiler unrolls the loops
+        return _apply_kernel(tables, kind, action, signal, mass, out, 3)
+    if states == 2:
+        return _apply_kernel(tables, kind, action, signal, mass, out, 2)
+    return _apply_kernel(tables, kind, action, signal, mass, out, states)
+
+
+@leaf
+def _apply_kernel(
+    tables: Tables, kind: int, action: int, signal: int, mass: Floats, out: Floats, states: int
+) -> float:
     layout, numbers = tables.layout, tables.numbers
-    states, signals = layout[kind, STATES], layout[kind, SIGNALS]
-    from_next = layout[kind, FROM_NEXT]
+    signals, from_next = layout[kind, SIGNALS], layout[kind, FROM_NEXT]
     moves = layout[kind, MOVES] + action * states * states
     emissions = layout[kind, EMISSIONS] + action * states * signals + signal
     total = 0.0
@@ -119,10 +132,17 @@ def update_belief(
 ) -> float:
     """Write the posterior to `out`, and return the signal's probability. If 0, `out` is zeros."""
     total = apply_kernel(tables, kind, action, signal, belief, out)
-    if total > 0:
-        for state in range(tables.layout[kind, STATES]):
-            out[state] /= total
+    _normalise(out, total, tables.layout[kind, STATES], out)
     return total
+
+
+@leaf
+def _normalise(mass: Floats, total: float, states: int, out: Floats) -> None:
+    if total > 0 and states == 3:
+        out[0], out[1], out[2] = mass[0] / total, mass[1] / total, mass[2] / total
+    elif total > 0:
+        for state in range(states):
+            out[state] = mass[state] / total
 
 
 @leaf
@@ -138,7 +158,6 @@ def step_arm(
 ) -> tuple[int, int]:
     """`sample_step`, with `belief` updated in place."""
     following, signal = sample_step(tables, kind, action, state, key, arm)
-    update_belief(tables, kind, action, signal, belief, scratch)
-    for index in range(tables.layout[kind, STATES]):
-        belief[index] = scratch[index]
+    total = apply_kernel(tables, kind, action, signal, belief, scratch)
+    _normalise(scratch, total, tables.layout[kind, STATES], belief)
     return following, signal

@@ -1,7 +1,9 @@
 """A batch of episodes of one problem. The env, the vector env and the harness all run on it."""
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, Ints, Keys
 from ..compiled import kernel, leaf, over_ranges
@@ -24,6 +26,15 @@ from .tables import (
 
 # The columns of `Simulator.totals`.
 REWARD, REQUESTED, SPENT = range(3)
+
+_INT64 = np.dtype(np.int64)
+
+
+def _as_array(actions: ArrayLike) -> NDArray[Any]:
+    try:
+        return np.asarray(actions)
+    except (TypeError, ValueError, RuntimeError):
+        raise PormabError("the action must be an array of whole numbers, one an arm") from None
 
 
 class Simulator:
@@ -63,18 +74,32 @@ class Simulator:
 
         An episode's action that costs more than the budget is cut down if `cut`, else refused.
         """
-        wanted = self.checked(actions, cut)
-        tables, episodes = self.problem._tables, len(wanted)
-        arrays = (self.keys, wanted, self.states, self.beliefs, self.observations, self.totals)
-        if episodes == 1:
-            _advance(tables, *arrays, self.steps, 0, 1)
-        else:
-            over_ranges(
-                lambda first, last: _advance(tables, *arrays, self.steps, first, last),
-                episodes,
-                wanted.size,
-            )
+        tables, wanted = self.problem._tables, self.checked(actions, cut)
+        arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
+        over_ranges(
+            lambda first, last: _advance(tables, *arrays, self.steps, first, last),
+            len(wanted),
+            wanted.size,
+        )
         self.steps += 1
+
+    def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
+        """`step` for a batch of one, in a single compiled call. Returns its `totals`."""
+        wanted, tables = _as_array(action), self.problem._tables
+        if wanted.shape != (self.problem.n_arms,):
+            raise PormabError(
+                f"the action has shape {wanted.shape}; give one level an arm: "
+                f"({self.problem.n_arms},)"
+            )
+        if wanted.dtype != _INT64 or not wanted.flags.carray:
+            wanted = self._as_integers(wanted[None])[0].copy()
+        # Numba takes several times as long to recognise a named tuple as its parts.
+        arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
+        totals = _advance_alone(*tables, *arrays, self.steps, cut)
+        if totals[REQUESTED] < 0:
+            self.checked(wanted[None], cut)
+        self.steps += 1
+        return totals
 
     def checked(self, actions: ArrayLike, cut: bool) -> Ints:
         """`actions` as integers, if `step` would take them."""
@@ -85,10 +110,7 @@ class Simulator:
         return wanted
 
     def _as_integers(self, actions: ArrayLike) -> Ints:
-        try:
-            array = np.asarray(actions)
-        except (TypeError, ValueError, RuntimeError):
-            raise PormabError("the action must be an array of whole numbers, one an arm") from None
+        array = _as_array(actions)
         if array.shape != self.states.shape:
             raise PormabError(
                 f"the actions have shape {array.shape}; "
@@ -136,8 +158,15 @@ def _start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observatio
 @leaf
 def _find_fault(tables: Tables, actions: Ints, cut: bool) -> tuple[int, int, float]:
     """The first (episode, arm) out of range, or (episode, -1, cost) over budget; else -1."""
+    fewest, lowest, highest = tables.layout[0, ACTIONS], 0, 0
+    for kind in range(len(tables.layout)):
+        fewest = min(fewest, tables.layout[kind, ACTIONS])
     for episode in range(len(actions)):
-        for arm in range(len(tables.kinds)):
+        for arm in range(len(tables.kinds)):  # a quick look, which nearly always settles it
+            lowest = min(lowest, actions[episode, arm])
+            highest = max(highest, actions[episode, arm])
+    for episode in range(len(actions)):
+        for arm in range(len(tables.kinds) if lowest < 0 or highest >= fewest else 0):
             if not 0 <= actions[episode, arm] < tables.layout[tables.kinds[arm], ACTIONS]:
                 return episode, arm, 0.0
         if not cut:
@@ -207,6 +236,30 @@ def _advance(
         totals[episode, REWARD] = _move_arms(
             tables, key, states[episode], beliefs[episode], observations[episode], scratch
         )
+
+
+@kernel
+def _advance_alone(
+    layout: Ints,
+    numbers: Floats,
+    kinds: Ints,
+    budget: float,
+    cost_unit: float,
+    keys: Keys,
+    action: Ints,
+    states: Ints,
+    beliefs: Floats,
+    observations: Ints,
+    totals: Floats,
+    step: int,
+    cut: bool,
+) -> tuple[float, float, float]:
+    """The totals, or a negative requested cost if the action is refused."""
+    tables, wanted = Tables(layout, numbers, kinds, budget, cost_unit), action.reshape((1, -1))
+    if _find_fault(tables, wanted, cut)[0] >= 0:
+        return 0.0, -1.0, 0.0
+    _advance(tables, keys, wanted, states, beliefs, observations, totals, step, 0, 1)
+    return totals[0, REWARD], totals[0, REQUESTED], totals[0, SPENT]
 
 
 @leaf

@@ -32,5 +32,5 @@ def machines(arms: int, instance_seed: int, noise: float = 0.0) -> Problem:
     )
     offset = np.random.default_rng(instance_seed).random()
     return Problem(
-        with_known_starts(machine, arms, [0.5, 0.3, 0.2], offset), budget_for(arms, 0.08, 2)
+        with_known_starts(machine, arms, [0.45, 0.33, 0.22], offset), budget_for(arms, 0.08, 2)
     )

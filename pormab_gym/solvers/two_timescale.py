@@ -52,7 +52,7 @@ def two_timescale(
     tol: float = 1e-4,
     iterations: int = 100,
     points: int | None = None,
-    samples: int = 16,
+    samples: int = 32,
     seed: int = 0,
 ) -> PriceTrace:
     """Minimise the one-price bound by projected subgradient descent, starting from `price`.
@@ -91,6 +91,8 @@ def two_timescale(
         if trace:
             turn = slope * trace[-1][2] < 0
             step, turned = step * (0.5 if turn else 1.2 if turned else 2), turned or turn
+            if rollouts:  # noise turns the sign too, and must not bring the price to a halt
+                step = max(step, price / (10 + len(trace)))
         trace.append((price, estimate, slope))
         lines.add(outcome.reward, allowance - slope)
         # The values lag behind the price, so one small gap could be an accident.
@@ -103,7 +105,8 @@ def two_timescale(
             break
         step = min(step, max(price, top))
         price = max(price - step * float(np.sign(slope)), 0.0)
-    price, estimate, _ = trace[-1]
+    # Rollouts are noisy, so their answer is the mean over the last third of the way.
+    price, estimate, _ = np.mean(trace[2 * len(trace) // 3 if rollouts else -1 :], axis=0).tolist()
     prices = np.full(horizon.steps or 1, price)
     width = 2e-4 * abs(estimate - relaxation.passive) / problem.n_arms
     upper = float(proof.counts @ proof.each(lambda solver: narrow(solver, prices, width).upper))

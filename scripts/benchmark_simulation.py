@@ -1,0 +1,124 @@
+"""The envs and the harness, beside their peers."""
+
+import functools
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from timing import Comparison, agree, in_new_process, race
+
+import pormab_gym as pg
+from pormab_gym.arrays import Floats, Ints
+from pormab_gym.envs.vector import PormabVectorEnv
+from pormab_gym.evaluation.runner import agent_rng
+from pormab_gym.model import luck
+
+
+def one_step() -> Comparison:
+    """Random actions, so nearly every step of ours is cut down. Resets count on both sides."""
+
+    def run(env: gym.Env[Any, Any], actions: list[Any]) -> None:
+        env.reset(seed=0)
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    runs = []
+    for env in (pg.BeliefObservation(gym.make("PORMAB-v0")), gym.make("CartPole-v1")):
+        env.action_space.seed(0)
+        runs.append(functools.partial(run, env, [env.action_space.sample() for _ in range(20_000)]))
+        runs[-1]()
+    return race(runs[0], runs[1], rounds=9, per=20_000)
+
+
+class NumpyEnvs:
+    """The vector env for arms of one size with `signal_from="current"`, in whole-array steps."""
+
+    def __init__(self, problem: pg.Problem, states: Ints) -> None:
+        types, (actions, self.size, self.signals) = problem.arm_types, problem.arms[0].signals.shape
+        moves, signals = (
+            np.array([getattr(a, f) for a in types]) for f in ("transitions", "signals")
+        )
+        kernel = np.einsum("kast,kaso->kaost", moves, signals)
+        self.kernel = kernel.reshape(-1, self.size, self.size)
+        # One contiguous table for each threshold: comparing is then a gather and an add.
+        self.move_cuts = np.cumsum(moves, axis=3).reshape(-1, self.size).T[:-1].copy()
+        self.signal_cuts = np.cumsum(signals, axis=3).reshape(-1, self.signals).T[:-1].copy()
+        self.rewards = np.array([arm.rewards for arm in types]).ravel()
+        self.costs = np.array([arm.costs for arm in types]).ravel()
+        self.firsts, self.budget, self.states = problem.type_of * actions, problem.budget, states
+        self.beliefs = np.tile([arm.belief for arm in problem.arms], (len(states), 1, 1))
+
+    def step(self, actions: Ints, draws: Floats) -> tuple[Any, Floats]:
+        chosen = self.firsts + actions
+        if self.costs.take(chosen).sum(axis=1).max() > self.budget:
+            raise ValueError("over the budget")
+        rows = chosen * self.size + self.states
+        self.states, signals = np.zeros((2, *actions.shape), dtype=np.int64)
+        for cuts in self.move_cuts:
+            self.states += draws[0] >= cuts.take(rows)
+        for cuts in self.signal_cuts:
+            signals += draws[1] >= cuts.take(rows)
+        matrices = self.kernel.take(chosen * self.signals + signals, axis=0)
+        beliefs = np.einsum("ens,enst->ent", self.beliefs, matrices)
+        self.beliefs = beliefs / (beliefs @ np.ones(self.size))[..., None]
+        flat = self.beliefs.astype(np.float32).reshape(len(actions), -1)
+        return flat, self.rewards.take(rows).sum(axis=1)
+
+
+def vector_step() -> Comparison:
+    """Actions within the budget, since cutting them down does not vectorise."""
+    problem, rng = pg.make_problem(arms=100), np.random.default_rng(0)
+    envs = gym.make_vec("PORMAB-v0", 1024, problem=problem, observation="beliefs")
+    assert isinstance(envs, PormabVectorEnv)
+    envs.reset(seed=0)
+    simulator = envs._episodes.simulator
+    peer = NumpyEnvs(problem, simulator.states.copy())
+    actions = rng.permuted(np.tile([2] * 10 + [1] * 10 + [0] * 80, (20, 1024, 1)), axis=2)
+    for step in range(3):  # with our own draws, both must give the same episodes
+        keys = luck.branches(luck.branches(simulator.keys, luck.DYNAMICS), step)
+        draws = (luck.sample_keys(keys, 200) >> np.uint64(11)) * 2.0**-53
+        expected = peer.step(actions[step], draws.reshape(1024, 100, 2).transpose(2, 0, 1))
+        agree(all(map(np.allclose, expected, envs.step(actions[step]))), "the vector step")
+    return race(
+        lambda: [envs.step(action)[1] for action in actions],
+        lambda: [peer.step(action, rng.random((2, 1024, 100)))[1] for action in actions],
+        rounds=15,
+        per=len(actions),
+    )
+
+
+def scoring() -> Comparison:
+    """The agent and the bound are ready beforehand. Only our side reduces the variance."""
+    problem = pg.make_problem(arms=100)
+    agent = pg.make_agent("lagrangian-knapsack", problem)
+    env = pg.BeliefObservation(gym.make("PORMAB-v0", problem=problem))
+    result, unseen = pg.evaluate(problem, agent, 1000), np.zeros((1, 100), dtype=np.int64)
+
+    def loop() -> None:
+        returns = np.zeros(1000)
+        for episode, seed in enumerate(result.seeds):
+            beliefs = env.reset(seed=seed)[0]
+            agent.reset(1, agent_rng(0, episode))
+            for step in range(problem.horizon):
+                view = pg.View(beliefs.reshape(1, 100, 3).astype(np.float64), unseen, unseen, step)
+                beliefs, reward, *_ = env.step(np.asarray(agent.act(view))[0])
+                returns[episode] += problem.discount**step * float(reward)
+        # The loop sees float32 beliefs, which now and then tips a close call.
+        agree(np.isclose(returns, result.raw_returns).mean() > 0.8, "the episodes' returns")
+
+    found = race(lambda: pg.evaluate(problem, agent, 1000), loop, rounds=3)
+    raw = race(lambda: pg.evaluate(problem, agent, 1000, reduce_variance=False), int, rounds=3)
+    return found._replace(note=f"{found.theirs / raw.ours:.3g} without variance reduction")
+
+
+def warm_start() -> Comparison:
+    """A new process, with the compiled kernels already on disk."""
+    code = "import gymnasium as g; e = g.make({!r}); e.reset(); e.step(e.action_space.sample())"
+    ours, theirs = (
+        functools.partial(in_new_process, code.format(env_id))
+        for env_id in ("pormab_gym:PORMAB-v0", "CartPole-v1")
+    )
+    ours()
+    return race(ours, theirs, rounds=9)

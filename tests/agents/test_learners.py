@@ -1,0 +1,121 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import pormab_gym as pg
+from pormab_gym.model.simulator import Simulator
+from pormab_gym.solvers.arm_solver import ArmSolver
+
+from support import ROOT, observed_arm
+
+# Each step, two arms each show a coin. Acting pays 1 on heads and costs 1 on tails.
+COIN = observed_arm(np.full((2, 2, 2), 0.5), [[0, 0], [-1, 1]], belief=[1, 0])
+COINS = pg.Problem([COIN] * 2, budget=1, discount=0.5, horizon=8)
+QUICK = {
+    "ppo": {"steps": 12_000, "n_envs": 32, "n_steps": 16, "batch_size": 256},
+    "a2c": {"steps": 30_000, "n_envs": 32, "learning_rate": 0.003},
+    "recurrent-ppo": {
+        "steps": 16_000,
+        "n_envs": 32,
+        "n_steps": 16,
+        "batch_size": 256,
+        "learning_rate": 0.005,
+    },
+    "maskable-ppo": {"steps": 6000, "n_envs": 16, "n_steps": 32, "batch_size": 256},
+    "lagrangian-dqn": {"steps": 20_000, "n_envs": 32, "batch_size": 64},
+}
+SAMPLE = ROOT / "tests" / "data" / "checkpoint-v1"
+
+
+def returns(agent, problem=COINS):
+    return pg.evaluate(problem, agent, 30).raw_returns.tolist()
+
+
+def weights(agent):
+    return torch.cat([tensor.ravel() for tensor in agent.model.policy.parameters()])
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_each_learner_solves_a_trivial_problem(name):
+    agent = pg.make_agent(name, COINS, rounds=2, **QUICK[name])
+    assert pg.evaluate(COINS, agent, 100).score > 90
+    assert agent.training.curve[-1][0] == agent.training.steps
+    assert 0.9 * QUICK[name]["steps"] <= agent.training.steps <= QUICK[name]["steps"]
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_interrupted_training_resumes_to_the_same_weights(name, tmp_path):
+    def interrupt(share):
+        raise KeyboardInterrupt
+
+    options = QUICK[name] | {"steps": 2100, "rounds": 2, "seed": 4}
+    whole = pg.make_agent(name, COINS, **options)
+    with pytest.raises(KeyboardInterrupt):
+        pg.make_agent(name, COINS, out=tmp_path, progress=interrupt, **options)
+    resumed = pg.make_agent(name, COINS, out=tmp_path, **options)
+    loaded = pg.make_agent(name, COINS, checkpoint=tmp_path)
+    assert torch.equal(weights(resumed), weights(whole))
+    assert returns(loaded) == returns(whole)
+    assert loaded.training.curve == whole.training.curve
+    assert not torch.equal(
+        weights(whole), weights(pg.make_agent(name, COINS, **options | {"seed": 5}))
+    )
+
+
+def test_checkpoint_version_1_opens_whole():
+    agent = pg.make_agent("ppo", COINS, checkpoint=SAMPLE)
+    assert pg.evaluate(COINS, agent, 100).score > 90
+    config = json.loads((SAMPLE / "config.json").read_text())
+    assert (agent.training.steps, agent.training.seed) == (config["steps_done"], config["seed"])
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "options", "message"),
+    [
+        ("a2c", COINS, {}, "holds the agent 'ppo', not 'a2c'"),
+        ("ppo", COINS.replace(arms=[COIN] * 3), {"transfer": True}, "trained with arms 2.*has 3"),
+        ("ppo", COINS.replace(budget=2), {}, "another problem.*transfer=True"),
+    ],
+)
+def test_a_checkpoint_is_refused_where_it_does_not_fit(name, problem, options, message):
+    with pytest.raises(pg.PormabError, match=message):
+        pg.make_agent(name, problem, checkpoint=SAMPLE, **options)
+
+
+def test_a_folder_with_other_settings_or_damaged_weights_is_refused(tmp_path):
+    shutil.copytree(SAMPLE, tmp_path, dirs_exist_ok=True)
+    with pytest.raises(pg.PormabError, match="was begun with steps="):
+        pg.make_agent("ppo", COINS, out=tmp_path, steps=5)
+    next(tmp_path.glob("*.npz")).write_bytes(b"\x80\x04K\x01.")
+    with pytest.raises(pg.PormabError, match=r"weights-\w+\.npz: cannot be read"):
+        pg.make_agent("ppo", COINS, checkpoint=tmp_path)
+
+
+def test_lagrangian_dqn_runs_on_more_arms_without_any_solver(tmp_path, monkeypatch):
+    monkeypatch.delattr(ArmSolver, "__init__")
+    pg.make_agent("lagrangian-dqn", COINS, out=tmp_path, rounds=2, **QUICK["lagrangian-dqn"])
+    crowd = COINS.replace(arms=[COIN] * 300, budget=100)
+    agent = pg.make_agent("lagrangian-dqn", crowd, checkpoint=tmp_path)
+    monkeypatch.undo()
+    assert pg.evaluate(crowd, agent, 5).score > 97
+
+
+def test_training_meets_no_evaluation_episode_and_leaves_global_state_alone(monkeypatch):
+    keys, reset = set(), Simulator.reset
+
+    def recording(self, new):
+        keys.update(new.tolist())
+        reset(self, new)
+
+    monkeypatch.setattr(Simulator, "reset", recording)
+    state, threads = torch.random.get_rng_state(), torch.get_num_threads()
+    agent = pg.make_agent("a2c", COINS, steps=5000, rounds=2, seed=0)
+    assert torch.equal(state, torch.random.get_rng_state())
+    assert threads == torch.get_num_threads()
+    trained, keys = keys, set()
+    pg.evaluate(COINS, agent, 300, seed=0)
+    assert len(trained) > 300
+    assert not trained & keys

@@ -1,0 +1,152 @@
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import pormab_gym as pg
+from pormab_gym.evaluation import runner
+
+from support import (
+    TINY_VALUES,
+    feasible_actions,
+    joint_kernel,
+    observed_arm,
+    problems,
+    tiny,
+    total_cost,
+)
+
+PLANNERS = [
+    *("passive", "random", "greedy", "knapsack", "myopic", "lagrangian", "lagrangian-knapsack"),
+    *("lp-update", "whittle", "rollout", "lookahead", "optimal", "open-loop"),
+]
+pytestmark = pytest.mark.filterwarnings("ignore:whittle may act poorly")
+
+
+def first_actions(name, problem, episodes=1, **options):
+    agent = pg.make_agent(name, problem, **options)
+    agent.reset(episodes, np.random.default_rng(0))
+    beliefs = np.zeros((episodes, problem.n_arms, max(arm.n_states for arm in problem.arms)))
+    for index, arm in enumerate(problem.arms):
+        beliefs[:, index, : arm.n_states] = arm.belief
+    nothing = np.zeros((episodes, problem.n_arms), int)
+    return agent.act(pg.View(beliefs, nothing, nothing, 0))
+
+
+def static(rewards, costs=None):
+    return observed_arm(np.ones((len(rewards), 1, 1)), np.c_[rewards], costs=costs)
+
+
+@pytest.mark.parametrize("name", TINY_VALUES)
+def test_no_agent_beats_the_optimum_and_two_meet_their_exact_values(name):
+    problem, values = tiny(name), TINY_VALUES[name]
+    for agent in PLANNERS:
+        result = pg.evaluate(problem, agent, episodes=3000)
+        slack = 4 * result.stderr + 1e-6
+        assert result.mean <= values["optimum"] + slack, agent
+        if agent in ("passive", "optimal"):
+            exact = values["passive" if agent == "passive" else "optimum"]
+            assert result.mean == pytest.approx(exact, abs=slack)
+
+
+@settings(max_examples=60)
+@given(problems())
+def test_every_planner_keeps_the_budget_on_odd_problems(problem):
+    optimum = pg.optimal_value(problem)
+    for agent in PLANNERS:
+        result = pg.evaluate(problem, agent, episodes=400)  # an overspend would raise
+        # A signal too rare for these episodes can hide a little of the spread.
+        assert result.mean <= optimum + 5 * result.stderr + 0.01, agent
+
+
+@pytest.mark.parametrize("name", PLANNERS)
+def test_results_do_not_depend_on_the_batches(name, monkeypatch):
+    problem = pg.make_problem("PORMAB-Cycling-v0", arms=7, horizon=12)
+    whole = pg.evaluate(problem, name, episodes=300, seed=2)
+    monkeypatch.setattr(runner, "_BATCH_ENTRIES", 7 * 3 * 11)
+    parts = pg.evaluate(problem, name, episodes=50, seed=2)
+    assert parts.returns.tolist() == whole.returns[:50].tolist()
+
+
+@pytest.mark.parametrize("name", sorted(set(PLANNERS) - {"passive", "optimal"}))
+def test_ties_favour_no_position(name):
+    counts = first_actions(name, pg.Problem([static([0, 1])] * 4, 1, horizon=5), 4000).sum(axis=0)
+    assert counts == pytest.approx([1000] * 4, abs=110)
+
+
+def test_random_spends_the_budget():
+    for budget in (3, 17, 50):
+        problem = pg.make_problem(budget=budget, horizon=2)
+        spent = {total_cost(problem, joint) for joint in first_actions("random", problem, 100)}
+        assert spent == {min(budget, 20)}
+
+
+def test_greedy_takes_the_highest_reward_first_and_knapsack_the_best_sum():
+    problem = pg.Problem([static([0, 4, 5]), static([0, 3, 3.5]), static([1, 1, 1])], 2, horizon=2)
+    assert first_actions("greedy", problem).tolist() == [[2, 0, 0]]
+    assert first_actions("knapsack", problem).tolist() == [[1, 1, 0]]
+    assert first_actions("greedy", problem.replace(budget=3)).tolist() == [[2, 1, 0]]
+    assert first_actions("greedy", problem.replace(budget=9)).tolist() == [[2, 2, 0]]
+
+
+@pytest.mark.parametrize("name", ["three-arms", "unequal-arms", "fractional-costs"])
+def test_myopic_and_lemma_3_maximise_their_own_objectives(name):
+    problem = tiny(name)
+    price = pg.make_agent("lagrangian-knapsack", problem).price
+    assert price == pytest.approx(pg.lagrangian_bound(problem).prices[0], rel=0.02)
+
+    def exact(arm):
+        return pg.exact_values(arm, problem.discount, price, horizon=problem.horizon - 1).vectors
+
+    for agent, later in (("myopic", lambda arm: arm.rewards[:1]), ("lagrangian-knapsack", exact)):
+        values = [
+            arm.rewards @ arm.belief
+            + problem.discount * (arm.belief @ joint_kernel(arm) @ later(arm).T).max(2).sum(1)
+            for arm in problem.arms
+        ]
+        best = max(feasible_actions(problem), key=lambda joint: sum(map(np.take, values, joint)))
+        assert tuple(first_actions(agent, problem)[0]) == best
+
+
+def test_lagrangian_stops_at_the_clearing_price_and_then_spends_what_is_left():
+    arms = [static([0, 10], [0, 2]), static([0, 8], [0, 2]), static([0, 1], [0, 1])]
+    problem = pg.Problem(arms, 3, horizon=5)
+    assert first_actions("lagrangian", problem, spend_leftover=False).tolist() == [[1, 0, 0]]
+    assert first_actions("lagrangian", problem).tolist() == [[1, 0, 1]]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_whittle_buys_the_levels_with_the_highest_positive_indices(seed):
+    rng = np.random.default_rng(seed)
+    rewards = rng.random((12, 1, 4)) * np.array([[0], [1], [1.4]]) - [[0], [0.2], [0.4]]
+    arms = [observed_arm(rng.dirichlet([9] * 4, (3, 4)), r, belief=np.eye(4)[0]) for r in rewards]
+    indices = np.array([pg.whittle_indices(arm, arm.belief, 0.95)[0] for arm in arms])
+    for budget in (5, 24):
+        cutoff = max(np.sort(indices.ravel())[-budget] - 1e-12, 0)
+        (actions,) = first_actions("whittle", pg.Problem(arms, budget))
+        if (indices > cutoff).sum() <= budget:  # no tie at the cutoff
+            assert actions.tolist() == (indices > cutoff).sum(axis=1).tolist()
+
+
+def test_whittle_warns_on_an_arm_that_is_not_indexable_and_still_acts():
+    problem = pg.make_problem("PORMAB-NonIndexable-v0")
+    with pytest.warns(UserWarning, match="arm 0 is not indexable"):
+        assert first_actions("whittle", problem).sum() == 3
+    with warnings.catch_warnings(action="error"):
+        pg.make_agent("whittle", problem.replace(discount=0.8))
+
+
+def test_lp_update_closes_the_gap_where_the_whittle_policy_cycles():
+    problem = pg.make_problem("PORMAB-Cycling-v0", arms=1000)
+    assert pg.evaluate(problem, "lp-update", episodes=20).score_interval[0] >= 98.5
+    assert pg.evaluate(problem, "whittle", episodes=20).score == pytest.approx(92.4, abs=0.8)
+
+
+def test_rollouts_improve_on_their_base_policies():
+    problem = pg.make_problem("PORMAB-Machines-v0", horizon=50)
+    scores = {
+        name: pg.evaluate(problem, name, 20).score for name in ("greedy", "lookahead", "rollout")
+    }
+    assert scores["greedy"] == pytest.approx(0, abs=1e-6)
+    assert min(scores["lookahead"], scores["rollout"]) > 70

@@ -1,0 +1,125 @@
+"""Users' own Stable-Baselines3 models, on our envs and in our harness."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from sb3_contrib import MaskablePPO, RecurrentPPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+
+import pormab_gym as pg
+from pormab_agents.rl import PormabVecEnv
+
+# No overspending can happen, so the env and the harness need no luck of their own to agree.
+ROOMY = pg.make_problem(arms=3, budget=6, horizon=8)
+
+
+def wrapped(wrappers, problem=ROOMY):
+    env = gym.make("PORMAB-v0", problem=problem)
+    for wrapper in wrappers:
+        env = wrapper(env)
+    return env
+
+
+def test_ppo_learns_on_the_plain_env_with_no_glue():
+    env = gym.make("PORMAB-v0", arms=2, budget=4, horizon=20)
+    model = PPO("MlpPolicy", env, n_steps=512, gamma=0.8, learning_rate=2e-3, seed=0)
+    before = pg.evaluate(
+        env.unwrapped.problem, pg.model_agent(model, deterministic=False), 50
+    ).score
+    model.learn(6000)
+    assert pg.evaluate(env.unwrapped.problem, pg.model_agent(model), 50).score > max(
+        before + 10, 90
+    )
+
+
+@pytest.mark.parametrize("action", ["levels", "scores"])
+def test_our_vec_env_equals_the_dummy_one(action):
+    problem = ROOMY.replace(budget=2)
+    ours = PormabVecEnv(problem, 3, action=action)
+    wrappers = [pg.BeliefObservation] + [pg.ScoreActions] * (action == "scores")
+    theirs = DummyVecEnv([lambda: wrapped(wrappers, problem)] * 3)
+    ours.seed(5)
+    theirs.seed(5)
+    assert np.array_equal(ours.reset(), theirs.reset())
+    for step in range(1, 20):
+        actions = np.array([ours.action_space.sample() for _ in range(3)])
+        *arrays, infos = ours.step(actions)
+        for info in infos:
+            assert (
+                ("terminal_observation" in info) == info["TimeLimit.truncated"] == (step % 8 == 0)
+            )
+            info.pop("episode", None)
+        assert data_equivalence((*arrays, infos), theirs.step(actions), exact=True)
+
+
+def test_make_vec_env_asks_for_pictures_and_gets_them_only_on_request():
+    envs = make_vec_env("PORMAB-v0", 2, wrapper_class=pg.BeliefObservation)
+    envs.reset()
+    assert envs.step(np.zeros((2, 10), int))[0].shape == (2, 30)
+    assert envs.get_images()[0].ndim == 3
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "wrappers"),
+    [
+        (PPO, []),
+        (PPO, [pg.BeliefObservation, pg.TimeLeftObservation, pg.ScoreActions]),
+        (PPO, [pg.BeliefObservation, lambda env: gym.wrappers.FrameStackObservation(env, 3)]),
+        (DQN, [pg.BeliefObservation, pg.DiscreteActions]),
+        (MaskablePPO, [pg.BeliefObservation, pg.OneArmAtATime]),
+        (RecurrentPPO, [gym.wrappers.FlattenObservation]),
+    ],
+)
+def test_a_model_plays_in_the_harness_exactly_as_in_its_env(algorithm, wrappers):
+    problem = ROOMY.replace(budget=2) if algorithm in (DQN, MaskablePPO) else ROOMY
+    env = wrapped(wrappers, problem)
+    model = algorithm("MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy", env, seed=1)
+    result = pg.evaluate(problem, pg.model_agent(model), 6)
+    for seed, expected in zip(result.seeds, result.raw_returns, strict=True):
+        observation, state, ended, rewards = env.reset(seed=seed)[0], None, False, []
+        while not ended:
+            masks = {"action_masks": env.action_masks()} if algorithm is MaskablePPO else {}
+            action, state = model.predict(observation, state, deterministic=True, **masks)
+            observation, reward, _, ended, info = env.step(action)
+            rewards += [reward] * ("cost" in info)
+        assert np.polyval(rewards[::-1], problem.discount) == pytest.approx(expected)
+
+
+def test_normalised_observations_and_plain_functions():
+    envs = VecNormalize(PormabVecEnv(ROOMY, 4))
+    envs.obs_rms.mean[:] = 5
+    seen = []
+
+    def policy(observations):
+        seen.append(observations)
+        return np.zeros((len(observations), 3), int)
+
+    pg.evaluate(ROOMY, pg.model_agent(policy, envs), 2)
+    assert seen[0] == pytest.approx(np.full((2, 9), 1 / 3 - 5))
+
+
+def test_an_overspending_model_is_cut_down_as_in_training():
+    problem = ROOMY.replace(budget=1)
+    agent = pg.model_agent(lambda seen: np.full((len(seen), 3), 2), wrapped([], problem))
+    greedy, random = pg.evaluate(problem, agent, 500), pg.evaluate(problem, "random", 500)
+    assert greedy.mean == pytest.approx(random.mean, abs=5 * random.stderr)
+
+
+@pytest.mark.parametrize(
+    ("env", "message"),
+    [
+        (lambda: wrapped([lambda env: pg.HiddenState(env, observe=True)]), "hidden states"),
+        (lambda: VecFrameStack(PormabVecEnv(ROOMY, 2), 2), "VecFrameStack cannot be replayed"),
+    ],
+)
+def test_what_cannot_be_scored_is_refused(env, message):
+    with pytest.raises(pg.PormabError, match=message):
+        pg.model_agent(PPO("MlpPolicy", env()))
+
+
+def test_forgotten_wrappers_are_noticed():
+    with pytest.raises(pg.PormabError, match="the wrappers that it was trained on"):
+        pg.model_agent(PPO("MlpPolicy", wrapped([pg.BeliefObservation])), wrapped([]))

@@ -1,0 +1,47 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pormab_gym.cli.main import main
+
+
+@pytest.fixture
+def pormab(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder: (exit status, output, errors)."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["pormab", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts an installed command as a process of its own, and ends it after the test."""
+    processes = []
+
+    def start(command, *arguments):
+        process = subprocess.Popen(
+            [Path(sys.executable).with_name(command), *map(str, arguments)],
+            cwd=tmp_path,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE if command == "pormab" else subprocess.DEVNULL,
+            text=True,
+            env=os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)},
+        )
+        processes.append(process)
+        return process
+
+    yield start
+    for process in processes:
+        process.kill()
+        with process:  # closes its pipes, and waits
+            pass

@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import pormab_gym as pg
+from pormab_gym.scenarios.families import FAMILIES
+
+from support import TINY, TINY_VALUES
+
+
+def test_list_shows_every_family_suite_and_agent(pormab):
+    out = pormab("list")[1]
+    assert all(word in out for word in [*FAMILIES, "quick", "standard", "lp-update"])
+
+
+@pytest.mark.parametrize("env_id", FAMILIES)
+def test_an_exported_scenario_is_the_same_problem(pormab, env_id):
+    assert pormab("export", f"{env_id},arms=25,noise=0.2", "--out", "p.json")[0] == 0
+    assert pg.load_problem("p.json") == pg.make_problem(env_id, arms=25, noise=0.2)
+
+
+def test_export_does_not_overwrite_an_edited_file(pormab):
+    Path("p.json").write_text("mine")
+    assert "--force" in pormab("export", "PORMAB-v0", "--out", "p.json")[2]
+    assert Path("p.json").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("prices", "key"), [("one", "one_price_bound"), ("per-step", "per_step_price_bound")]
+)
+def test_bound(pormab, prices, key):
+    command = ("bound", TINY / "three-arms.json", "--prices", prices)
+    found = json.loads(pormab(*command, "--json", "--plot", "b.png")[1])
+    assert found["lower"] - 1e-6 <= TINY_VALUES["three-arms"][key] <= found["upper"] + 1e-6
+    assert Path("b.png").read_bytes().startswith(b"\x89PNG")
+    printed = float(pormab(*command)[1].splitlines()[1].split()[-1])
+    assert found["upper"] <= printed <= found["upper"] + 1e-6
+
+
+def test_indices(pormab):
+    found = json.loads(pormab("indices", "PORMAB-NonIndexable-v0", "--json", "--plot", "i.svg")[1])
+    assert (found["indexable"], found["witness"]["belief"]) == (False, [0, 1, 0])
+    assert found["indices"][1] == [pytest.approx(-0.277, abs=1e-3)]
+    assert "<svg" in Path("i.svg").read_text()
+    assert "not a proof" in pormab("indices", "PORMAB-NonIndexable-v0", "--discount", 0.8)[1]
+    assert "inf" in json.loads(pormab("indices", "PORMAB-Bridges-v0", "--json")[1])["indices"][2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["indices", "--belief", "0.5,0.4,0"], "--belief 0.5,0.4,0: beliefs sums to 0.9"),
+        (["indices", "--arm", 10], "--arm must be a whole number from 0 to 9"),
+        (["bound", "--plot", "b.txt"], "b.txt: unknown file ending"),
+        (["bound", "--prices", "perstep"], "did you mean 'per-step'"),
+        (["bound", "quick"], "is a suite"),
+        (["train", "myopic", "--out", "m"], "does not learn"),
+    ],
+)
+def test_bad_input(pormab, arguments, message):
+    status, _, errors = pormab(*arguments)
+    assert status == 2
+    assert message in errors
+
+
+def test_train_leaves_a_checkpoint_and_a_curve_that_the_leaderboard_takes(pormab):
+    small = "PORMAB-v0,arms=2,horizon=10"
+    assert pormab("train", "a2c,rounds=2", small, "--steps", 2560, "--out", "model")[0] == 0
+    assert sorted(path.suffix for path in Path("model").iterdir()) == [".json", ".npz", ".png"]
+    status, out, _ = pormab(
+        "leaderboard", small, "--agents", "a2c,checkpoint=model,a2c,steps=640,rounds=1"
+    )
+    assert status == 0
+    assert "a2c,checkpoint=model: 2,560 steps, 1 training seed." in out
+    assert "a2c,rounds=1,steps=640: 640 steps, 3 training seeds." in out

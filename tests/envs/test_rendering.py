@@ -1,0 +1,48 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import pormab_gym as pg
+
+from support import tiny
+
+
+@pytest.mark.parametrize("arms", [10, 1000])
+def test_text_shows_the_beliefs_and_the_spend_on_one_screen(arms):
+    env = pg.BeliefObservation(gym.make("PORMAB-v0", arms=arms, render_mode="ansi"))
+    env.reset(seed=0)
+    for _ in range(30):
+        beliefs = env.step([2] + [0] * (arms - 1))[0].reshape(arms, 3)
+    lines = env.render().splitlines()
+    first_row = beliefs[: max(1, arms // 25)].mean(axis=0)
+    assert " ".join(f"{share:.2f}" for share in first_row) in lines[2]
+    assert f"2 of {0.3 * arms:g}" in lines[-2]
+    assert len(lines) <= 30
+    assert max(map(len, lines)) <= 80
+
+
+@pytest.mark.parametrize("problem", [tiny("unequal-arms"), pg.make_problem(arms=1000)], ids=repr)
+def test_pictures_keep_their_size_and_follow_the_episode(problem):
+    env = gym.make("PORMAB-v0", problem=problem, render_mode="rgb_array")
+    env.reset(seed=0)
+    first = env.render()
+    env.step(np.ones(problem.n_arms, int))
+    second = env.render()
+    assert (first.shape, first.dtype) == (second.shape, np.uint8)
+    assert first.shape == (560, 1008, 3)
+    assert (first != second).mean() > 0.005
+
+
+def test_names_stay_text():
+    name = "$\\frac{$\x1b[31m病"
+    arm = tiny("three-arms").arms[0].replace(name=name, state_names=[name, "_b", "c"])
+    for mode in ("ansi", "rgb_array"):
+        envs = gym.make_vec(
+            "PORMAB-v0", 2, problem=pg.Problem([arm], 1, name=name), render_mode=mode
+        )
+        envs.reset(seed=0)
+        frames = envs.render()
+        assert len(frames) == 2
+        if mode == "ansi":
+            assert "\x1b" not in frames[0]
+            assert "\\x1b[31m病" in frames[0]

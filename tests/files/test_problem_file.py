@@ -1,0 +1,139 @@
+import json
+import os
+import random
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import given
+
+import pormab_gym as pg
+
+from support import ROOT, TINY, mutated, problems, tiny
+
+SAMPLE = ROOT / "tests" / "data" / "problem-v1" / "problem.json"
+CLEAN = (TINY / "three-arms.json").read_text()
+
+
+def load(tmp_path, content):
+    path = tmp_path / "p.json"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return pg.load_problem(path)
+
+
+def edited(top=None, **arm):
+    data = json.loads(CLEAN) | (top or {})
+    data["arms"][1] |= arm
+    return json.dumps(data)
+
+
+def test_version_1_opens_whole():
+    problem = pg.load_problem(SAMPLE)
+    assert (problem.name, problem.budget, problem.discount) == ("Водопровод", 2.5, 0.9)
+    assert (problem.horizon, problem.type_of.tolist()) == (12, [0, 0, 0, 1, 1])
+    pump, valve = problem.arm_types
+    assert (pump.name, pump.state_names, pump.signal_from) == ("泵", ("ok", "worn"), "current")
+    assert (pump.action_names, pump.signal_names) == (("rest", "oil"), ("quiet", "noisy"))
+    assert pump.transitions[1].tolist() == [[1, 0], [0.7, 0.3]]
+    assert (pump.signals[0, 1, 1], pump.rewards[1, 0], pump.belief[1]) == (0.6, 0.8, 0.25)
+    assert (valve.signal_from, valve.costs.tolist()) == ("next", [0, 1.5])
+    assert valve.rewards.tolist() == [[0, -3], [-1, -1]]
+
+
+@given(problem=problems())
+def test_saving_and_loading_changes_nothing(tmp_path_factory, problem):
+    path = tmp_path_factory.mktemp("round") / "p.json"
+    problem.save(path)
+    assert pg.load_problem(path) == problem
+
+
+def test_names_and_runs_of_equal_arms_survive(tmp_path):
+    problem = pg.load_problem(SAMPLE).replace(name='a"\\\n\ud800')
+    problem.save(tmp_path / "p.json")
+    assert pg.load_problem(tmp_path / "p.json") == problem
+    assert [arm["count"] for arm in json.loads((tmp_path / "p.json").read_bytes())["arms"]] == [
+        3,
+        2,
+    ]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_files_as_people_save_them(tmp_path, encoding, newline):
+    shutil.copy(SAMPLE.with_name("valve.pomdp"), tmp_path)
+    content = SAMPLE.read_text("utf-8").replace("\n", newline).encode(encoding)
+    assert load(tmp_path, content) == pg.load_problem(SAMPLE)
+
+
+@pytest.mark.parametrize("third", [0.33, 0.333, 0.3333, 0.333333])
+def test_rounded_thirds_are_thirds(tmp_path, third):
+    assert load(tmp_path, edited(belief=[third] * 3)).arms[1].belief == pytest.approx([1 / 3] * 3)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (edited(belief=[0.167, 0.167, 0.667]), r"arms\[1\]: belief sums to 1.001.*rounded"),
+        (edited(belief=[0.3] * 3), "belief sums to 0.9"),
+        (edited(transitons=[]), r"arms\[1\]: unknown key 'transitons': did you mean 'transitions'"),
+        (edited({"budgte": 1}), "did you mean 'budget'"),
+        (edited(costs=[0, "1", 2]), r'arms\[1\].costs\[1\] is "1"; it should be a valid number'),
+        (edited(costs=[0, True, 2]), r"costs\[1\] is true"),
+        (edited(costs=[0, float("nan"), 2]), r"arms\[1\].costs\[1\] is NaN"),
+        (edited(costs=[0, -1, 2]), r"arms\[1\]: costs\[action 1\] is -1"),
+        (edited(rewards=None), r'arms\[1\]: "rewards" is missing'),
+        (edited(count=0), r"arms\[1\].count is 0"),
+        (edited(pomdp="x.pomdp"), "both define the arm"),
+        (edited({"budget": -1}), "budget must be"),
+        (edited({"version": 2}), "upgrade pormab-gym"),
+        (edited({"format": "other"}), "is not a pormab-problem file"),
+        (CLEAN.replace('"budget": 2,', ""), "budget is missing"),
+        (CLEAN.replace('"budget": 2,', '"budget": 2, "budget": 3,'), "'budget' stands twice"),
+        (CLEAN.replace('"budget": 2,', '"budget": 2'), "line 6, column 2"),
+        (CLEAN.replace("{", '{"name": "café",', 1).encode("cp1252"), "line 1 is not UTF-8"),
+        ("", "is empty"),
+        ("[" * 100_000, "nest more than 16"),
+        ("1" * 5000, "thousands of digits"),
+        (edited(count=10**12), "arms is over the limit of 5,000,000"),
+    ],
+    ids=lambda value: str(value)[-30:],
+)
+def test_a_bad_file_names_the_file_the_place_and_the_cause(tmp_path, content, message):
+    with pytest.raises(pg.PormabError, match=r"p\.json: .*" + message):
+        load(tmp_path, content)
+
+
+def test_a_huge_or_missing_file_is_refused(tmp_path):
+    with open(tmp_path / "huge.json", "wb") as file:
+        file.truncate(2**30)
+    with pytest.raises(pg.PormabError, match="bytes is over the limit"):
+        pg.load_problem(tmp_path / "huge.json")
+    with pytest.raises(pg.PormabError, match=r"none\.json: cannot be read"):
+        pg.load_problem(tmp_path / "none.json")
+    with pytest.raises(pg.PormabError, match=r"arms\[1\].*no file.*valve"):
+        load(tmp_path, SAMPLE.read_bytes())
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "p.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(pg.PormabError, match="No space left"):
+        tiny("three-arms").save(tmp_path / "p.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path):
+    shutil.copy(SAMPLE.with_name("valve.pomdp"), tmp_path)
+    rng, outcomes = random.Random(0), set()
+    for _ in range(3000):
+        try:
+            problem = load(tmp_path, mutated(SAMPLE.read_bytes(), rng))
+        except pg.PormabError:
+            outcomes.add("refused")
+        else:
+            outcomes.add("read")
+            assert all(np.allclose(arm.transitions.sum(axis=2), 1) for arm in problem.arm_types)
+    assert outcomes == {"refused", "read"}

@@ -1,14 +1,11 @@
 """A knapsack on each arm's Monte Carlo values."""
 
-import math
-
 from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
-from pormab_gym.errors import check_choice, check_integer
+from pormab_gym.errors import check_integer
 from pormab_gym.model.luck import branches
 from pormab_gym.solvers.action_values import resting_values
 from pormab_gym.solvers.bound import price_or_best
-from pormab_gym.solvers.horizon import Horizon
 from pormab_gym.solvers.knapsack import choose_actions, cost_rows
 from pormab_gym.solvers.rollouts import roll_out, shaped
 
@@ -22,26 +19,24 @@ class Rollout(Planner):
 
     Args:
         samples, depth: the rollouts for each arm and action, and their steps.
-        base: how a rollout goes on. An arm takes its best action, less the price, judged as if
-            it were then left passive: for good (`"one-shot"`), for a step (`"myopic"`) or not at
-            all (`"greedy"`).
+        foresight: defines the base policy. After its first step, an arm takes its best action,
+            less the price, judged as if it were then left passive for this many steps.
         price: by default, that of the one-price bound.
     """
 
     def __init__(
         self,
         problem: Problem,
-        samples: int = 8,
-        depth: int = 12,
-        base: str = "one-shot",
+        samples: int = 16,
+        depth: int = 6,
+        foresight: int = 4,
         price: float | None = None,
     ) -> None:
         super().__init__(problem)
         self.samples = check_integer("samples", samples, 1)
         self.depth = check_integer("depth", depth, 1)
         self.price = price_or_best(problem, price)
-        rests = {"one-shot": math.ceil(Horizon.of(problem).length), "myopic": 1, "greedy": 0}
-        self._base = resting_values(problem, [rests[check_choice("base", base, rests)]])
+        self._base = resting_values(problem, [check_integer("foresight", foresight, 0, 10_000)])
         self._costs, self._shaped = cost_rows(problem), shaped(problem, self.depth)
 
     def act(self, view: View) -> Ints:

@@ -17,7 +17,7 @@ from pormab_gym.solvers.shared import kept_work
 _FIRST_USES = {
     "the env": "e = gym.make('PORMAB-v0'); e.reset(); e.step(e.action_space.sample())",
     "then the bound": "pg.lagrangian_bound(pg.make_problem())",
-    "then scoring lagrangian-knapsack": "pg.evaluate(pg.make_problem(), 'lagrangian-knapsack').score",
+    "then a planner's score": "pg.evaluate(pg.make_problem(), 'lagrangian-knapsack').score",
 }
 _LARGE = {
     "A million arms of 5 types: step, `lagrangian-knapsack`, 2 scored episodes": (
@@ -28,7 +28,7 @@ _LARGE = {
     "10,000 different arms: the bound, `lagrangian`, 2 episodes": (
         "p = pg.make_problem(arms=10**4, types=10**4); b = pg.lagrangian_bound(p)\n"
         "r, passive = pg.evaluate(p, 'lagrangian', 2), pg.passive_value(p)\n"
-        "result = (f'{(r.mean - passive) / (b.upper - passive):.2%} of the bound, whose width is '\n"
+        "result = (f'{(r.mean - passive) / (b.upper - passive):.2%} of the bound, of width '\n"
         "          f'{(b.upper - b.lower) / (b.upper - passive):.2%}')"
     ),
 }

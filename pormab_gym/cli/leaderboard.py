@@ -25,7 +25,8 @@ from ..text import printable
 from .arguments import named_options, read_problem
 from .output import print_table, progress_bars, say
 
-PLANNERS = "passive,random,greedy,knapsack,myopic,lagrangian,lagrangian-knapsack,lp-update"
+_SHORT_PPO = "ppo,steps=409600"  # so that the default run takes minutes
+_PLANNERS = "passive,random,greedy,knapsack,myopic,lagrangian,lagrangian-knapsack,lp-update"
 _EPISODES = 200
 
 
@@ -118,7 +119,7 @@ def report(
 
 def _entrants(texts: list[str] | None) -> list[Entrant]:
     if texts is None:
-        texts = [PLANNERS, "ppo"]
+        texts = [_PLANNERS, _SHORT_PPO]
         if not all(map(importlib.util.find_spec, ("stable_baselines3", "sb3_contrib"))):
             say('Leaving out ppo, which needs the rl extra: pip install ".[rl]"', stderr=True)
             texts.pop()

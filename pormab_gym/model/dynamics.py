@@ -14,20 +14,20 @@ from ..compiled import leaf
 from .luck import uniform
 from .tables import (
     EMISSIONS,
-    EMISSIONS_CDF,
     FROM_NEXT,
     MOVES,
-    MOVES_CDF,
     SIGNALS,
     STATES,
+    Shape,
     Tables,
+    shape_of,
 )
 
 
 @leaf
 def pick(cdf: Floats, start: int, size: int, draw: float) -> int:
     """The outcome that a uniform `draw` selects from `cdf[start : start + size]`."""
-    if size == 3:
+    if size == 3:  # the commonest size, spelled out: the compiler does not unroll such loops
         return int(draw >= cdf[np.uint64(start)]) + int(draw >= cdf[np.uint64(start + 1)])
     outcome = 0
     for index in range(size - 1):
@@ -37,16 +37,15 @@ def pick(cdf: Floats, start: int, size: int, draw: float) -> int:
 
 @leaf
 def sample_step(
-    tables: Tables, kind: int, action: int, state: int, key: np.uint64, arm: int
+    numbers: Floats, shape: Shape, action: int, state: int, move: float, show: float
 ) -> tuple[int, int]:
-    """Draw the next state and the signal. `key` belongs to the episode and the step."""
-    layout, numbers = tables.layout, tables.numbers
-    states, signals = layout[kind, STATES], layout[kind, SIGNALS]
-    row = layout[kind, MOVES_CDF] + (action * states + state) * states
-    following = pick(numbers, row, states, uniform(key, 2 * arm))
-    shown = following if layout[kind, FROM_NEXT] else state
-    row = layout[kind, EMISSIONS_CDF] + (action * states + shown) * signals
-    return following, pick(numbers, row, signals, uniform(key, 2 * arm + 1))
+    """The next state and the signal, for the uniform draws `move` and `show`."""
+    states, signals = shape.states, shape.signals
+    row = shape.moves_cdf + (action * states + state) * states
+    following = pick(numbers, row, states, move)
+    shown = following if shape.from_next else state
+    row = shape.emissions_cdf + (action * states + shown) * signals
+    return following, pick(numbers, row, signals, show)
 
 
 @leaf
@@ -54,22 +53,46 @@ def apply_kernel(
     tables: Tables, kind: int, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
     """Write `mass @ K[action, signal]` to `out`, and return its sum."""
-    states = tables.layout[kind, STATES]
-    if states == 3:  # with a constant size, the compiler unrolls the loops
-        return _apply_kernel(tables, kind, action, signal, mass, out, 3)
-    if states == 2:
-        return _apply_kernel(tables, kind, action, signal, mass, out, 2)
-    return _apply_kernel(tables, kind, action, signal, mass, out, states)
+    return propagate(tables.numbers, shape_of(tables, kind), action, signal, mass, out)
+
+
+Triple = tuple[float, float, float]
 
 
 @leaf
-def _apply_kernel(
-    tables: Tables, kind: int, action: int, signal: int, mass: Floats, out: Floats, states: int
+def _column(numbers: Floats, at: int, step: int) -> Triple:
+    return numbers[np.uint64(at)], numbers[np.uint64(at + step)], numbers[np.uint64(at + 2 * step)]
+
+
+@leaf
+def _times(one: Triple, other: Triple) -> Triple:
+    return one[0] * other[0], one[1] * other[1], one[2] * other[2]
+
+
+@leaf
+def _sum(triple: Triple) -> float:
+    return triple[0] + triple[1] + triple[2]
+
+
+@leaf
+def propagate(
+    numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
-    layout, numbers = tables.layout, tables.numbers
-    signals, from_next = layout[kind, SIGNALS], layout[kind, FROM_NEXT]
-    moves = layout[kind, MOVES] + action * states * states
-    emissions = layout[kind, EMISSIONS] + action * states * signals + signal
+    """`apply_kernel`, for a shape already fetched."""
+    states, signals, from_next = shape.states, shape.signals, shape.from_next
+    moves = shape.moves + action * states * states
+    emissions = shape.emissions + action * states * signals + signal
+    if states == 3:
+        seen = _column(numbers, emissions, signals)
+        before = _times((mass[0], mass[1], mass[2]), (1.0, 1.0, 1.0) if from_next else seen)
+        moved = (
+            _sum(_times(before, _column(numbers, moves, 3))),
+            _sum(_times(before, _column(numbers, moves + 1, 3))),
+            _sum(_times(before, _column(numbers, moves + 2, 3))),
+        )
+        after = _times(moved, seen) if from_next else moved
+        out[0], out[1], out[2] = after
+        return _sum(after)
     total = 0.0
     # Unsigned indices spare the check for negative ones.
     for following in range(states):
@@ -146,18 +169,27 @@ def _normalise(mass: Floats, total: float, states: int, out: Floats) -> None:
 
 
 @leaf
+def update_in_place(
+    numbers: Floats, shape: Shape, action: int, signal: int, belief: Floats, scratch: Floats
+) -> None:
+    """`update_belief`, for a signal that was sampled."""
+    total = propagate(numbers, shape, action, signal, belief, scratch)
+    _normalise(scratch, total, shape.states, belief)
+
+
+@leaf
 def step_arm(
-    tables: Tables,
-    kind: int,
+    numbers: Floats,
+    shape: Shape,
     action: int,
     state: int,
     belief: Floats,
     key: np.uint64,
     arm: int,
     scratch: Floats,
-) -> tuple[int, int]:
-    """`sample_step`, with `belief` updated in place."""
-    following, signal = sample_step(tables, kind, action, state, key, arm)
-    total = apply_kernel(tables, kind, action, signal, belief, scratch)
-    _normalise(scratch, total, tables.layout[kind, STATES], belief)
-    return following, signal
+) -> int:
+    """Sample a step, update `belief`, and return the next state."""
+    move, show = uniform(key, 2 * arm), uniform(key, 2 * arm + 1)
+    following, signal = sample_step(numbers, shape, action, state, move, show)
+    update_in_place(numbers, shape, action, signal, belief, scratch)
+    return following

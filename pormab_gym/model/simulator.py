@@ -6,21 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, Ints, Keys
-from ..compiled import kernel, leaf, over_ranges
+from ..compiled import kernel, leaf, over_ranges, routine
 from ..errors import PormabError
-from .dynamics import pick, step_arm
+from .dynamics import pick, sample_step, update_in_place
 from .luck import DYNAMICS, OVERSPEND, START, branch, shuffle, uniform
 from .problem import Problem
 from .tables import (
     ACTIONS,
     BELIEF,
     BELIEF_CDF,
-    REWARDS,
+    COSTS,
     SIGNALS,
     STATES,
+    Shape,
     Tables,
     cost_of,
     planning_limit,
+    shape_of,
+    shifted,
     spending_limit,
 )
 
@@ -85,7 +88,7 @@ class Simulator:
 
     def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
         """`step` for a batch of one, in a single compiled call. Returns its `totals`."""
-        wanted, tables = _as_array(action), self.problem._tables
+        wanted = _as_array(action)
         if wanted.shape != (self.problem.n_arms,):
             raise PormabError(
                 f"the action has shape {wanted.shape}; give one level an arm: "
@@ -95,7 +98,8 @@ class Simulator:
             wanted = self._as_integers(wanted[None])[0].copy()
         # Numba takes several times as long to recognise a named tuple as its parts.
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
-        totals = _advance_alone(*tables, *arrays, self.steps, cut)
+        layout, numbers, kinds, budget, unit = self.problem._tables
+        totals = _advance_alone(layout, numbers, kinds, budget, unit, *arrays, self.steps, cut)
         if totals[REQUESTED] < 0:
             self.checked(wanted[None], cut)
         self.steps += 1
@@ -221,8 +225,8 @@ def _advance(
     last: int,
 ) -> None:
     arms = len(tables.kinds)
-    order = np.empty(arms, dtype=np.int64)
-    scratch = np.empty(beliefs.shape[2])
+    order, draws, scratch = np.empty(arms, np.int64), np.empty(2 * arms), np.empty(beliefs.shape[2])
+    stride = _common_stride(tables)
     for episode in range(first, last):
         actions = observations[episode, arms:]
         for arm in range(arms):
@@ -231,11 +235,12 @@ def _advance(
         if cost > spending_limit(tables):
             _cut_to_budget(tables, actions, branch(branch(keys[episode], OVERSPEND), step), order)
             cost = _total_cost(tables, actions)
-        totals[episode, SPENT] = cost
         key = branch(branch(keys[episode], DYNAMICS), step)
-        totals[episode, REWARD] = _move_arms(
-            tables, key, states[episode], beliefs[episode], observations[episode], scratch
-        )
+        for index in range(2 * arms):
+            draws[index] = uniform(key, index)
+        arrays = states[episode], beliefs[episode], observations[episode], scratch
+        totals[episode, SPENT] = cost
+        totals[episode, REWARD] = _move_arms(tables, stride, actions, draws, *arrays)
 
 
 @kernel
@@ -263,15 +268,57 @@ def _advance_alone(
 
 
 @leaf
+def _common_stride(tables: Tables) -> int:
+    """How far apart the kinds' numbers lie, if all have the same sizes and timing; else 0."""
+    layout = tables.layout
+    for kind in range(1, len(layout)):
+        for column in range(COSTS):
+            if layout[kind, column] != layout[0, column]:
+                return 0
+    return len(tables.numbers) // len(layout)
+
+
+@routine
 def _move_arms(
-    tables: Tables, key: np.uint64, states: Ints, beliefs: Floats, seen: Ints, scratch: Floats
+    tables: Tables,
+    stride: int,
+    actions: Ints,
+    draws: Floats,
+    states: Ints,
+    beliefs: Floats,
+    signals: Ints,
+    scratch: Floats,
 ) -> float:
-    layout, arms = tables.layout, len(states)
-    reward = 0.0
-    for arm in range(arms):
-        kind, action, state = tables.kinds[arm], seen[arms + arm], states[arm]
-        reward += tables.numbers[layout[kind, REWARDS] + action * layout[kind, STATES] + state]
-        states[arm], seen[arm] = step_arm(
-            tables, kind, action, state, beliefs[arm], key, arm, scratch
-        )
+    shape, arrays = shape_of(tables, 0), (actions, draws, states, beliefs, signals, scratch)
+    if stride and shape.states == 3 and shape.signals == 3:
+        # The commonest sizes get a copy of the loops in which they are constants.
+        three = np.int64(3)
+        return _move(tables, stride, Shape(three, three, *shape[2:]), *arrays)  # type: ignore[arg-type]
+    return _move(tables, 0, shape, *arrays)
+
+
+@leaf
+def _move(
+    tables: Tables,
+    stride: int,
+    common: Shape,
+    actions: Ints,
+    draws: Floats,
+    states: Ints,
+    beliefs: Floats,
+    signals: Ints,
+    scratch: Floats,
+) -> float:
+    """Two short loops overlap their arms better than one long one."""
+    numbers, reward = tables.numbers, 0.0
+    for arm in range(len(states)):
+        kind, action, state = tables.kinds[arm], actions[arm], states[arm]
+        shape = shifted(common, kind * stride) if stride else shape_of(tables, kind)
+        reward += numbers[np.uint64(shape.rewards + action * shape.states + state)]
+        move, show = draws[np.uint64(2 * arm)], draws[np.uint64(2 * arm + 1)]
+        states[arm], signals[arm] = sample_step(numbers, shape, action, state, move, show)
+    for arm in range(len(states)):
+        kind = tables.kinds[arm]
+        shape = shifted(common, kind * stride) if stride else shape_of(tables, kind)
+        update_in_place(numbers, shape, actions[arm], signals[arm], beliefs[arm], scratch)
     return reward

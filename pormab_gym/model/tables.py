@@ -57,19 +57,58 @@ def _cdf(rows: Floats) -> Floats:
     return np.where(sums >= sums[..., -1:], 2.0, sums)
 
 
+class Shape(NamedTuple):
+    """What a step reads of one row of `Tables.layout`. Hot loops fetch it once."""
+
+    states: int
+    signals: int
+    from_next: int
+    rewards: int
+    moves: int
+    emissions: int
+    moves_cdf: int
+    emissions_cdf: int
+
+
+@leaf
+def shape_of(tables: Tables, kind: int) -> Shape:
+    row = tables.layout[np.uint64(kind)]
+    return Shape(
+        row[STATES],
+        row[SIGNALS],
+        row[FROM_NEXT],
+        row[REWARDS],
+        row[MOVES],
+        row[EMISSIONS],
+        row[MOVES_CDF],
+        row[EMISSIONS_CDF],
+    )
+
+
+@leaf
+def shifted(shape: Shape, by: int) -> Shape:
+    """The shape of a kind of the same sizes, whose numbers lie `by` further on."""
+    places = shape.rewards + by, shape.moves + by, shape.emissions + by
+    cdfs = shape.moves_cdf + by, shape.emissions_cdf + by
+    return Shape(*(shape[:3] + places + cdfs))
+
+
 @leaf
 def cost_of(tables: Tables, kind: int, action: int) -> float:
-    cost: float = tables.numbers[tables.layout[kind, COSTS] + action]
+    cost: float = tables.numbers[np.uint64(tables.layout[np.uint64(kind), COSTS] + action)]
     return cost
 
 
 @leaf
 def expected_reward(tables: Tables, kind: int, action: int, belief: Floats) -> float:
-    states = tables.layout[kind, STATES]
-    row = tables.layout[kind, REWARDS] + action * states
+    return mean_reward(tables.numbers, shape_of(tables, kind), action, belief)
+
+
+@leaf
+def mean_reward(numbers: Floats, shape: Shape, action: int, belief: Floats) -> float:
     total = 0.0
-    for state in range(states):
-        total += belief[state] * tables.numbers[row + state]
+    for state in range(shape.states):
+        total += belief[state] * numbers[np.uint64(shape.rewards + action * shape.states + state)]
     return total
 
 

@@ -9,7 +9,9 @@ from ..arrays import Floats
 from ..errors import PormabError, check_choice, check_real
 from ..model.problem import Problem
 from .arm_solver import ArmSolver
+from .graph import is_observed
 from .horizon import top_price
+from .observed import observed_bound
 from .one_price import solve_one_price
 from .relaxation import Relaxation, Solution, Tolerance
 from .shared import check_problem, once_per_problem
@@ -56,6 +58,9 @@ def lagrangian_bound(
     check_problem(problem)
     tolerance = Tolerance(per_arm=check_real("tol", tol, 0))
     if check_choice("prices", prices, ("one", "per-step")) == "one":
+        if infinite and all(map(is_observed, problem.arm_types)):
+            lower, upper, price = observed_bound(problem, tol)
+            return Bound(lower, upper, np.array([price]), upper - lower <= tol * problem.n_arms)
         found = _one_price(problem, bool(infinite), tolerance, max_points)
         return Bound(found.lower, found.upper, found.prices.copy(), found.converged)
     if infinite:

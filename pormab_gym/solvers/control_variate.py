@@ -8,10 +8,10 @@ past, each replacement has the mean of what it replaces, for every policy that s
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..compiled import kernel, over_ranges
-from ..model.dynamics import apply_kernel
+from ..compiled import kernel, over_ranges, routine
+from ..model.dynamics import propagate
 from ..model.problem import Problem
-from ..model.tables import SIGNALS, Tables, expected_reward
+from ..model.tables import Shape, Tables, mean_reward, shape_of
 from .action_values import StagedValues, staged_values, stages_of
 from .bound import standard_one_price
 from .envelope import BLOCK, best_in_block
@@ -56,24 +56,46 @@ def _steady(
     block, work = np.empty((beliefs.shape[2], BLOCK)), np.empty((3, BLOCK))
     pairs, weights = np.empty((2, BLOCK), np.int64), np.empty(BLOCK)
     mass, totals = np.empty(beliefs.shape[2]), np.empty(BLOCK)
+    arrays = tables.numbers, beliefs, actions, signals, pairs, block, weights, mass
     for kind in range(len(table.states)):
-        vectors = vector_set(table, slot, kind, 0)
+        vectors, shape = vector_set(table, slot, kind, 0), shape_of(tables, kind)
         for done in range(0, len(beliefs) * (table.firsts[kind + 1] - table.firsts[kind]), BLOCK):
             count = next_block(table, kind, len(beliefs), done, pairs)
             totals[:] = 0.0
-            for signal in range(tables.layout[kind, SIGNALS]):
-                for column in range(count):
-                    episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
-                    action, belief = actions[episode, arm], beliefs[episode, arm]
-                    # Values scale with their argument, so the belief need not be normalised.
-                    chance = apply_kernel(tables, kind, action, signal, belief, mass)
-                    weights[column] = 1 - 1 / chance if signals[episode, arm] == signal else 1.0
-                    for state in range(table.states[kind]):
-                        block[state, column] = mass[state]
+            for signal in range(shape.signals):
+                _outcomes(shape, signal, count, *arrays)
                 best_in_block(vectors, block, count, work)
                 for column in range(count):
                     totals[column] += weights[column] * work[0, column]
             for column in range(count):
                 episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
-                reward = expected_reward(tables, kind, actions[episode, arm], beliefs[episode, arm])
+                reward = mean_reward(
+                    tables.numbers, shape, actions[episode, arm], beliefs[episode, arm]
+                )
                 rewards[episode, arm] = reward + discount * totals[column]
+
+
+@routine
+def _outcomes(
+    shape: Shape,
+    signal: int,
+    count: int,
+    numbers: Floats,
+    beliefs: Floats,
+    actions: Ints,
+    signals: Ints,
+    pairs: Ints,
+    block: Floats,
+    weights: Floats,
+    mass: Floats,
+) -> None:
+    """Fill `block` with what `signal` would lead to, and `weights` with how its value counts."""
+    for column in range(count):
+        episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
+        # Values scale with their argument, so the belief need not be normalised.
+        chance = propagate(
+            numbers, shape, actions[episode, arm], signal, beliefs[episode, arm], mass
+        )
+        weights[column] = 1 - (signals[episode, arm] == signal) / max(chance, 1e-300)
+        for state in range(shape.states):
+            block[state, column] = mass[state]

@@ -42,7 +42,8 @@ def rounding_margin(arm: Arm, steps: float, price: float) -> float:
 
 def is_observed(arm: Arm) -> bool:
     """Whether every signal gives the next state away."""
-    return arm.signal_from == "next" and bool(((arm.signals > 0).sum(axis=1) <= 1).all())
+    possible = arm.signals > 0
+    return arm.signal_from == "next" and np.count_nonzero(possible) == possible.any(axis=1).sum()
 
 
 def is_exact(graph: Graph) -> bool:

@@ -7,7 +7,7 @@ from ..compiled import kernel, over_ranges
 from ..model.dynamics import step_arm
 from ..model.luck import DYNAMICS, START, TIES, branch, uniform
 from ..model.problem import Problem
-from ..model.tables import ACTIONS, Tables, expected_reward
+from ..model.tables import ACTIONS, Tables, expected_reward, shape_of
 from .priority import take_by_priority
 from .rollouts import draw_state
 
@@ -70,7 +70,14 @@ def _add_returns(
                     luck, earned = branch(branch(key, DYNAMICS), step), 0.0
                     for arm, kind in enumerate(tables.kinds):
                         earned += expected_reward(tables, kind, actions[arm], held[arm])
-                        states[arm], _ = step_arm(
-                            tables, kind, actions[arm], states[arm], held[arm], luck, arm, scratch
+                        states[arm] = step_arm(
+                            tables.numbers,
+                            shape_of(tables, kind),
+                            actions[arm],
+                            states[arm],
+                            held[arm],
+                            luck,
+                            arm,
+                            scratch,
                         )
                     totals[episode, candidate] += discount**step * earned

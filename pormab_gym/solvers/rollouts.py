@@ -15,7 +15,7 @@ from ..model.dynamics import step_arm
 from ..model.luck import DYNAMICS, START, branch, branches, episode_keys, sample_keys, uniform
 from ..model.problem import Problem
 from ..model.simulator import Simulator
-from ..model.tables import ACTIONS, STATES, Tables, cost_of, expected_reward
+from ..model.tables import ACTIONS, STATES, Tables, cost_of, mean_reward, shape_of
 from .arm_value import check_arm
 from .horizon import Horizon, repeated_value
 from .value_function import ValueFunction
@@ -205,7 +205,7 @@ def _roll_out(
     held, states, scratch = np.empty((width, size)), np.empty(width, np.int64), np.empty(size)
     for episode in range(len(keys)):
         for arm, kind in enumerate(tables.kinds):
-            actions = tables.layout[kind, ACTIONS]
+            actions, shape = tables.layout[kind, ACTIONS], shape_of(tables, kind)
             for sample in range(samples):
                 key = branch(keys[episode], sample)
                 start = draw_state(beliefs[episode, arm], uniform(branch(key, START), arm))
@@ -221,10 +221,10 @@ def _roll_out(
                         action = (
                             _base_action(tables, policy, kind, price, belief) if step else first
                         )
-                        reward = expected_reward(tables, kind, action, belief)
+                        reward = mean_reward(tables.numbers, shape, action, belief)
                         totals[episode, arm, first, 0] += weight * reward
                         totals[episode, arm, first, 1] += weight * cost_of(tables, kind, action)
-                        states[first], _ = step_arm(
-                            tables, kind, action, states[first], belief, luck, arm, scratch
+                        states[first] = step_arm(
+                            tables.numbers, shape, action, states[first], belief, luck, arm, scratch
                         )
                     weight *= discount

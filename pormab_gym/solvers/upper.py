@@ -6,7 +6,7 @@ from ..arrays import Floats
 from ..compiled import kernel, leaf
 from .graph import Graph, arrivals, backup, interpolate
 
-_MOST_SWEEPS = 20_000
+MOST_SWEEPS = 20_000
 
 
 @leaf
@@ -116,7 +116,7 @@ def settle(
     """
     policy, future = np.empty(graph.rewards.shape), np.empty(len(graph.beliefs))
     after, reach, excess = np.empty(len(values)), discount / (1 - discount), np.inf
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(MOST_SWEEPS):
         sweep(graph, values, price, discount, 0.0, after, policy, future)
         least, most = np.inf, -np.inf
         for node in range(len(values)):
@@ -138,7 +138,7 @@ def occupy(graph: Graph, start: Floats, policy: Floats, discount: float, accurac
     occupancy, now = np.zeros((nodes, actions)), np.empty((nodes, actions))
     mass, after, arrived = start.copy(), np.empty(nodes), np.empty(len(graph.beliefs))
     weight = 1.0
-    for step in range(_MOST_SWEEPS):
+    for step in range(MOST_SWEEPS):
         for node in range(nodes):
             for action in range(actions):
                 now[node, action] = mass[node] * policy[node, action]
@@ -147,7 +147,7 @@ def occupy(graph: Graph, start: Floats, policy: Floats, discount: float, accurac
         for node in range(nodes):
             moved += abs(after[node] - mass[node])
             mass[node] = after[node]
-        last = weight * moved <= accuracy * (1 - discount) or step == _MOST_SWEEPS - 1
+        last = weight * moved <= accuracy * (1 - discount) or step == MOST_SWEEPS - 1
         share = weight / (1 - discount) if last else weight  # the rest of time, as it is now
         for node in range(nodes):
             for action in range(actions):

@@ -42,7 +42,7 @@ class ValueFunction:
 
 def check_beliefs(beliefs: ArrayLike, states: int) -> Floats:
     """`[belief, state]`, from that or from one belief."""
-    single = np.ndim(np.asarray(beliefs, dtype=object)) == 1
+    single = np.ndim(beliefs if isinstance(beliefs, np.ndarray) else np.array(beliefs, object)) == 1
     axes: list[checks.Axis] = [("belief", None, None), ("state", states, None)]
     return np.atleast_2d(checks.probabilities("beliefs", beliefs, axes[single:]))
 

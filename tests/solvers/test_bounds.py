@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import pormab_gym as pg
@@ -10,6 +11,7 @@ from pormab_gym.solvers.yardstick import yardstick
 
 from support import (
     TINY_VALUES,
+    arms,
     feasible_actions,
     joint_kernel,
     observed_arm,
@@ -101,9 +103,9 @@ def test_the_bounds_are_in_order_and_hold_at_their_prices(problem):
 
 def test_the_infinite_bound_equals_hawkins_linear_programme():
     rng = np.random.default_rng(0)
-    arms = [observed_arm(rng.dirichlet([0.5] * 4, (3, 4)), rng.random((3, 4))) for _ in range(5)]
+    models = [observed_arm(rng.dirichlet([0.5] * 4, (3, 4)), rng.random((3, 4))) for _ in range(5)]
     rows, limits = [], []
-    for index, arm in enumerate(arms):
+    for index, arm in enumerate(models):
         for action, state in np.ndindex(3, 4):
             row = np.zeros(21)
             row[4 * index : 4 * index + 4] = 0.9 * arm.transitions[action, state] - np.eye(4)[state]
@@ -112,11 +114,22 @@ def test_the_infinite_bound_equals_hawkins_linear_programme():
             limits.append(-arm.rewards[action, state])
     exact = linprog([0.25] * 20 + [2 / 0.1], rows, limits, bounds=[(None, None)] * 20 + [(0, None)])
     # The first action is chosen before the state is seen, so start each arm in a known state.
-    known = [arm.replace(belief=corner) for arm in arms for corner in np.eye(4)]
+    known = [arm.replace(belief=corner) for arm in models for corner in np.eye(4)]
     bound = pg.lagrangian_bound(pg.Problem(known, 8, 0.9), infinite=True, tol=1e-6)
     assert bound.lower - 1e-8 <= 4 * exact.fun <= bound.upper + 1e-8
     assert bound.converged
     assert bound.prices[0] == pytest.approx(exact.x[-1], abs=1e-4)
+
+
+@given(arms(most_states=4), st.sampled_from([0, 0.5, 2, 50]))
+def test_the_shortcut_for_fully_observed_arms_agrees_with_a_long_horizon(arm, budget):
+    seen = observed_arm(arm.transitions, arm.rewards, costs=arm.costs, belief=arm.belief)
+    problem = pg.Problem([seen] * 3, budget, 0.8, horizon=200)
+    endless, long = (
+        pg.lagrangian_bound(problem, infinite=flag, tol=1e-6) for flag in (True, False)
+    )
+    assert endless.converged
+    assert max(endless.lower, long.lower) <= min(endless.upper, long.upper)
 
 
 def test_the_cycling_example_has_its_published_per_step_bound():
@@ -154,10 +167,10 @@ def test_a_very_long_horizon_gives_the_infinite_bound():
     assert endless.lower <= long.upper
 
 
-@pytest.mark.parametrize("arms", [10, 10_000])
-def test_a_large_problem_is_refused_with_its_size(arms):
-    with pytest.raises(pg.PormabError, match=f"{arms} arms over 100 steps needs .*\\d.*too many"):
-        pg.optimal_value(pg.make_problem(arms=arms))
+@pytest.mark.parametrize("count", [10, 10_000])
+def test_a_large_problem_is_refused_with_its_size(count):
+    with pytest.raises(pg.PormabError, match=f"{count} arms over 100 steps needs .*\\d.*too many"):
+        pg.optimal_value(pg.make_problem(arms=count))
 
 
 @pytest.mark.parametrize("infinite", [False, True])

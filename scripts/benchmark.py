@@ -60,7 +60,12 @@ def main() -> None:
         ),
         "start": ("Warm start to the first step", "CartPole-v1", 1 / 4, simulation.warm_start),
     }
-    tables = {"compile": scale.compile_times, "large": scale.large, "growth": scale.growth}
+    tables = {
+        "training": simulation.training_share,
+        "compile": scale.compile_times,
+        "large": scale.large,
+        "growth": scale.growth,
+    }
     chosen = given.only or [*rows, *tables]
     if unknown := set(chosen) - {*rows, *tables}:
         parser.error(f"unknown {', '.join(unknown)}: choose from {', '.join([*rows, *tables])}")

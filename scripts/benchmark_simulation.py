@@ -1,11 +1,13 @@
 """The envs and the harness, beside their peers."""
 
 import functools
+import importlib
 from typing import Any
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
-from timing import Comparison, agree, in_new_process, race
+from timing import Comparison, agree, in_new_process, race, timed
 
 import pormab_gym as pg
 from pormab_gym.arrays import Floats, Ints
@@ -122,3 +124,22 @@ def warm_start() -> Comparison:
     )
     ours()
     return race(ours, theirs, rounds=9)
+
+
+def training_share() -> None:
+    """How much of a learner's training goes to `PormabVecEnv`. Needs the rl extra."""
+    print("| Learner | Share of training spent in the env |\n| --- | --: |")
+    vec_env = importlib.import_module("pormab_agents.rl").PormabVecEnv
+    step, spent = vec_env.step_wait, [0.0]
+
+    def timed_step(self: Any) -> Any:
+        seconds, output = timed(lambda: step(self))
+        spent[0] += seconds
+        return output
+
+    with mock.patch.object(vec_env, "step_wait", timed_step):
+        for name in ("ppo", "a2c", "recurrent-ppo"):
+            pg.make_agent(name, pg.make_problem(), steps=1, rounds=1)  # warm up
+            spent[0] = 0.0
+            learner: Any = pg.make_agent(name, pg.make_problem(), steps=100_000, rounds=1)
+            print(f"| `{name}` | {spent[0] / learner.training.seconds:.0%} |", flush=True)

@@ -66,7 +66,7 @@ def restore_policy(policy: BasePolicy, arrays: Arrays) -> None:
 def save(folder: Path, config: Config, arrays: Arrays) -> None:
     """The config names its weights and is replaced last, so an interruption loses one round."""
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    np.savez(buffer, **arrays)  # type: ignore[arg-type]
     old = _weights_path(folder, config)
     config.weights_sha256 = hashlib.sha256(buffer.getvalue()).hexdigest()
     write_atomically(_weights_path(folder, config), buffer.getvalue())

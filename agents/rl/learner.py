@@ -26,6 +26,7 @@ from pormab_gym.files.text import PathLike, at
 from . import checkpoint as checkpoints
 
 _CURVE_EPISODES = 32
+_LEAST = {"batch_size": 2, "n_steps": 2}  # advantages are normalised over a batch
 _SHARES = ("gae_lambda", "exploration", "clip_range")  # settings from 0 to 1
 
 
@@ -102,7 +103,7 @@ class Learner(abc.ABC):
             default = settings[check_choice(f"option of agent {cls.kind!r}", name, settings)]
             if isinstance(default, int):
                 whole = isinstance(value, float) and value.is_integer()  # as in steps=1e6
-                value = check_integer(name, int(value) if whole else value, 1)
+                value = check_integer(name, int(value) if whole else value, _LEAST.get(name, 1))
             elif isinstance(default, float):
                 value = check_real(name, value, 0, 1 if name in _SHARES else math.inf)
             settings[name] = value

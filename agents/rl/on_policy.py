@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 from pormab_gym import Agent, model_agent
 from pormab_gym.envs.episodes import sizes
+from pormab_gym.errors import check_real
 from pormab_gym.model.tables import ACTIONS, SIGNALS, STATES
 
 from .learner import Learner
@@ -40,7 +41,7 @@ class OnPolicyLearner(Learner):
     def _arguments(self) -> dict[str, Any]:
         policy = {"net_arch": [self.settings["width"]] * self.settings["layers"]}
         if self.settings.get("action") == "scores":
-            policy["log_std_init"] = np.log(self.settings["noise"])
+            policy["log_std_init"] = np.log(check_real("noise", self.settings["noise"], 1e-6))
         passed = {name: self.settings[name] for name in _PASSED if name in self.settings}
         return passed | {"gamma": self.gamma, "policy_kwargs": policy}
 

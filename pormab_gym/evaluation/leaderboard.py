@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import secrets
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -86,7 +87,7 @@ class Leaderboard:
             if isinstance(outcome, Failure):
                 if outcome.refusal:
                     raise PormabError(outcome.reason)
-                outcome = Description("not stated", False, "")
+                outcome = Description("not stated", False, secrets.token_hex())  # never reused
             found.append((entrant, outcome))
         return found
 

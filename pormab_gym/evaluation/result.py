@@ -8,7 +8,7 @@ from ..solvers.yardstick import yardstick
 from ..text import printable
 from .statistics import summarise
 
-NO_SCORE = "the bound equals the passive value, so no policy can add anything"
+NO_SCORE = "the bound equals the passive value, to within rounding at the size of the rewards"
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,4 +72,6 @@ class Result:
         text = f"{printable(self.agent)}: value {self.mean:.6g} ± {(high - low) / 2:.2g}"
         if self.score is None:
             return f"{text}, no score: {NO_SCORE}"
-        return f"{text}, score {self.score:.1f} ± {self._score(high) - self.score:.1f}"
+        text += f", score {self.score:.1f} ± {self._score(high) - self.score:.1f}"
+        width = yardstick(self.problem).points(yardstick(self.problem).width)
+        return text + (f" (the bound is {width:.1f} points wide)" if width > 0.5 else "")

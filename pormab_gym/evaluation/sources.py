@@ -41,7 +41,7 @@ def source_digest(module: str, options: Iterable[object]) -> str:
             continue
         for file in (file for file in files if file.suffix in _CODE):
             digest.update(hashlib.sha256(data := file.read_bytes()).digest())
-            if file.suffix == ".py" and not name.startswith("pormab_"):
+            if file.suffix == ".py" and name not in ("pormab_gym", "pormab_agents"):
                 imported = set(_imports(data)) - seen - sys.stdlib_module_names
                 waiting, seen = waiting + sorted(imported), seen | imported
     for option in options:

@@ -69,14 +69,10 @@ class _Child:
             _send(self.process.stdin, pickle.dumps((call.function, call.arguments, os.getcwd())))
         spent, last, compiling = 0.0, time.monotonic(), True
         while True:
-            left = None if call.time_limit is None or compiling else call.time_limit - spent
             try:
-                if left is not None and left <= 0:
-                    raise queue.Empty
-                kind, content = self._messages.get(timeout=left)
-            except queue.Empty:
-                self.stop()
-                return Failure(f"passed its time limit of {call.time_limit:g} s")
+                kind, content = self._messages.get(timeout=0.2)
+            except queue.Empty:  # a process that the child forked can keep the pipe open
+                kind, content = "quiet" if self.process.poll() is None else "gone", None
             now = time.monotonic()
             spent, last = spent + (now - last) * (not compiling), now
             if kind == "done":
@@ -86,9 +82,12 @@ class _Child:
                 code = self.process.returncode
                 how = f"signal {-code}" if code < 0 else f"exit status {code}"
                 return Failure(f"its worker process died ({how})")
+            if call.time_limit is not None and spent > call.time_limit:
+                self.stop()
+                return Failure(f"passed its time limit of {call.time_limit:g} s")
             if kind == "compiling":
                 compiling = content
-            elif report:
+            elif kind == "progress" and report:
                 report(content)
 
     def stop(self) -> None:

@@ -121,4 +121,5 @@ def spending_limit(tables: Tables) -> float:
 @leaf
 def planning_limit(tables: Tables) -> float:
     """The largest sum of costs to aim for: it is accepted in whichever order it is added up."""
-    return tables.budget * (1 + BUDGET_TOLERANCE / 2)
+    rounding = min(1e-15 * (20 + len(tables.kinds)), BUDGET_TOLERANCE / 2)
+    return tables.budget * (1 + BUDGET_TOLERANCE - rounding)

@@ -60,7 +60,8 @@ def lagrangian_bound(
     if check_choice("prices", prices, ("one", "per-step")) == "one":
         if infinite and all(map(is_observed, problem.arm_types)):
             lower, upper, price = observed_bound(problem, tol)
-            return Bound(lower, upper, np.array([price]), upper - lower <= tol * problem.n_arms)
+            if upper - lower <= tol * problem.n_arms:
+                return Bound(lower, upper, np.array([price]), True)
         found = _one_price(problem, bool(infinite), tolerance, max_points)
         return Bound(found.lower, found.upper, found.prices.copy(), found.converged)
     if infinite:

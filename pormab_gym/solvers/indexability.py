@@ -98,6 +98,7 @@ def _prove(
     graph, (node,) = new_graph(arm, belief[None])
     chances = graph.chances[node]
     targets, roots = np.unique(graph.successors[node], return_inverse=True)
+    roots = roots.reshape(chances.shape)
     points = min(default_points(arm), 600)
     actions, margins = [], []
     for price, side in ((low, arm.costs <= cost), (high, arm.costs > cost)):

@@ -56,22 +56,28 @@ def knapsack(
 
 def choose_actions(problem: Problem, values: Floats, keys: Keys) -> Ints:
     """`knapsack` for checked `values[episode, arm, action]`, with a tie-breaking key an episode."""
-    actions = np.empty(values.shape[:2], dtype=np.int64)
-    over_ranges(
-        lambda first, last: _solve_each(problem._tables, values, keys, actions, first, last),
-        len(values),
-        3 * actions.size,
-    )
-    return actions
+    return certified_actions(problem, values, keys)[0]
+
+
+def certified_actions(problem: Problem, values: Floats, keys: Keys) -> tuple[Ints, bool]:
+    """`choose_actions`, and whether every search ran to its end, so that all are optimal."""
+    actions, finished = np.empty(values.shape[:2], dtype=np.int64), []
+
+    def run(first: int, last: int) -> None:
+        finished.append(_solve_each(problem._tables, values, keys, actions, first, last))
+
+    over_ranges(run, len(values), 3 * actions.size)
+    return actions, all(finished)
 
 
 @kernel
 def _solve_each(
     tables: Tables, values: Floats, keys: Keys, actions: Ints, first: int, last: int
-) -> None:
-    costs = cost_table(tables, values.shape[2])
+) -> bool:
+    costs, finished = cost_table(tables, values.shape[2]), True
     for episode in range(first, last):
-        solve(tables, costs, values[episode], keys[episode], actions[episode])
+        finished &= solve(tables, costs, values[episode], keys[episode], actions[episode])
+    return finished
 
 
 @kernel
@@ -108,8 +114,8 @@ def usable_budget(problem: Problem) -> float:
 
 
 @kernel
-def solve(tables: Tables, costs: Floats, values: Floats, key: np.uint64, actions: Ints) -> float:
-    """Fill `actions`, and return the relaxation's price for one unit of `cost_table`.
+def solve(tables: Tables, costs: Floats, values: Floats, key: np.uint64, actions: Ints) -> bool:
+    """Fill `actions`, and return whether the search ran to its end.
 
     Each arm's cheapest allowed actions must fit together.
     """
@@ -117,9 +123,7 @@ def solve(tables: Tables, costs: Floats, values: Floats, key: np.uint64, actions
     order, heap = np.empty(arms, np.int64), np.empty(arms, np.int64)
     shuffle(key, order)
     price, slack = _relax(tables, costs, values, order, heap, np.empty(arms), actions)
-    if price * slack > 0:
-        _improve(tables, costs, values, order, price, slack, actions)
-    return price
+    return not price * slack > 0 or _improve(tables, costs, values, order, price, slack, actions)
 
 
 @leaf
@@ -199,7 +203,7 @@ def _improve(
     price: float,
     slack: float,
     actions: Ints,
-) -> None:
+) -> bool:
     """Step 2. A change that costs `extra` more and gains `gain` loses `price * extra - gain`."""
     worth = price * slack * (1 - 1e-12)  # no set of changes gains more
     best_gain, best_arm, best_action = 0.0, -1, 0
@@ -236,6 +240,7 @@ def _improve(
     while best >= 0:
         arm, action, best = changes[best]
         actions[arm] = action
+    return work >= 0
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..compiled import kernel, over_ranges, routine
 from ..model.problem import Problem
-from ..model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
+from ..model.tables import ACTIONS, BELIEF, BUDGET_TOLERANCE, Tables, cost_of, shape_of
 from .arm_solver import Outcome
 from .graph import rounding_margin
 from .horizon import Horizon, passive_value
@@ -35,8 +35,12 @@ def observed_bound(problem: Problem, tol: float) -> tuple[float, float, float]:
     lines = Lines(passive_value(problem, infinite=True), problem.budget * horizon.length)
     price, upper = descend(evaluate, lines, [0.0], lambda _: 0.8 * tol * problem.n_arms)
     lowest, lower = lines.lowest()
-    margin = float(counts @ [rounding_margin(a, horizon.length, max(price, lowest)) for a in types])
-    return lower - margin, float(upper) + margin, price
+
+    def margin(price: float) -> float:
+        arms = counts @ [rounding_margin(arm, horizon.length, price) for arm in types]
+        return float(arms + BUDGET_TOLERANCE * lines.allowance * price)
+
+    return lower - margin(lowest), float(upper) + margin(price), price
 
 
 @kernel

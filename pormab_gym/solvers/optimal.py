@@ -18,7 +18,7 @@ from ..model.problem import Problem
 from ..model.tables import planning_limit
 from .graph import Graph, new_graph, with_nodes
 from .horizon import Horizon
-from .knapsack import choose_actions
+from .knapsack import certified_actions
 from .shared import check_problem, once_per_problem
 
 MOST_WORK = 150_000_000  # table entries built; a visit to a built one counts a thirtieth
@@ -175,7 +175,9 @@ class OptimalPolicy:
         for column, kind in self._columns():
             rewards = kind.graph.rewards[beliefs[:, column]]
             values[:, self._order[column], : rewards.shape[1]] = rewards
-        actions = choose_actions(problem, values, np.zeros(len(values), dtype=np.uint64))
+        actions, exact = certified_actions(problem, values, np.zeros(len(values), dtype=np.uint64))
+        if not exact:
+            raise TooLarge(problem, f"a full search of {problem.n_arms} arms' real costs")
         return actions, np.take_along_axis(values, actions[..., None], 2).sum(axis=(1, 2))
 
     def advance(self, step: int, beliefs: Ints, actions: Ints, signals: Ints) -> Ints:

@@ -1,6 +1,7 @@
 """The paper's Lagrangian heuristic: values on a grid of prices, and the price that clears."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints, Keys
 from ..compiled import kernel, leaf
@@ -81,7 +82,7 @@ def _clear(
     episodes: Ints,
     values: Floats,
     actions: Ints,
-) -> np.typing.NDArray[np.bool_]:
+) -> NDArray[np.bool_]:
     """Settle the episodes whose demand fits at the price `high`, and mark the others."""
     limit, unsettled = planning_limit(tables), np.zeros(len(episodes), np.bool_)
     for row, episode in enumerate(episodes):

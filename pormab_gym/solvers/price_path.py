@@ -27,6 +27,7 @@ class Path(NamedTuple):
     beliefs: Floats  # [row, state]
     asked: Ints  # the rows of the beliefs that were asked about
     first_level: int
+    grain: float  # prices this close differ only by rounding
     prices: Floats  # [change]
     rows: Ints  # [change]
     levels: Ints  # [change]: from this price on
@@ -34,9 +35,9 @@ class Path(NamedTuple):
     def by_row(self) -> dict[int, list[tuple[float, int]]]:
         """Each row's (price, level from there on), without levels that last no time."""
         changes = {row: [(-np.inf, self.first_level)] for row in range(len(self.beliefs))}
-        for price, row, level in zip(*(array.tolist() for array in self[3:]), strict=True):
+        for price, row, level in zip(*(array.tolist() for array in self[4:]), strict=True):
             last = changes[row][-1][0]
-            if price == last or price - last <= 1e-9 * abs(price) + 1e-13:
+            if price == last or price - last <= 1e-9 * abs(price) + self.grain:
                 changes[row].pop()
             changes[row].append((price, level))
         return changes
@@ -96,7 +97,8 @@ def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float
     count = _pivot(answers, gains, spends, policy, noise, np.empty(columns), prices, changes)
     if count == most:
         raise PormabError("rounding keeps the arm's policy from settling; lower the discount")
-    return Path(beliefs, asked, top, prices[:count], changes[0, :count], changes[1, :count])
+    grain = 1e-13 * float(np.abs(rewards).max() / (costs.max() or 1))
+    return Path(beliefs, asked, top, grain, prices[:count], changes[0, :count], changes[1, :count])
 
 
 @routine

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..compiled import each
 from ..model.problem import Problem
+from ..model.tables import BUDGET_TOLERANCE
 from .arm_solver import ArmSolver, Outcome
 from .arm_value import check_points
 from .graph import Graph
@@ -68,9 +69,10 @@ class Relaxation:
         )
 
     def margin(self, prices: Floats) -> float:
-        """The sum of the arms' rounding margins."""
+        """The sum of the arms' rounding margins, and the worth of the budget's tolerance."""
         free, priced = self._margins
-        return float(free + abs(priced - free) * prices.max())
+        leeway = BUDGET_TOLERANCE * self.budget * self.horizon.length
+        return float(free + (abs(priced - free) + leeway) * prices.max())
 
     def width(self, tolerance: Tolerance, upper: float) -> float:
         gain = max(upper - self.passive, 0.0)

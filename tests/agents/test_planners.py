@@ -149,4 +149,12 @@ def test_rollouts_improve_on_their_base_policies():
         name: pg.evaluate(problem, name, 20).score for name in ("greedy", "lookahead", "rollout")
     }
     assert scores["greedy"] == pytest.approx(0, abs=1e-6)
-    assert min(scores["lookahead"], scores["rollout"]) > 70
+    assert min(scores["lookahead"], scores["rollout"]) > 90
+
+
+@pytest.mark.parametrize("name", ["rollout", "lookahead", "lp-update", "whittle"])
+def test_beliefs_of_another_shape_are_refused(name):
+    agent, nothing = pg.make_agent(name, tiny("three-arms")), np.zeros((1, 2), int)
+    agent.reset(1, np.random.default_rng(0))
+    with pytest.raises(pg.PormabError, match=r"must be \(3, 3\)"):
+        agent.act(pg.View(np.full((1, 2, 3), 1 / 3), nothing, nothing, 0))

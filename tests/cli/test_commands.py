@@ -55,6 +55,7 @@ def test_indices(pormab):
         (["bound", "--plot", "b.txt"], "b.txt: unknown file ending"),
         (["bound", "--prices", "perstep"], "did you mean 'per-step'"),
         (["bound", "quick"], "is a suite"),
+        (["train", "ppo,batch_size=1", "--out", "m"], "batch_size must be a whole number of at"),
         (["train", "myopic", "--out", "m"], "does not learn"),
     ],
 )

@@ -32,7 +32,11 @@ class Hangs(Rests):
     def act(self, view): time.sleep(600)
 
 class Dies(Rests):
-    def act(self, view): os.kill(os.getpid(), 9)
+    def act(self, view):
+        if os.fork():
+            os.kill(os.getpid(), 9)
+        time.sleep(12)  # an orphan that holds the worker's pipes past the time limit
+        os._exit(0)
 
 class Waits(Rests):
     def __init__(self, problem):

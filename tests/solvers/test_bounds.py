@@ -196,3 +196,34 @@ def test_two_timescales_over_rollouts_find_the_price(start):
 def test_two_timescales_stop_at_price_0_when_the_budget_is_slack():
     trace = pg.two_timescale(tiny("slack-budget"), price=5)
     assert (trace.price, trace.converged) == (0, True)
+
+
+def one_state(rewards, costs):
+    return observed_arm(np.ones((len(costs), 1, 1)), np.c_[rewards], costs=costs)
+
+
+def test_an_unfinished_knapsack_is_not_called_the_optimum():
+    costs = np.random.default_rng(0).uniform(1, 10, (2, 60))[1]
+    problem = pg.Problem([one_state([0, c + 1], [0, c]) for c in costs], costs.sum() / 2, horizon=1)
+    with pytest.raises(pg.PormabError, match="60 arms' real costs"):
+        pg.optimal_value(problem)
+    assert yardstick(problem).upper >= 224.023  # a feasible action, from an integer programme
+
+
+@pytest.mark.parametrize(("count", "cost"), [(7, 0.142857143), (3, 0.3333333336)])
+def test_the_bounds_cover_all_that_the_budgets_tolerance_lets_through(count, cost):
+    problem = pg.Problem([one_state([0, 1], [0, cost])] * count, 1, horizon=3)
+    result = pg.evaluate(problem, lambda beliefs: [1] * count, 2)
+    assert result.score == pytest.approx(100)
+    assert result.mean <= pg.lagrangian_bound(problem).upper
+
+
+def test_a_second_free_action_with_no_budget_keeps_the_bound_narrow():
+    rng = np.random.default_rng(0)
+    arm = observed_arm(rng.dirichlet([1] * 3, (3, 3)), rng.random((3, 3)), costs=[0, 0, 1])
+    assert pg.lagrangian_bound(pg.Problem([arm] * 3, 0), infinite=True).converged
+
+
+def test_a_bound_widened_by_a_huge_penalty_says_so():
+    problem = pg.Problem([one_state([0, 0.01, -1e8], [0, 1, 1])] * 10, 1)
+    assert "points wide" in repr(pg.evaluate(problem, "knapsack", 2))

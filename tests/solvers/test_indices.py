@@ -118,3 +118,9 @@ def test_a_violation_that_only_the_approximation_has_is_not_reported():
 def test_indices_need_a_discount_below_1():
     with pytest.raises(pg.PormabError, match="discount below 1"):
         pg.whittle_indices(NOT_INDEXABLE, np.eye(3), 1)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_the_rewards_unit_changes_no_verdict(scale):
+    scaled = NOT_INDEXABLE.replace(rewards=scale * NOT_INDEXABLE.rewards)
+    assert not pg.check_indexability(scaled, 0.9).indexable

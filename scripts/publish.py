@@ -1,0 +1,190 @@
+"""Rewrites the docs' tables and pictures from the result files in results/.
+
+.venv/bin/python scripts/publish.py
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import gymnasium as gym
+import matplotlib.image
+import numpy as np
+
+import pormab_gym as pg
+from pormab_gym.evaluation.formats import markdown_table
+from pormab_gym.evaluation.ranking import Board, Row, rank_runs, rank_suite
+from pormab_gym.evaluation.results_file import read_runs
+from pormab_gym.evaluation.statistics import difference
+from pormab_gym.evaluation.tables import LEGEND, board_table, suite_table, with_margin
+from pormab_gym.figures import figure, image_bytes
+from pormab_gym.scenarios.families import FAMILIES
+
+ROOT = Path(__file__).parents[1]
+SIZES = {10: 95, 100: 98, 1000: 99}  # arms: the score aimed for
+PAPERS = (
+    "greedy",
+    "knapsack",
+    "lagrangian",
+    "lagrangian-knapsack",
+    "whittle",
+    "rollout",
+    "lookahead",
+)
+
+Boards = dict[tuple[str, int], Board]  # by family and arms
+
+
+def short(name: str) -> str:
+    return name.split("-")[1]
+
+
+def load(*names: str) -> Boards:
+    boards = rank_runs([run for name in names for run in read_runs(ROOT / "results" / name)])
+    order = [short(env_id) for env_id in FAMILIES]
+    keyed = {(short(board.scenario.name), board.scenario.arms): board for board in boards}
+    return dict(sorted(keyed.items(), key=lambda item: (order.index(item[0][0]), item[0][1])))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], words: int = 1) -> str:
+    rule = ["---"] * words + ["--:"] * (len(header) - words)
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in [header, rule, *rows])
+
+
+def row_of(board: Board, agent: str) -> Row:
+    return next(row for row in board.rows if row.agent == agent)
+
+
+def score(board: Board, row: Row, digits: int = 1) -> str:
+    mean, _, margin = row.value
+    stick = board.stick
+    return with_margin(stick.points(mean - stick.passive), stick.points(margin), digits)
+
+
+def lead(board: Board, one: Row, other: Row, digits: int = 1) -> str:
+    mean, _, margin = difference(one.returns, other.returns)
+    return with_margin(board.stick.points(mean), board.stick.points(margin), digits)
+
+
+def standard(boards: Boards) -> str:
+    suite = rank_suite(list(boards.values()))
+    parts = [markdown_table(suite_table(suite))]
+    for arms in SIZES:
+        columns = {family: board for (family, size), board in boards.items() if size == arms}
+        rows = [
+            [f"`{entry.agent}`"]
+            + [
+                ("**{}**" if row.rank == 1 else "{}").format(
+                    score(board, row).replace(" ", "&nbsp;")
+                )
+                for board in columns.values()
+                for row in [row_of(board, entry.agent)]
+            ]
+            for entry in suite
+        ]
+        parts += [f"**{arms:,} arms**\n", table(["Agent", *columns], rows)]
+    return "\n".join(parts)
+
+
+def discrimination(boards: Boards) -> str:
+    others, rows = ("random", "myopic", "open-loop"), []
+    for env_id in FAMILIES:
+        board = boards[short(env_id), 100]
+        price = pg.lagrangian_bound(pg.make_problem(env_id, arms=100), tol=0.01).prices[0]
+        leads = [lead(board, board.rows[0], row_of(board, agent)) for agent in others]
+        rows.append([short(env_id), f"{float(f'{price:.1g}'):g}", *leads])
+    return table(["Family", "Price", *(f"`{agent}`" for agent in others)], rows)
+
+
+def targets(boards: Boards) -> str:
+    rows = []
+    for (family, arms), board in boards.items():
+        best, stick = board.rows[0], board.stick
+        rival = next(row for row in board.rows if row.agent in PAPERS)
+        missed = stick.points(best.value.mean - stick.passive) < SIZES[arms]
+        rows.append(
+            [
+                f"{family}, {arms:,}",
+                f"`{best.agent}`",
+                score(board, best, 2),
+                f"**{SIZES[arms]}: missed**" if missed else SIZES[arms],
+                "exact" if stick.method == "exact optimum" else f"{stick.points(stick.width):.2f}",
+                lead(board, row_of(board, "lp-update"), rival, 2),
+            ]
+        )
+    header = ["Scenario", "Best agent", "Score", "Aim", "Bound's width", "`lp-update`'s lead"]
+    return table(header, rows, words=2)
+
+
+def learners(boards: Boards) -> str:
+    rows = []
+    for (family, arms), board in boards.items():
+        for row in board.rows:
+            if training := row.runs[0].training:
+                seconds = np.mean([run.training.seconds for run in row.runs if run.training])
+                label = [f"{family}, {arms:,}", f"`{row.agent}`", row.runs[0].given]
+                figures = [f"{training.steps:,}", f"{seconds:.0f} s", score(board, row)]
+                rivals = (row_of(board, name) for name in ("random", "lp-update"))
+                rows.append([*label, *figures, *(lead(board, row, other) for other in rivals)])
+    header = ["Scenario", "Agent", "Given", "Steps", "Training", "Score"]
+    return table([*header, "Over `random`", "Over `lp-update`"], rows, words=3)
+
+
+def pages() -> dict[Path, str]:
+    """Each page, with its generated blocks as they should be."""
+    planners = load("planners.json")
+    quick = [markdown_table(board_table(board)) for board in load("quick.json").values()]
+    blocks = {
+        "quick": "\n".join([*quick, LEGEND + "\n"]),
+        "standard": standard(planners),
+        "discrimination": discrimination(planners),
+        "targets": targets(planners),
+        "learners": learners(load("planners.json", "learners.json")),
+    }
+    return {
+        page: re.sub(
+            r"(?s)(<!-- generated: (\w+) -->\n).*?(<!-- end -->)",
+            lambda match: f"{match[1]}\n{blocks[match[2]]}\n{match[3]}",
+            page.read_text("utf-8"),
+        )
+        for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    }
+
+
+def draw_gaps(boards: Boards) -> bytes:
+    with figure(11, 4.9) as drawing:
+        grid = drawing.subplots(2, 5, sharex=True)
+        for axes, family in zip(grid.flat, map(short, FAMILIES), strict=True):
+            own = [boards[family, arms] for arms in SIZES]
+            for agent in ("myopic", "whittle", "lagrangian", "lagrangian-knapsack", "lp-update"):
+                values = np.array([row_of(board, agent).value for board in own])
+                gaps = ([board.stick.upper for board in own] - values[:, 0]) / list(SIZES)
+                axes.errorbar(
+                    list(SIZES), gaps, values[:, 2] / list(SIZES), marker=".", label=agent
+                )
+            axes.set(title=family, xscale="log", yscale="log")
+            axes.grid(alpha=0.3)
+        drawing.supxlabel("arms")
+        drawing.supylabel("(bound - value) / arms")
+        handles, labels = grid[0, 0].get_legend_handles_labels()
+        drawing.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
+        return image_bytes(drawing, "png")
+
+
+def draw_episode(path: Path) -> None:
+    problem = pg.make_problem()
+    env = pg.BeliefObservation(gym.make("PORMAB-v0", render_mode="rgb_array"))
+    agent, nothing = pg.make_agent("lp-update", problem), np.zeros((1, 10), dtype=np.int64)
+    agent.reset(1, np.random.default_rng(0))
+    beliefs = env.reset(seed=0)[0]
+    for step in range(problem.horizon):
+        view = pg.View(beliefs.reshape(1, 10, 3), nothing, nothing, step)
+        beliefs = env.step(np.asarray(agent.act(view))[0])[0]
+    matplotlib.image.imsave(path, np.asarray(env.render()))
+
+
+if __name__ == "__main__":
+    for path, text in pages().items():
+        path.write_text(text, "utf-8")
+    (ROOT / "docs" / "images" / "gap.png").write_bytes(draw_gaps(load("planners.json")))
+    draw_episode(ROOT / "docs" / "images" / "episode.png")

@@ -1,0 +1,60 @@
+import re
+import runpy
+import shlex
+import sys
+
+import numpy as np
+import pytest
+
+import pormab_gym as pg
+from pormab_gym.cli.main import app
+from pormab_gym.evaluation.results_file import read_runs
+
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"(?ms)(?<!-->\n)^```(python|console)\n(.*?)^```")
+
+
+def name(page):
+    return page.name
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=name
+)
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    names = {}
+    for language, code in EXAMPLE.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        for line in code.splitlines() if language == "console" else ():
+            assert not app(shlex.split(line)[1:], standalone_mode=False), line
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_tables_are_those_of_the_result_files():
+    pages = runpy.run_path(str(ROOT / "scripts" / "publish.py"))["pages"]()
+    assert [page.name for page, text in pages.items() if page.read_text("utf-8") != text] == []
+
+
+@pytest.mark.filterwarnings("ignore:whittle may act poorly")
+@pytest.mark.parametrize("family", ["Outreach", "MaternalHealth", "Cycling"])
+def test_published_results_are_what_the_code_gives(family):
+    problem = pg.make_problem(f"PORMAB-{family}-v0")
+    runs = read_runs(ROOT / "results" / "planners.json")
+    runs = [run for run in runs if run.scenario.fingerprint == problem.fingerprint]
+    assert len(runs) == 12
+    for run in runs:
+        result = pg.evaluate(problem, run.agent, episodes=20)
+        assert result.upper_bound == pytest.approx(run.scenario.upper_bound, rel=3e-4)
+        # Another processor's rounding can tip a close call, and that episode then goes its own way.
+        assert np.isclose(result.raw_returns, run.raw_returns[:20]).mean() >= 0.5, run.agent

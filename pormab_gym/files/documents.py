@@ -3,7 +3,7 @@
 import json
 import re
 import typing
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 import pydantic
@@ -19,6 +19,11 @@ class Record(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
+def _whole(value: object) -> object:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Whole = Annotated[int, pydantic.BeforeValidator(_whole)]  # many programs write 100 as 100.0
 Model = TypeVar("Model", bound=Record)
 
 
@@ -36,7 +41,7 @@ def read_document(
             f'is not a {format_name} file, which starts {{"format": "{format_name}", '
             f'"version": {version}, ...'
         )
-    found = data.get("version")
+    found = data["version"] = _whole(data.get("version"))
     if type(found) is not int or found < 1:
         raise PormabError(f'"version" must be a whole number; write "version": {version}')
     if found > version:

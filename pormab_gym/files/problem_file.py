@@ -11,7 +11,7 @@ from ..errors import PormabError
 from ..model.arm import Arm
 from ..model.problem import Problem
 from . import limits
-from .documents import Record, format_document, read_document
+from .documents import Record, Whole, format_document, read_document
 from .pomdp_reader import read_pomdp
 from .text import PathLike, at, write_atomically
 
@@ -26,7 +26,7 @@ Names = Annotated[list[str], pydantic.Field(fail_fast=True)]
 
 class _ArmEntry(Record):
     name: str | None = None
-    count: int = pydantic.Field(default=1, ge=1)
+    count: Whole = pydantic.Field(default=1, ge=1)
     pomdp: str | None = None
     state_names: Names | None = None
     action_names: Names | None = None
@@ -45,7 +45,7 @@ class _ProblemFile(Record):
     name: str | None = None
     discount: float = 0.95
     budget: float
-    horizon: int = 100
+    horizon: Whole = 100
     arms: Annotated[list[_ArmEntry], pydantic.Field(fail_fast=True)]
 
 

@@ -54,7 +54,8 @@ class Repricing(NamedTuple):
 
 
 @once_per_problem
-def plan_repricing(problem: Problem, window: int, softness: float) -> Repricing:
+def plan_repricing(problem: Problem, window: int, softness: float, soft_values: bool) -> Repricing:
+    """With `soft_values`, actions are valued as the softened plan values them."""
     known = standard_one_price(problem)
     relaxation = known.relaxation.fork(planning_graphs(problem))
     solvers, weights, gain = relaxation.solvers, relaxation.horizon.weights, step_gain(problem)
@@ -80,6 +81,7 @@ def plan_repricing(problem: Problem, window: int, softness: float) -> Repricing:
     if window > 0:
         effects = np.zeros((*shape, 1 + window), np.float32)
         targets = _fill_effects(relaxation, prices, temperature, firsts, effects)
+        effects[..., 0] *= soft_values
     return Repricing(
         prices, pack_sets(problem, by_type), pack_sets(problem, nearest), firsts, effects, targets
     )

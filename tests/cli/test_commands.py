@@ -44,7 +44,7 @@ def test_indices(pormab):
     assert found["indices"][1] == [pytest.approx(-0.277, abs=1e-3)]
     assert "<svg" in Path("i.svg").read_text()
     assert "not a proof" in pormab("indices", "PORMAB-NonIndexable-v0", "--discount", 0.8)[1]
-    assert "inf" in json.loads(pormab("indices", "PORMAB-Bridges-v0", "--json")[1])["indices"][2]
+    assert "-inf" in json.loads(pormab("indices", "PORMAB-Bridges-v0", "--json")[1])["indices"][0]
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,10 @@ def test_files_as_people_save_them(tmp_path, encoding, newline):
     assert load(tmp_path, content) == pg.load_problem(SAMPLE)
 
 
+def test_whole_numbers_may_be_written_with_a_point(tmp_path):
+    assert load(tmp_path, edited({"version": 1.0, "horizon": 4.0}, count=1.0)) == tiny("three-arms")
+
+
 @pytest.mark.parametrize("third", [0.33, 0.333, 0.3333, 0.333333])
 def test_rounded_thirds_are_thirds(tmp_path, third):
     assert load(tmp_path, edited(belief=[third] * 3)).arms[1].belief == pytest.approx([1 / 3] * 3)

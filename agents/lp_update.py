@@ -4,7 +4,7 @@ from pormab_gym import Problem, View, evaluate
 from pormab_gym.arrays import Ints
 from pormab_gym.errors import check_integer, check_real
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
-from pormab_gym.solvers.action_values import MANY_TYPES
+from pormab_gym.solvers.relaxation import MANY_TYPES
 from pormab_gym.solvers.repricing import plan_repricing, repriced_actions
 
 from .base import Planner

@@ -124,10 +124,10 @@ def learners(boards: Boards) -> str:
                 seconds = np.mean([run.training.seconds for run in row.runs if run.training])
                 label = [f"{family}, {arms:,}", f"`{row.agent}`", row.runs[0].given]
                 figures = [f"{training.steps:,}", f"{seconds:.0f} s", score(board, row)]
-                rivals = (row_of(board, name) for name in ("random", "lp-update"))
+                rivals = (row_of(board, name) for name in ("random", "lagrangian-knapsack"))
                 rows.append([*label, *figures, *(lead(board, row, other) for other in rivals)])
     header = ["Scenario", "Agent", "Given", "Steps", "Training", "Score"]
-    return table([*header, "Over `random`", "Over `lp-update`"], rows, words=3)
+    return table([*header, "Over `random`", "Over `lagrangian-knapsack`"], rows, words=3)
 
 
 def pages() -> dict[Path, str]:

@@ -16,13 +16,13 @@ from .envelope import dot, thin
 from .graph import Graph, copy_rows, is_exact, is_observed, node_beliefs
 from .horizon import Horizon
 from .lower import Plans, action_vectors, empty_plans, lengthen, search_period
+from .relaxation import MANY_TYPES
 from .shared import once_per_problem
 from .vector_table import Sets, VectorTable, look_up, pack_sets, single_vectors
 
 MOST_VECTORS = 48  # in one set, beside one a state
 _POINTS = 100
 _MOST_SWEEPS = 2048
-MANY_TYPES = 300  # from here on, memory counts for more than the last steps of an episode
 
 
 class StagedValues(NamedTuple):

@@ -9,11 +9,12 @@ from ..compiled import each, kernel, over_ranges
 from ..model.arm import Arm
 from ..model.problem import Problem
 from ..model.tables import ACTIONS, Tables, cost_of
-from .action_values import MANY_TYPES, StagedValues, staged_values, stages_of
+from .action_values import StagedValues, staged_values, stages_of
 from .graph import is_observed
 from .indexability import judge
 from .price_grid import price_grid
 from .price_path import trace_path
+from .relaxation import MANY_TYPES
 from .shared import once_per_problem
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .arm_solver import ArmSolver, Outcome
 from .arm_value import MOST_ROUNDS
-from .relaxation import Relaxation, Solution, Tolerance
+from .relaxation import MANY_TYPES, Relaxation, Solution, Tolerance
 
 _MOST_CUTS = 80
 
@@ -139,7 +139,7 @@ class _Search:
     def certify(self, price: float) -> None:
         # At a kink the budget is kept by mixing two policies: both sides' errors count.
         first = [price * 0.99, price * 1.01]
-        most = 12 if self.relaxation.size < 1e8 else 4
+        most = 4 if len(self.relaxation.solvers) > MANY_TYPES else 12
         assess = lambda price: self.total(ArmSolver.assess, price)  # noqa: E731
         descend(assess, self.real, first, self.close, most)
         price, floor = self.real.lowest()

@@ -7,10 +7,11 @@ from ..arrays import Floats, Ints, Keys
 from ..compiled import kernel, leaf
 from ..model.problem import Problem
 from ..model.tables import ACTIONS, Tables, cost_of, planning_limit
-from .action_values import MANY_TYPES, StagedValues, staged_values, stages_of
+from .action_values import StagedValues, staged_values, stages_of
 from .bound import standard_one_price
 from .horizon import Horizon, top_price
 from .knapsack import choose_actions
+from .relaxation import MANY_TYPES
 from .shared import once_per_problem
 
 

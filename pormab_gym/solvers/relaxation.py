@@ -17,6 +17,8 @@ from .horizon import Horizon, passive_value
 
 Output = TypeVar("Output")
 
+MANY_TYPES = 300  # beyond this many arm types, the solvers save time and memory
+
 
 class Tolerance(NamedTuple):
     """The wanted width of a bound: so much an arm, plus a share of the gain over passive."""
@@ -88,6 +90,8 @@ class Relaxation:
         errors = np.array([solver.error * (solver.room > 0) for solver in self.solvers])
         # Once the full graphs hold most of the error, growing the others cannot help much.
         least = 0.3 * self.error / self.counts.sum()
+        if len(self.solvers) > MANY_TYPES:  # a round is dear, so all grow together or not at all
+            least = 0.0 if self.counts @ errors > 0.5 * self.error else np.inf
         wanted = dict(zip(self.solvers, errors >= least, strict=True))
         return any(self.each(lambda solver: solver.refine(wanted[solver])))
 

@@ -18,7 +18,7 @@ from ..compiled import each, kernel, leaf, over_ranges
 from ..model.luck import branch, shuffle
 from ..model.problem import Problem
 from ..model.tables import ACTIONS, Tables
-from .action_values import MANY_TYPES, planning_graphs, step_gain, thinned
+from .action_values import planning_graphs, step_gain, thinned
 from .arm_solver import ArmSolver
 from .bound import standard_one_price
 from .graph import (
@@ -32,7 +32,7 @@ from .graph import (
 )
 from .knapsack import capacity, choose_actions, cost_table, solve, usable_budget
 from .lower import Plans, action_vectors, empty_plans, lengthen
-from .relaxation import Relaxation
+from .relaxation import MANY_TYPES, Relaxation
 from .shared import once_per_problem
 from .step_prices import smoothed_prices
 from .upper import action_scores, backward, forward

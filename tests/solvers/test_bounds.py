@@ -198,6 +198,15 @@ def test_two_timescales_stop_at_price_0_when_the_budget_is_slack():
     assert (trace.price, trace.converged) == (0, True)
 
 
+@pytest.mark.filterwarnings("ignore:whittle may act poorly")
+def test_very_many_arm_types_get_a_bound_and_planners():
+    problem = pg.make_problem(arms=320, types=320, horizon=8)
+    bound = pg.lagrangian_bound(problem)
+    for agent in ("lagrangian", "lp-update", "whittle"):
+        result = pg.evaluate(problem, agent, 4)
+        assert 0.99 * bound.lower < result.mean < bound.upper + 4 * result.stderr
+
+
 def one_state(rewards, costs):
     return observed_arm(np.ones((len(costs), 1, 1)), np.c_[rewards], costs=costs)
 

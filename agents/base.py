@@ -11,10 +11,10 @@ class Planner:
     """An agent that is given the model. A subclass adds `act`."""
 
     given = "model"
-    _planned = True  # `evaluate` refuses to run it on another problem
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self._made_for = problem.fingerprint  # `evaluate` refuses to run it on another
         self._shape = problem.n_arms, max(arm.n_states for arm in problem.arm_types)
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:

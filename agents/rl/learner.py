@@ -43,7 +43,6 @@ class Learner(abc.ABC):
     """
 
     learns = True
-    _planned = True
     kind: ClassVar[str]  # its section of hyperparameters.toml
     given: ClassVar[str]
     transfers: ClassVar[bool] = False  # whether it is meant for problems it was not trained on
@@ -58,7 +57,7 @@ class Learner(abc.ABC):
         progress: Callable[[float], object] | None = None,
         **settings: Any,
     ) -> None:
-        self.problem = problem
+        self.problem, self._made_for = problem, problem.fingerprint
         self.gamma = problem.discount if problem.discount < 1 else 1 - 1 / (1 + problem.horizon)
         self.config = config = checkpoints.Config(
             agent=self.kind,

@@ -154,8 +154,8 @@ def _show(boards: Sequence[Board]) -> None:
     for table in all_tables(boards):
         say(table.title, style="bold")
         print_table(table.header, table.rows, table.words)
-        say("\n".join([*table.notes, ""]), style="dim")
-    say(LEGEND, style="dim")
+        say("\n".join([*table.notes, ""]), style="dim", prose=True)
+    say(LEGEND, style="dim", prose=True)
 
 
 class _Bars(Watcher):

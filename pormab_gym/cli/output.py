@@ -20,8 +20,12 @@ def console(stderr: bool = False) -> Console:
     return shown
 
 
-def say(text: str, stderr: bool = False, style: str = "") -> None:
-    console(stderr).print(Text(printable(text, keep="\n"), style), soft_wrap=True)
+def say(text: str, stderr: bool = False, style: str = "", prose: bool = False) -> None:
+    """Only `prose` is wrapped at words; other lines stay whole, so that they can be copied."""
+    shown = console(stderr)
+    shown.print(
+        Text(printable(text, keep="\n"), style), soft_wrap=not (prose and shown.is_terminal)
+    )
 
 
 def print_table(

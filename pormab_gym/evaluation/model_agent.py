@@ -110,12 +110,11 @@ def _rewrap(env: Env, stand_in: _StandIn, copies: dict[int, Any]) -> Env:
 
 
 class _ModelAgent:
-    _planned = True
-
     def __init__(
         self, model: Any, env: Env, normalisers: list[Callable[[Any], Any]], deterministic: bool
     ) -> None:
         self.problem = base_env(env, self).problem
+        self._made_for = self.problem.fingerprint
         self.name = getattr(model, "__name__", type(model).__name__)
         self._model, self._normalisers, self._deterministic = model, normalisers, deterministic
         self._template = _rewrap(env, _StandIn(self.problem), {})

@@ -52,7 +52,7 @@ def evaluate(
     episodes = check_integer("episodes", episodes, 1, MOST_EPISODES)
     seeds = stream_seeds(seed, EPISODES, episodes)
     player = make_agent(agent, problem) if isinstance(agent, str) else as_agent(agent)
-    if getattr(player, "problem", problem) != problem and getattr(player, "_planned", False):
+    if getattr(player, "_made_for", problem.fingerprint) != problem.fingerprint:
         raise PormabError(
             f"agent {agent_name(player)!r} was made for another problem; make it for this one"
         )

@@ -15,10 +15,13 @@ from ..model.problem import Problem
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
-# By function and arguments: the result, and the seconds that it and each of its inputs took.
-Kept = dict[tuple[object, ...], tuple[Any, dict[object, float]]]
 
-_KEPT: weakref.WeakKeyDictionary[Problem, Kept] = weakref.WeakKeyDictionary()
+class Kept(dict[tuple[object, ...], tuple[Any, dict[object, float]]]):
+    """By function and arguments: the result, and the seconds that it and each input took."""
+
+
+# Each problem holds its own results. This finds those of a living problem with the same numbers.
+_BY_FINGERPRINT: weakref.WeakValueDictionary[str, Kept] = weakref.WeakValueDictionary()
 _local = threading.local()
 
 
@@ -33,7 +36,10 @@ def check_problem(problem: object) -> Problem:
 
 def kept_work(problem: Problem) -> Kept:
     """The results so far. They can be pickled, and added to another process's."""
-    return _KEPT.setdefault(problem, {})
+    if "_kept" not in vars(problem):
+        vars(problem)["_kept"] = _BY_FINGERPRINT.setdefault(problem.fingerprint, Kept())
+    kept: Kept = vars(problem)["_kept"]
+    return kept
 
 
 @dataclass

@@ -108,6 +108,7 @@ def test_a_bad_agent_is_named(agent, message):
 
 
 def test_an_agent_of_another_problem_and_an_unknown_option_are_refused():
+    assert pg.evaluate(PROBLEM.replace(name="renamed"), pg.make_agent("myopic", PROBLEM)).score > 0
     with pytest.raises(pg.PormabError, match="made for another problem"):
         pg.evaluate(PROBLEM.replace(budget=1), pg.make_agent("myopic", PROBLEM))
     with pytest.raises(pg.PormabError, match="did you mean 'spend_leftover'"):

@@ -5,10 +5,14 @@ from pormab_gym.arrays import Ints
 from pormab_gym.errors import check_integer, check_real
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
 from pormab_gym.solvers.relaxation import MANY_TYPES
-from pormab_gym.solvers.repricing import plan_repricing, repriced_actions
+from pormab_gym.solvers.repricing import Repricing, plan_repricing, repriced_actions
 
 from .base import Planner
 
+# (softness, soft values). Softness pays where many arms tie, the more so the fewer arms there are,
+# and costs a little elsewhere.
+_PLANS = [(1.0, False), (0.3, True), (2.0, True)]
+_FEW_ARMS = 30
 _TRIAL_ARMS = 2000  # over all trial episodes
 
 
@@ -19,28 +23,24 @@ class LpUpdate(Planner):
 
     Args:
         window: how many coming steps' prices are corrected. At 0 the planned prices stand.
-        softness: how much the plan allows for chance in the prices. By default a soft and a
-            sharp plan play a few episodes of the agent's own, and the better one is kept.
+        softness: how much the plan allows for chance in the prices. By default two or three
+            plans play a few episodes of the agent's own, and the best one is kept.
     """
 
     def __init__(self, problem: Problem, window: int = 20, softness: float | None = None) -> None:
         super().__init__(problem)
         window = check_integer("window", window, 0, 100)
-        chosen = 1.0 if softness is None else check_real("softness", softness, 0.001, 100)
-        self._plan = soft = plan_repricing(problem, window, chosen, False)
-        # Softness pays where many arms tie, and costs a little elsewhere. With very many arms,
-        # both plans are sharp.
-        if (
-            softness is None
-            and problem.n_arms <= _TRIAL_ARMS
-            and len(problem.arm_types) <= MANY_TYPES
-        ):
-            value = self._trial_value()
-            self._plan = plan_repricing(problem, window, 0.3, True)
-            if self._trial_value() <= value:
-                self._plan = soft
+        if softness is not None:
+            kinds = [(check_real("softness", softness, 0.001, 100), False)]
+        elif problem.n_arms > _TRIAL_ARMS or len(problem.arm_types) > MANY_TYPES:
+            kinds = _PLANS[:1]  # with very many arms, every plan is sharp
+        else:
+            kinds = _PLANS if problem.n_arms <= _FEW_ARMS else _PLANS[:2]
+        plans = [plan_repricing(problem, window, *kind) for kind in kinds]
+        self._plan = max(plans, key=self._trial_value) if len(plans) > 1 else plans[0]
 
-    def _trial_value(self) -> float:
+    def _trial_value(self, plan: Repricing) -> float:
+        self._plan = plan
         seed = stream_seeds(0, TRAINING, 1)[0]  # no episode of any evaluation
         episodes = min(max(_TRIAL_ARMS // self.problem.n_arms, 2), 200)
         return evaluate(self.problem, self, episodes, seed).mean

@@ -73,6 +73,7 @@ def growth() -> None:
     cases = [(pg.make_problem(arms=a, types=4, horizon=h), episodes) for a, episodes, h in sizes]
     for name in ("env", "one-price bound", "per-step bound", *_PLANNERS):
         with warnings.catch_warnings(action="ignore"):
+            _work(name, *cases[0])  # loads the kernels
             base, *others = (_cost(functools.partial(_work, name, *case)) for case in cases)
         cells = (f"{seconds / base[0]:.1f}, {peak / base[1]:.1f}" for seconds, peak in others)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
@@ -95,12 +96,9 @@ def _work(name: str, problem: pg.Problem, episodes: int) -> None:
 
 
 def _cost(work: Callable[[], None]) -> tuple[float, int]:
-    """Seconds, and the peak of the memory allocated. The traced run also warms up."""
+    """Seconds, and the peak of the memory allocated."""
     tracemalloc.start()
-    if timed(work)[0] < 2:
-        tracemalloc.stop()
-        tracemalloc.start()
-        work()
+    work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return timed(work)[0], peak

@@ -82,7 +82,8 @@ def vector_step() -> Comparison:
         keys = luck.branches(luck.branches(simulator.keys, luck.DYNAMICS), step)
         draws = (luck.sample_keys(keys, 200) >> np.uint64(11)) * 2.0**-53
         expected = peer.step(actions[step], draws.reshape(1024, 100, 2).transpose(2, 0, 1))
-        agree(all(map(np.allclose, expected, envs.step(actions[step]))), "the vector step")
+        beliefs, rewards, *_ = envs.step(actions[step])
+        agree(np.allclose(beliefs, expected[0]) and np.allclose(rewards, expected[1]), "the step")
     return race(
         lambda: [envs.step(action)[1] for action in actions],
         lambda: [peer.step(action, rng.random((2, 1024, 100)))[1] for action in actions],

@@ -121,7 +121,8 @@ def bound() -> Comparison:
         kept_work(problem).clear()
         found = pg.lagrangian_bound(problem, infinite=True, tol=1e-5)
         agree(
-            found.converged and found.lower - 1e-5 <= exact.fun <= found.upper + 1e-5, "the bound"
+            found.converged and found.lower - 1e-5 <= (exact.fun or 0) <= found.upper + 1e-5,
+            "the bound",
         )
 
     ours()

@@ -10,6 +10,7 @@ from pathlib import Path
 import gymnasium as gym
 import matplotlib.image
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 import pormab_gym as pg
 from pormab_gym.evaluation.formats import markdown_table
@@ -163,6 +164,10 @@ def draw_gaps(boards: Boards) -> bytes:
                     list(SIZES), gaps, values[:, 2] / list(SIZES), marker=".", label=agent
                 )
             axes.set(title=family, xscale="log", yscale="log")
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
             axes.grid(alpha=0.3)
         drawing.supxlabel("arms")
         drawing.supylabel("(bound - value) / arms")

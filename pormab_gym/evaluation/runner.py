@@ -66,11 +66,13 @@ def evaluate(
         started = clock()
         player.reset(batch.stop - first, agent_rng(seed, first))
         seconds += clock() - started
+        beliefs = np.empty_like(simulator.beliefs)  # before each step
         for step in range(problem.horizon):
-            beliefs = simulator.beliefs.copy() if reduce_variance else None
+            if reduce_variance:
+                np.copyto(beliefs, simulator.beliefs)
             seconds += _play_step(simulator, player)
             raw[batch] += problem.discount**step * simulator.totals[:, REWARD]
-            if beliefs is not None:
+            if reduce_variance:
                 seen = simulator.actions, simulator.signals
                 steady[batch] += problem.discount**step * steady_rewards(
                     problem, step, beliefs, *seen

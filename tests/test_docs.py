@@ -56,5 +56,7 @@ def test_published_results_are_what_the_code_gives(family):
     for run in runs:
         result = pg.evaluate(problem, run.agent, episodes=20)
         assert result.upper_bound == pytest.approx(run.scenario.upper_bound, rel=3e-4)
-        # Another processor's rounding can tip a close call, and that episode then goes its own way.
-        assert np.isclose(result.raw_returns, run.raw_returns[:20]).mean() >= 0.5, run.agent
+        # Another processor's rounding can tip a close call, and the episodes then go their own
+        # way. The mean must still agree.
+        gaps = result.returns - run.returns[:20]
+        assert abs(gaps.mean()) <= 5 * gaps.std(ddof=1) / np.sqrt(20) + 1e-6, run.agent

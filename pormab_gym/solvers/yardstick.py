@@ -34,17 +34,19 @@ class Yardstick(NamedTuple):
 @once_per_problem
 def yardstick(problem: Problem) -> Yardstick:
     passive = passive_value(problem)
+    # Planners stay a rounding error short of what is accepted. The bound must not.
+    roomy = problem.replace(budget=min(problem.budget * (1 + 2e-15 * (20 + problem.n_arms)), 1e100))
     try:
-        optimum = optimal_value(problem)
+        optimum = optimal_value(roomy)
     except TooLarge:
-        found = standard_step_prices(_tightened(problem))
+        found = standard_step_prices(_tightened(problem, min(problem.budget, usable_budget(roomy))))
         width, rounding = found.upper - found.lower, found.relaxation.margin(found.prices)
         return Yardstick(passive, found.upper, width, "per-step prices", rounding)
     rounding = sum(rounding_margin(arm, Horizon.of(problem).length, 0) for arm in problem.arms)
     return Yardstick(passive, optimum + rounding, rounding, "exact optimum", rounding)
 
 
-def _tightened(problem: Problem) -> Problem:
+def _tightened(problem: Problem, budget: float) -> Problem:
     """The same problem, without the budget and actions that only a relaxation could use."""
     limit = spending_limit(problem._tables)
 
@@ -55,7 +57,7 @@ def _tightened(problem: Problem) -> Problem:
         arrays = arm.transitions[kept], arm.signals[kept], arm.rewards[kept], arm.costs[kept]
         return Arm(*arrays, arm.belief, arm.signal_from)
 
-    types, budget = tuple(map(affordable, problem.arm_types)), usable_budget(problem)
+    types = tuple(map(affordable, problem.arm_types))
     if types == problem.arm_types and budget == problem.budget:
         return problem
     return problem.replace(arms=[types[kind] for kind in problem.type_of], budget=budget)

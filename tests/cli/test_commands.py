@@ -70,8 +70,8 @@ def test_train_leaves_a_checkpoint_and_a_curve_that_the_leaderboard_takes(pormab
     assert pormab("train", "a2c,rounds=2", small, "--steps", 2560, "--out", "model")[0] == 0
     assert sorted(path.suffix for path in Path("model").iterdir()) == [".json", ".npz", ".png"]
     status, out, _ = pormab(
-        "leaderboard", small, "--agents", "a2c,checkpoint=model,a2c,steps=640,rounds=1"
+        "leaderboard", small, "--agents", "a2c,checkpoint=model,a2c,steps=1280,rounds=1"
     )
     assert status == 0
     assert "a2c,checkpoint=model: 2,560 steps, 1 training seed." in out
-    assert "a2c,rounds=1,steps=640: 640 steps, 3 training seeds." in out
+    assert "a2c,rounds=1,steps=1280: 1,280 steps, 3 training seeds." in out

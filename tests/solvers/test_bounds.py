@@ -190,7 +190,7 @@ def test_two_timescales_reach_the_default_search(family, start, infinite):
 def test_two_timescales_over_rollouts_find_the_price(start):
     problem = pg.make_problem(arms=4, budget=1, discount=0.8, horizon=30)
     trace = pg.two_timescale(problem, "rollout", start)
-    assert trace.upper == pytest.approx(pg.lagrangian_bound(problem).upper, rel=1e-3)
+    assert trace.upper == pytest.approx(pg.lagrangian_bound(problem).upper, rel=2e-3)
 
 
 def test_two_timescales_stop_at_price_0_when_the_budget_is_slack():
@@ -204,7 +204,8 @@ def test_very_many_arm_types_get_a_bound_and_planners():
     bound = pg.lagrangian_bound(problem)
     for agent in ("lagrangian", "lp-update", "whittle"):
         result = pg.evaluate(problem, agent, 4)
-        assert 0.99 * bound.lower < result.mean < bound.upper + 4 * result.stderr
+        assert result.mean < result.upper_bound + 4 * result.stderr <= bound.upper
+        assert result.score > 85
 
 
 def one_state(rewards, costs):

@@ -45,3 +45,9 @@ def test_the_budget_binds(env_id):
 def test_the_standard_suite_covers_every_family_at_three_sizes():
     covered = {(entry.env_id, entry.arms) for entry in SUITES["standard"]}
     assert covered == {(env_id, arms) for env_id in FAMILIES for arms in (10, 100, 1000)}
+
+
+def test_the_suites_of_one_size_make_up_the_standard_suite_with_its_episodes():
+    parts = {arms: SUITES[f"standard-{arms}"] for arms in (10, 100, 1000)}
+    assert all({entry.arms for entry in part} == {arms} for arms, part in parts.items())
+    assert sorted(entry for part in parts.values() for entry in part) == sorted(SUITES["standard"])

@@ -14,7 +14,7 @@ from matplotlib.ticker import LogLocator
 
 import pormab_gym as pg
 from pormab_gym.evaluation.formats import markdown_table
-from pormab_gym.evaluation.ranking import Board, Row, rank_runs, rank_suite
+from pormab_gym.evaluation.ranking import Board, Row, rank_runs, rank_suites
 from pormab_gym.evaluation.results_file import read_runs
 from pormab_gym.evaluation.statistics import difference
 from pormab_gym.evaluation.tables import LEGEND, board_table, suite_table, with_margin
@@ -68,20 +68,20 @@ def lead(board: Board, one: Row, other: Row, digits: int = 1) -> str:
 
 
 def standard(boards: Boards) -> str:
-    suite = rank_suite(list(boards.values()))
+    suite = rank_suites(list(boards.values()))[0]
     parts = [markdown_table(suite_table(suite))]
     for arms in SIZES:
         columns = {family: board for (family, size), board in boards.items() if size == arms}
         rows = [
             [f"`{entry.agent}`"]
             + [
-                ("**{}**" if row.rank == 1 else "{}").format(
+                ("**{}**" if row.rank and row.rank.best == 1 else "{}").format(
                     score(board, row).replace(" ", "&nbsp;")
                 )
                 for board in columns.values()
                 for row in [row_of(board, entry.agent)]
             ]
-            for entry in suite
+            for entry in suite.rows
         ]
         parts += [f"**{arms:,} arms**\n", table(["Agent", *columns], rows)]
     return "\n".join(parts)

@@ -11,14 +11,14 @@ from rich.progress import Progress, TaskID
 
 from ..errors import PormabError, check_integer, check_real
 from ..evaluation.cells import Entrant
-from ..evaluation.formats import WRITERS, all_tables, write_report
+from ..evaluation.formats import WRITERS, write_report
 from ..evaluation.leaderboard import Leaderboard, Target, Watcher
 from ..evaluation.pools import open_pool
 from ..evaluation.ranking import Board, rank_runs
 from ..evaluation.registry import locate
 from ..evaluation.results_file import Protocol, Store, read_runs
 from ..evaluation.runner import MOST_EPISODES
-from ..evaluation.tables import LEGEND
+from ..evaluation.tables import LEGEND, all_tables
 from ..scenarios.families import make_problem
 from ..scenarios.suites import SUITES
 from ..text import printable

@@ -55,8 +55,10 @@ class Charts:
                         steps, values = np.array(run.training.curve).T
                         label = None if index else _label(row.agent)
                         colour = self._colours[row.agent]
-                        axes.plot(steps / 1e6, board.scores(values), color=colour, label=label)
-            axes.set(xlabel="training steps, in millions", ylabel="score on training episodes")
+                        axes.plot(steps, board.scores(values), color=colour, label=label)
+            axes.set(xscale="log", xlabel="training steps", ylabel="score on training episodes")
+            axes.xaxis.set_major_formatter("{x:,.0f}")
+            axes.xaxis.set_minor_formatter("")
             return _finish(drawing, axes, "Learning curves, one a seed")
 
     def profiles(self, rows: Sequence[SuiteRow]) -> bytes:

@@ -10,8 +10,8 @@ from pathlib import Path
 from ..errors import check_choice
 from ..files.text import at, write_atomically
 from ..text import printable
-from .ranking import Board, rank_suite
-from .tables import LEGEND, Table, board_table, suite_table
+from .ranking import Board
+from .tables import LEGEND, Table, all_tables
 
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -21,15 +21,12 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     '"': "''",
+    "`": r"\textasciigrave{}",
     "[": "{[}",
     "]": "{]}",
     "±": r"$\pm$",
+    "\N{EN DASH}": r"\textendash{}",
 } | {character: "\\" + character for character in "&%$#_{}"}
-
-
-def all_tables(boards: Sequence[Board]) -> list[Table]:
-    suite = rank_suite(boards)
-    return [board_table(board) for board in boards] + ([suite_table(suite)] if suite else [])
 
 
 def markdown_table(table: Table) -> str:
@@ -50,22 +47,31 @@ def markdown(boards: Sequence[Board]) -> str:
 
 
 def latex(boards: Sequence[Board]) -> str:
+    """Tables to input into a paper. They need no package."""
+
     def text(words: str) -> str:
-        return "".join(_LATEX.get(character, character) for character in words)
+        escaped = "".join(_LATEX.get(character, character) for character in words)
+        return re.sub(r"-(?=-)", "-{}", escaped)  # two hyphens would become a dash
 
-    def line(cells: list[str]) -> str:
-        return "{}" + " & ".join(map(text, cells)) + r" \\"
+    def line(cells: list[str], words: set[int]) -> str:
+        shown = [
+            text(cell) if column in words else re.sub(r"-(?=\d)", "$-$", text(cell))
+            for column, cell in enumerate(cells)
+        ]
+        return "{}" + " & ".join(shown) + r" \\"
 
-    lines = []
+    lines = [f"% {LEGEND}".replace("±", "+-")]
     for table in all_tables(boards):
         columns = "".join("l" if c in table.words else "r" for c in range(len(table.header)))
         lines += [
             r"\begin{table}[htbp]\centering",
-            rf"\caption{{{text(' '.join([table.title + '.', *table.notes]))}}}",
-            rf"\begin{{tabular}}{{{columns}}}\hline",
-            line(table.header) + r"\hline",
-            *map(line, table.rows),
-            r"\hline\end{tabular}",
+            rf"\caption{{{text(table.title)}.}}",
+            r"\smallskip\footnotesize\setlength{\tabcolsep}{2pt}",
+            rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}\hline",
+            line(table.header, table.words) + r"\hline",
+            *(line(row, table.words) for row in table.rows),
+            r"\hline\end{tabular}\par\smallskip",
+            rf"{{\raggedright {text(' '.join(table.notes))}\par}}",
             r"\end{table}",
             "",
         ]
@@ -82,7 +88,13 @@ def csv_text(boards: Sequence[Board]) -> str:
             unit = stick.points(1.0) if stick.has_scale else math.nan
             training = row.runs[0].training
             record = {"scenario": scenario.name, "arms": scenario.arms, "agent": row.agent}
-            record |= {"given": row.runs[0].given, "rank": row.rank, "tied": row.tied}
+            place, best, worst = row.rank or [None] * 3
+            record |= {"given": row.runs[0].given, "rank": place}
+            record |= {
+                "best_rank": best,
+                "worst_rank": worst,
+                "tied_with": "; ".join(row.tied_with),
+            }
             record |= {"value": mean, "stderr": stderr, "value_margin": margin}
             record |= {"score": unit * (mean - stick.passive), "score_margin": unit * margin}
             record |= {"passive": stick.passive, "upper_bound": stick.upper}

@@ -8,17 +8,16 @@ from importlib.resources import files
 import jinja2
 
 from .charts import Charts
-from .ranking import Board, rank_suite
+from .ranking import Board, rank_suites
 from .tables import LEGEND, board_table, suite_table
 
 
 def html_report(boards: Sequence[Board]) -> str:
-    charts, suite, sections = Charts(boards), rank_suite(boards), []
-    if suite:
-        bars = [_bar(row.score, row.low, row.high) for row in suite]
-        sections.append(
-            (suite_table(suite), 1, bars, [("Performance profiles", charts.profiles(suite))])
-        )
+    charts, sections = Charts(boards), []
+    for suite in rank_suites(boards):
+        bars = [_bar(row.score, row.low, row.high) for row in suite.rows]
+        pictures = [("Performance profiles", charts.profiles(suite.rows))]
+        sections.append((suite_table(suite), bars, pictures))
     for board in boards:
         stick, bars, pictures = board.stick, [], []
         if stick.has_scale and board.rows[0].error is None:
@@ -30,7 +29,7 @@ def html_report(boards: Sequence[Board]) -> str:
             pictures = [("Score against time", charts.score_and_time(board))]
             if curves := charts.learning_curves(board):
                 pictures.append(("Learning curves", curves))
-        sections.append((board_table(board), 4, bars, pictures))
+        sections.append((board_table(board), bars, pictures))
     runs = [run for board in boards for row in board.rows for run in row.runs]
     versions = sorted({f"{name} {number}" for run in runs for name, number in run.versions.items()})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..text import printable
-from .ranking import Board, Row, SuiteRow
+from .ranking import Board, Row, Suite, rank_suites
 from .result import NO_SCORE
 
 LEGEND = (
-    "± is the 95% interval. Score: 0 is doing nothing, 100 the upper bound. Rank: one more than "
-    'the number of agents that are significantly better; "=" marks an agent that cannot be told '
-    "apart from another. Time is for planning or training, and acting."
+    "± is the 95% interval. Score: 0 is doing nothing, 100 the upper bound. Range: the ranks that "
+    "an agent could have, where paired differences cannot tell it apart from others. Time is for "
+    "planning or training, and acting."
+)
+_ABOVE_THE_BOUND = (
+    "is clearly above the proven bound, so its row is not to be trusted: it saw more than signals, "
+    "or its episodes are too few to have met a rare loss."
 )
 
 
@@ -23,11 +27,22 @@ class Table(NamedTuple):
     notes: list[str]
 
 
+def all_tables(boards: Sequence[Board]) -> list[Table]:
+    return [*map(board_table, boards), *map(suite_table, rank_suites(boards))]
+
+
 def board_table(board: Board) -> Table:
     scenario, stick = board.scenario, board.stick
     scale = stick.upper - stick.passive if stick.has_scale else abs(stick.upper) or 1
     digits = min(max(3 - math.floor(math.log10(scale)), 0), 12)
-    top = ["", "upper bound", "", f"{stick.upper:.{digits}f}", "100.0" if stick.has_scale else "-"]
+    top = [
+        "",
+        "",
+        "upper bound",
+        "",
+        f"{stick.upper:.{digits}f}",
+        "100.0" if stick.has_scale else "-",
+    ]
     rows = [[*top, _duration(scenario.bound_seconds)]]
     method = f"Bound: {stick.method}"
     if stick.has_scale:
@@ -36,24 +51,28 @@ def board_table(board: Board) -> Table:
         notes = [f"{method}. No scores: {NO_SCORE}."]
     for row in board.rows:
         notes += _notes(row)
-        if row.error is not None:
-            rows.append(["", row.agent, row.runs[0].given, "failed", "-", "-"])
+        if row.rank is None:
+            rows.append(["", "", row.agent, row.runs[0].given, "failed", "-", "-"])
             continue
         mean, _, margin = row.value
         score = "-"
         if stick.has_scale:
             score = with_margin(stick.points(mean - stick.passive), stick.points(margin), 1)
-        rank = f"{row.rank}{'=' if row.tied else ''}"
+        if mean - 2 * margin > stick.upper + 1e-9 * abs(stick.upper):
+            notes.append(f"{row.agent} {_ABOVE_THE_BOUND}")
+        place, best, worst = row.rank
+        rank = [str(place), f"{best}\N{EN DASH}{worst}" if best < worst else ""]
         value = with_margin(mean, margin, digits)
-        rows.append([rank, row.agent, row.runs[0].given, value, score, _duration(row.seconds)])
+        rows.append([*rank, row.agent, row.runs[0].given, value, score, _duration(row.seconds)])
     title = (
-        f"{scenario.name}: {scenario.arms:,} arm{'s' * (scenario.arms != 1)}, "
+        f"{scenario.name}: {_arms(scenario.arms)}, "
         f"budget {scenario.budget:g}, {board.protocol.episodes:,} episodes"
     )
-    return _table(title, ["Rank", "Agent", "Given", "Value", "Score", "Time"], rows, {1, 2}, notes)
+    header = ["Rank", "Range", "Agent", "Given", "Value", "Score", "Time"]
+    return _table(title, header, rows, {2, 3}, notes)
 
 
-def suite_table(rows: Sequence[SuiteRow]) -> Table:
+def suite_table(suite: Suite) -> Table:
     cells = [
         [
             row.agent,
@@ -61,9 +80,13 @@ def suite_table(rows: Sequence[SuiteRow]) -> Table:
             f"{row.low:z.1f} to {row.high:z.1f}",
             f"{row.scores.min():z.1f}",
         ]
-        for row in rows
+        for row in suite.rows
     ]
-    title = f"All {len(rows[0].scores)} scenarios: interquartile mean score"
+    count = len(suite.rows[0].scores)
+    title = f"All {count} scenarios"
+    if suite.arms is not None:
+        title = f"The {count} scenarios with {_arms(suite.arms)}"
+    title += ": interquartile mean score"
     note = "Only agents that finished every scenario. The interval is a stratified bootstrap."
     return _table(title, ["Agent", "Score", "95% interval", "Worst"], cells, {0}, [note])
 
@@ -80,6 +103,10 @@ def _notes(row: Row) -> list[str]:
         seeds = f"{len(row.runs)} training seed{'s' * (len(row.runs) > 1)}"
         notes.insert(0, f"{row.agent}: {training.steps:,} steps, {seeds}.")
     return notes
+
+
+def _arms(count: int) -> str:
+    return f"{count:,} arm{'s' * (count != 1)}"
 
 
 def _duration(seconds: float) -> str:

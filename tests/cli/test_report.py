@@ -1,6 +1,9 @@
 import csv
 import json
 import os
+import re
+import shutil
+import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -17,16 +20,22 @@ NAMES = ["<script>", "=1+1", "a|b", "[red]", "50%_x", "../x", "*a* `b` [c](d) $e
 LUCK = np.random.default_rng(0).normal(size=50)
 
 
-def write(path, agents, name="plant", fingerprint="f" * 64, seed=0):
+def write(path, agents, name="plant", fingerprint="f" * 64, seed=0, **scenario):
     template = json.loads(SAMPLE.read_text())
     run = template["runs"][0]
     run["scenario"] |= {"name": name, "fingerprint": fingerprint, "passive": 0, "upper_bound": 10}
+    run["scenario"] |= {"bound_width": 0.1, "bound_method": "per-step prices", **scenario}
     run["protocol"] |= {"episodes": 50, "seed": seed}
     template["runs"] = [
         run | {"agent": agent, "returns": list(values), "raw_returns": list(values)}
         for agent, values in agents.items()
     ]
     Path(path).write_text(json.dumps(template))
+
+
+def table(pormab, *files):
+    assert pormab("report", *files, "--out", "r.csv")[0] == 0
+    return {row["agent"]: row for row in csv.DictReader(Path("r.csv").read_text().splitlines())}
 
 
 class Page(HTMLParser):
@@ -54,12 +63,12 @@ def test_files_merge_into_one_ranking_by_paired_differences(pormab):
     jitter = np.resize([0.1, -0.1], 50)
     write("a.json", {"steady": 5 + LUCK, "worse": 4.9 + LUCK + jitter / 10})
     write("b.json", {"steady": 5 + LUCK, "twin": 5.001 + LUCK + jitter}, name="renamed")
-    assert pormab("report", "a.json", "b.json", "--out", "r.csv")[0] == 0
-    rows = list(csv.DictReader(Path("r.csv").read_text().splitlines()))
-    assert [(row["agent"], row["rank"], row["tied"]) for row in rows] == [
-        ("twin", "1", "True"),
-        ("steady", "1", "True"),
-        ("worse", "3", "False"),  # its own interval overlaps the others'
+    rows = list(table(pormab, "a.json", "b.json").values())
+    keys = ("agent", "rank", "best_rank", "worst_rank", "tied_with")
+    assert [tuple(map(row.get, keys)) for row in rows] == [
+        ("twin", "1", "1", "2", "steady"),
+        ("steady", "2", "1", "2", "twin"),
+        ("worse", "3", "3", "3", ""),  # its own interval overlaps the others'
     ]
     assert float(rows[1]["score"]) == pytest.approx(10 * (5 + LUCK.mean()))
 
@@ -78,6 +87,77 @@ def test_what_cannot_be_compared_is_refused(pormab, other, message):
     status, _, errors = pormab("report", "a.json", "b.json")
     assert status == 2
     assert message in errors
+
+
+def test_noise_widens_an_agents_range_and_never_buys_it_a_rank(pormab):
+    steady = {f"steady {value}": value + LUCK for value in (6, 5, 4)}
+    write("a.json", steady | {"copy": 4 + LUCK, "wild": 3 + LUCK + np.resize([30, -30], 50)})
+    keys = ("rank", "best_rank", "worst_rank")
+    ranks = {agent: [int(row[k]) for k in keys] for agent, row in table(pormab, "a.json").items()}
+    assert ranks == {
+        "steady 6": [1, 1, 2],
+        "steady 5": [2, 2, 3],
+        "steady 4": [3, 3, 5],
+        "copy": [3, 3, 5],
+        "wild": [5, 1, 5],
+    }
+    assert "1\N{EN DASH}5" in pormab("report", "a.json")[1]
+
+
+@pytest.mark.parametrize(
+    ("claim", "field"), [({"passive": 1}, "passive"), ({"upper_bound": 9}, "upper_bound")]
+)
+def test_one_files_wrong_scale_cannot_change_everyones_score(pormab, claim, field):
+    write("a.json", {"ours": LUCK})
+    write("b.json", {"theirs": LUCK}, **claim)
+    for files in (["a.json", "b.json"], ["b.json", "a.json"]):
+        status, _, errors = pormab("report", *files)
+        assert status == 2
+        assert all(word in errors for word in (field, "'ours'", "'theirs'"))
+
+
+@pytest.mark.parametrize(
+    "tighter", [{"upper_bound": 9.95}, {"upper_bound": 8, "bound_method": "exact optimum"}]
+)
+def test_a_tighter_bound_scores_every_agent(pormab, tighter):
+    write("a.json", {"ours": 5 + LUCK})
+    write("b.json", {"theirs": LUCK}, **tighter)
+    score = float(table(pormab, "a.json", "b.json")["ours"]["score"])
+    assert score == pytest.approx(100 * (5 + LUCK.mean()) / tighter["upper_bound"])
+
+
+def test_a_row_clearly_above_the_bound_is_marked(pormab):
+    write("a.json", {"lucky": 10.2 + LUCK - LUCK.mean(), "peeker": 12 + LUCK})
+    out = pormab("report", "a.json")[1]
+    assert "peeker is clearly above the proven bound" in out
+    assert "lucky is" not in out
+
+
+def test_an_agent_entered_at_one_size_is_ranked_over_that_size(pormab):
+    for index, (arms, value) in enumerate([(10, 2), (10, 4), (100, 6), (100, 8)]):
+        agents = {"planner": np.full(50, value * 1.0)}
+        agents |= {"learner": np.full(50, 1.0)} if arms == 10 else {}
+        write(f"{index}.json", agents, f"plant {index}", str(index) * 64, arms=arms)
+    whole, part = pormab("report", ".")[1].split("All 4 scenarios")[1].split("The 2 scenarios with")
+    assert re.findall(r"(planner|learner) +(\S+)", whole) == [("planner", "50.0")]
+    assert part.startswith(" 10 arms")
+    assert re.findall(r"(planner|learner) +(\S+)", part) == [
+        ("planner", "30.0"),
+        ("learner", "10.0"),
+    ]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_tables_compile_and_fit_the_page(pormab):
+    write("a.json", dict.fromkeys([*NAMES[:6], "a--b", r"\input{x}#~^"], LUCK - 1), name="}%\\")
+    results = [ROOT / "results" / name for name in ("planners.json", "learners.json")]
+    assert pormab("report", "a.json", *map(str, results), "--out", "tables.tex")[0] == 0
+    page = r"\documentclass{article}\begin{document}\input{tables}\end{document}"
+    Path("paper.tex").write_text(page)
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout
+    assert "Overfull" not in done.stdout
 
 
 def test_a_result_with_missing_episodes_is_refused(pormab):

@@ -143,13 +143,29 @@ class Learner(abc.ABC):
         model.lr_schedule = lambda _: rate
         model.set_random_seed(self._round_seed(1 + config.rounds_done))
         model._last_obs = None  # begin with fresh episodes
-        config.steps_done += self._learn((self.settings["steps"] - config.steps_done) // left)
+        with self._divergence_explained():
+            config.steps_done += self._learn((self.settings["steps"] - config.steps_done) // left)
         config.rounds_done += 1
         config.seconds += clock() - started
         episodes = max(2, min(_CURVE_EPISODES, 10 * _CURVE_EPISODES // self.problem.n_arms))
         seed = stream_seeds(config.seed, TRAINING, 1)[0]
         result = evaluate(self.problem, self._make_player(), episodes, seed)
         config.curve.append([config.steps_done, result.mean])
+
+    @contextlib.contextmanager
+    def _divergence_explained(self) -> Iterator[None]:
+        try:
+            yield
+            sound = all(weights.isfinite().all() for weights in self.model.policy.parameters())
+        except ValueError as error:  # from a PyTorch distribution
+            if "to satisfy the constraint" not in str(error):
+                raise
+            sound = False
+        if not sound:
+            raise PormabError(
+                f"{self.kind} diverged in round {self.config.rounds_done + 1} of its training; "
+                f"choose a learning_rate below {self.settings['learning_rate']:g}"
+            )
 
     def _load(self, folder: Path, transfer: bool | None) -> checkpoints.Arrays:
         """Take over a checkpoint's config. `transfer` is None when training is to go on."""

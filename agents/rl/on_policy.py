@@ -18,6 +18,10 @@ from .vec_env import PormabVecEnv
 # These settings go to the algorithm as they are.
 _PASSED = ("n_steps", "batch_size", "n_epochs", "gae_lambda", "clip_range", "ent_coef")
 
+# With many arms, PPO's ratio of probabilities can overflow. This limit on the divergence ends an
+# update before that, and is too high to touch any other.
+_MOST_DIVERGENCE = 1e6
+
 
 class OnPolicyLearner(Learner):
     algorithm: ClassVar[Any]
@@ -43,6 +47,8 @@ class OnPolicyLearner(Learner):
         if self.settings.get("action") == "scores":
             policy["log_std_init"] = np.log(check_real("noise", self.settings["noise"], 1e-6))
         passed = {name: self.settings[name] for name in _PASSED if name in self.settings}
+        if "clip_range" in passed:
+            passed["target_kl"] = _MOST_DIVERGENCE
         return passed | {"gamma": self.gamma, "policy_kwargs": policy}
 
     def _build(self, seed: int) -> OnPolicyAlgorithm:

@@ -65,6 +65,21 @@ def test_interrupted_training_resumes_to_the_same_weights(name, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", QUICK)
+def test_training_that_diverges_says_what_to_change(name, tmp_path):
+    options = QUICK[name] | {"steps": 2100, "rounds": 1, "learning_rate": 1e30}
+    with pytest.raises(pg.PormabError, match=f"{name} diverged .* learning_rate below 1e"):
+        pg.make_agent(name, COINS, out=tmp_path, **options)
+    assert not (tmp_path / "config.json").exists()
+
+
+def test_ppo_survives_a_ratio_of_probabilities_that_overflows():
+    problem = pg.make_problem(arms=300, horizon=5)
+    options = {"n_envs": 8, "n_steps": 8, "batch_size": 16}
+    assert weights(pg.make_agent("ppo", problem, steps=640, rounds=1, **options)).isfinite().all()
+
+
 def test_checkpoint_version_1_opens_whole():
     agent = pg.make_agent("ppo", COINS, checkpoint=SAMPLE)
     assert pg.evaluate(COINS, agent, 100).score > 90

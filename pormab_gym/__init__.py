@@ -9,7 +9,7 @@ from .errors import PormabError
 if TYPE_CHECKING:
     from .envs.actions import DiscreteActions, OneArmAtATime, ScoreActions
     from .envs.observations import BeliefObservation, HiddenState, TimeLeftObservation
-    from .evaluation.agent import Agent, View
+    from .evaluation.agent import Agent, Training, View
     from .evaluation.model_agent import model_agent
     from .evaluation.registry import make_agent
     from .evaluation.result import Result
@@ -42,6 +42,7 @@ _HOMES = {
     "HiddenState": "envs.observations",
     "TimeLeftObservation": "envs.observations",
     "Agent": "evaluation.agent",
+    "Training": "evaluation.agent",
     "View": "evaluation.agent",
     "model_agent": "evaluation.model_agent",
     "make_agent": "evaluation.registry",
@@ -82,6 +83,7 @@ __all__ = [
     "Result",
     "ScoreActions",
     "TimeLeftObservation",
+    "Training",
     "ValueFunction",
     "View",
     "arm_value",

@@ -3,6 +3,8 @@
 import difflib
 import math
 import numbers
+import os
+import traceback
 from collections.abc import Iterable
 
 
@@ -55,3 +57,12 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
 def _shown(value: object) -> str:
     text = str(value) if isinstance(value, numbers.Number) else repr(value)
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+def one_line(error: BaseException) -> str:
+    """An error in a user's code, and where it was raised."""
+    text = f"{type(error).__name__}: {str(error)[:500]}"
+    if isinstance(error, SyntaxError):  # it names its own place
+        return text
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{text} ({os.path.basename(frame.filename)}, line {frame.lineno})"

@@ -20,6 +20,7 @@ from pormab_gym.evaluation.statistics import difference
 from pormab_gym.evaluation.tables import LEGEND, board_table, suite_table, with_margin
 from pormab_gym.figures import figure, image_bytes
 from pormab_gym.scenarios.families import FAMILIES
+from pormab_gym.solvers.yardstick import EXACT
 
 ROOT = Path(__file__).parents[1]
 SIZES = {10: 95, 100: 98, 1000: 99}  # arms: the score aimed for
@@ -109,7 +110,7 @@ def targets(boards: Boards) -> str:
                 f"`{best.agent}`",
                 score(board, best, 2),
                 f"**{SIZES[arms]}: missed**" if missed else SIZES[arms],
-                "exact" if stick.method == "exact optimum" else f"{stick.points(stick.width):.2f}",
+                "exact" if stick.method == EXACT else f"{stick.points(stick.width):.2f}",
                 lead(board, row_of(board, "lp-update"), rival, 2),
             ]
         )

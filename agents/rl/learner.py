@@ -16,10 +16,9 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 
-from pormab_gym import Agent, PormabError, Problem, View, evaluate
+from pormab_gym import Agent, PormabError, Problem, Training, View, evaluate
 from pormab_gym.compiled import clock
 from pormab_gym.errors import check_choice, check_flag, check_integer, check_real
-from pormab_gym.evaluation.agent import Training
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
 from pormab_gym.files.text import PathLike, at
 

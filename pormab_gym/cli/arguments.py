@@ -21,6 +21,8 @@ ProblemArgument = Annotated[
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
+_PATHS = ("checkpoint", "out")  # a folder named 007 is not the number 7
+
 
 def named_options(texts: Iterable[str]) -> list[tuple[str, dict[str, Any]]]:
     """`a,x=1,b` gives `[("a", {"x": 1}), ("b", {})]`."""
@@ -31,7 +33,7 @@ def named_options(texts: Iterable[str]) -> list[tuple[str, dict[str, Any]]]:
             if not equals:
                 found.append((word, {}))
             elif found and key.isidentifier():
-                found[-1][1][key] = _value(value)
+                found[-1][1][key] = value if key in _PATHS else _value(value)
             else:
                 raise PormabError(f"{word!r} must follow a name, as in name,option=value")
     return found

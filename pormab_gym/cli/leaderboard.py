@@ -1,5 +1,6 @@
 """`pormab leaderboard` and `pormab report`."""
 
+import functools
 import importlib.util
 import threading
 from collections.abc import Sequence
@@ -16,9 +17,11 @@ from ..evaluation.leaderboard import Leaderboard, Target, Watcher
 from ..evaluation.pools import open_pool
 from ..evaluation.ranking import Board, rank_runs
 from ..evaluation.registry import locate
-from ..evaluation.results_file import Protocol, Store, read_runs
+from ..evaluation.results_file import Protocol, read_runs
 from ..evaluation.runner import MOST_EPISODES
+from ..evaluation.store import Store, open_store
 from ..evaluation.tables import LEGEND, all_tables
+from ..files.text import check_writable
 from ..scenarios.families import make_problem
 from ..scenarios.suites import SUITES
 from ..text import printable
@@ -79,14 +82,19 @@ def leaderboard(
     entrants = _entrants(agents)
     targets = _targets(scenarios or ["quick"], episodes, seed, not raw)
     only_ranking = out is not None and out.suffix.lower() in WRITERS
-    store = Store(None if only_ranking else out)
+    if out is not None and only_ranking:
+        check_writable(out)
+    store = Store() if out is None or only_ranking else open_store(out)
     try:
-        with open_pool(workers, scheduler) as pool, progress_bars() as bars:
+        tell = functools.partial(say, stderr=True)
+        with open_pool(workers, scheduler, tell) as pool, progress_bars() as bars:
             runner = Leaderboard(pool, store, _Bars(bars), training_seeds, time_limit)
             runs = runner.run(targets, entrants)
     except KeyboardInterrupt:
-        kept = "run the same command to resume" if store.path else "use --out to keep finished runs"
-        say(f"Interrupted: {kept}.", stderr=True)
+        advice = "run the same command to resume"
+        if out is None or only_ranking:
+            advice = "give --out a folder to keep finished runs"
+        say(f"Interrupted: {advice}.", stderr=True)
         raise typer.Exit(130) from None
     boards = rank_runs(runs)
     _show(boards)
@@ -165,9 +173,11 @@ class _Bars(Watcher):
         self._bars, self._lock = bars, threading.Lock()
         self._tasks: dict[str, TaskID] = {}
 
-    def begin(self, cells: int, kept: int) -> None:
+    def begin(self, cells: int, kept: int, outdated: int) -> None:
         if kept:
             self._bars.console.print(f"Reusing {kept} of {cells} runs.")
+        if outdated:
+            self._bars.console.print(f"Replacing {outdated} of {cells} runs, whose inputs changed.")
         self._done, self._cells = kept, cells
         self._all = self._bars.add_task("All runs", total=cells, completed=kept)
 

@@ -1,11 +1,13 @@
 """`pormab train`."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..errors import PormabError
+from ..errors import PormabError, one_line
 from ..evaluation.agent import Training
 from ..evaluation.registry import load_factory, make_agent
 from ..evaluation.runner import evaluate
@@ -33,13 +35,15 @@ def train(
     """Train a learner, with checkpoints and a learning curve."""
     name, options = one_named(agent)
     problem = read_problem(scenario)
-    if not getattr(load_factory(name), "learns", False):
+    with _faults_of(name):
+        factory = load_factory(name)
+    if not getattr(factory, "learns", False):
         raise PormabError(f"agent {name!r} does not learn; choose a learner, such as ppo")
     options |= {
         key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None
     }
     try:
-        with progress_bars() as bars:
+        with _faults_of(name), progress_bars() as bars:
             task = bars.add_task(printable(f"Training {name}"), total=1)
 
             def progress(share: float) -> None:
@@ -56,5 +60,17 @@ def train(
 
         plot_curve(problem, name, training, out / "curve.png")
         say(f"{training.steps:,} steps in {training.seconds:.0f} s. Curve: {out / 'curve.png'}")
-    say(repr(evaluate(problem, learner)))
+    with _faults_of(name):
+        say(repr(evaluate(problem, learner)))
     say(f"To rank it: pormab leaderboard {scenario} --agents {name},checkpoint={out}")
+
+
+@contextlib.contextmanager
+def _faults_of(agent: str) -> Iterator[None]:
+    try:
+        yield
+    except (PormabError, MemoryError):
+        raise
+    except Exception as error:
+        say(f"Error: agent {agent!r} failed: {one_line(error)}", stderr=True)
+        raise typer.Exit(1) from None

@@ -37,7 +37,7 @@ class Agent(Protocol):
 
 @dataclass(frozen=True)
 class Training:
-    """What a learner's `training` attribute holds."""
+    """What a learner's `training` attribute holds. Reports show its steps and its curve."""
 
     seed: int
     steps: int

@@ -7,16 +7,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..compiled import clock
+from ..errors import PormabError
 from ..model.problem import Problem
 from ..solvers.bound import standard_step_prices
 from ..solvers.control_variate import baseline_values
 from ..solvers.shared import billed, kept_work
 from ..solvers.yardstick import yardstick
 from .agent import Training
-from .registry import check_options, load_factory, locate, make_agent
+from .registry import check_options, load_factory, locate, make_agent, takes_option
 from .results_file import Run, Scenario, TrainingRecord
 from .runner import evaluate
-from .sources import package_versions, source_digest
+from .sources import code_digest, late_imports, options_digest, package_versions
 
 Report = Callable[[float], object]
 
@@ -35,19 +36,23 @@ class Entrant(NamedTuple):
 class Description(NamedTuple):
     given: str
     seeded: bool  # whether it trains, and takes its training seed from the leaderboard
-    digest: str
+    code: str  # a digest
+    files: str  # a digest of those that its options name
 
 
 def describe(entrant: Entrant, report: Report) -> Description:
+    digests = _digests(entrant)  # before the import, so that a change between the two is noticed
     factory = load_factory(entrant.name)
     check_options(entrant.name, factory, entrant.options)
     fixed = {"seed", "checkpoint", "out"} & entrant.options.keys()
-    digest = source_digest(locate(entrant.name)[0], entrant.options.values())
-    return Description(
-        str(getattr(factory, "given", "not stated")),
-        bool(getattr(factory, "learns", False)) and not fixed,
-        digest + repr(package_versions()),
-    )
+    seeded = bool(getattr(factory, "learns", False)) and not fixed
+    if seeded and not takes_option(factory, "seed"):
+        raise PormabError(f"agent {entrant.name!r} learns, so it must take an argument named seed")
+    return Description(str(getattr(factory, "given", "not stated")), seeded, *digests)
+
+
+def _digests(entrant: Entrant) -> tuple[str, str]:
+    return code_digest(locate(entrant.name)[0]), options_digest(entrant.options.values())
 
 
 def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, bytes]:
@@ -74,8 +79,9 @@ def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, byte
     return scenario, pickle.dumps((problem, needed))
 
 
-def play(blank: Run, entrant: Entrant, shared: bytes, report: Report) -> Run:
+def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, report: Report) -> Run:
     """Fill in `blank`."""
+    before = _digests(entrant)
     problem, work = pickle.loads(shared)
     kept_work(problem).update(work)
     options, protocol, share = dict(entrant.options), blank.protocol, 0.0
@@ -104,5 +110,14 @@ def play(blank: Run, entrant: Entrant, shared: bytes, report: Report) -> Run:
         curve = [[float(steps), float(value)] for steps, value in training.curve]
         run.training = TrainingRecord(steps=training.steps, seconds=training.seconds, curve=curve)
         seconds = training.seconds
+    run.code, run.late_imports = before[0], late_imports(locate(entrant.name)[0])
+    seen = {before, _digests(entrant)}
+    if seen != {(expected.code, expected.files)}:
+        run.inputs = ""  # so that it is never reused
+    if {code for code, _ in seen} != {expected.code}:
+        run.warnings.append(
+            f"{entrant.label}: its code changed during the run, or differs between workers; "
+            "run the command again."
+        )
     run.seconds = max(seconds + result.seconds, 0.0)
     return run

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import PormabError
@@ -14,7 +15,9 @@ from ..model.problem import Problem
 from .cells import Description, Entrant, describe, play, prepare
 from .pools import Pool
 from .registry import locate
-from .results_file import Place, Protocol, Run, Store
+from .results_file import Place, Protocol, Run
+from .sources import file_digest
+from .store import Store
 from .worker import Call, Failure
 
 
@@ -27,8 +30,8 @@ class Target(NamedTuple):
 class Watcher:
     """Is told how a leaderboard is getting on."""
 
-    def begin(self, cells: int, kept: int) -> None:
-        """`kept` of the cells are already done."""
+    def begin(self, cells: int, kept: int, outdated: int) -> None:
+        """`kept` of the cells are already done, and `outdated` ones will be replaced."""
 
     def advance(self, label: str, share: float) -> None:
         """A piece of work has begun, or got this far."""
@@ -40,8 +43,12 @@ class Watcher:
 class _Cell(NamedTuple):
     place: Place
     entrant: Entrant
-    given: str
+    description: Description
     inputs: str
+
+    def is_done_by(self, run: Run) -> bool:
+        imports = all(file_digest(Path(file)) == seen for file, seen in run.late_imports.items())
+        return run.error is None and run.inputs == self.inputs and imports
 
 
 @dataclass
@@ -56,17 +63,19 @@ class Leaderboard:
         """The runs, in order. Those that the store holds, from the same inputs, are reused."""
         descriptions = self._describe(entrants)
         self._runs: dict[Place, Run | None] = {}
-        scenarios = deque[tuple[Target, list[_Cell]]]()
+        scenarios, outdated = deque[tuple[Target, list[_Cell]]](), 0
         for target in targets:
             cells = [c for pair in descriptions for c in self._cells(target, *pair)]
             for cell in cells:
                 run = self.store.find(cell.place)
-                good = run and run.inputs == cell.inputs and run.error is None
+                good = run is not None and cell.is_done_by(run)
                 self._runs[cell.place] = run if good else None
+                outdated += run is not None and run.error is None and not good
             if missing := [cell for cell in cells if self._runs[cell.place] is None]:
                 scenarios.append((target, missing))
-        self.watcher.begin(len(self._runs), sum(run is not None for run in self._runs.values()))
-        self._ready = deque[tuple[Run, Entrant, bytes]]()
+        kept = sum(run is not None for run in self._runs.values())
+        self.watcher.begin(len(self._runs), kept, outdated)
+        self._ready = deque[tuple[Run, _Cell, bytes]]()
         self._running: dict[Future[Any], Callable[[Any], None]] = {}
         while scenarios or self._ready or self._running:
             while (scenarios or self._ready) and len(self._running) < self.pool.slots():
@@ -87,7 +96,7 @@ class Leaderboard:
             if isinstance(outcome, Failure):
                 if outcome.refusal:
                     raise PormabError(outcome.reason)
-                outcome = Description("not stated", False, secrets.token_hex())  # never reused
+                outcome = Description("not stated", False, secrets.token_hex(), "")  # never reused
             found.append((entrant, outcome))
         return found
 
@@ -101,9 +110,7 @@ class Leaderboard:
         for seed in range(self.training_seeds) if description.seeded else [None]:
             inputs = (target.problem.fingerprint, target.protocol, entrant, seed, description)
             digest = hashlib.sha256(ascii(inputs).encode()).hexdigest()[:32]
-            cells.append(
-                _Cell((target.name, entrant.label, seed), entrant, description.given, digest)
-            )
+            cells.append(_Cell((target.name, entrant.label, seed), entrant, description, digest))
         return cells
 
     def _start(self, label: str, call: Call, then: Callable[[Any], None]) -> None:
@@ -127,16 +134,16 @@ class Leaderboard:
                     protocol=target.protocol,
                     agent=cell.entrant.label,
                     options=cell.entrant.options,
-                    given=cell.given,
+                    given=cell.description.given,
                     training_seed=cell.place[2],
                     inputs=cell.inputs,
                     error="not run",
                 )
-                self._ready.append((blank, cell.entrant, shared))
+                self._ready.append((blank, cell, shared))
 
         self._start(f"{target.name}: bound", Call(prepare, (target.problem, target.name)), prepared)
 
-    def _start_cell(self, blank: Run, entrant: Entrant, shared: bytes) -> None:
+    def _start_cell(self, blank: Run, cell: _Cell, shared: bytes) -> None:
         def played(outcome: Run | Failure) -> None:
             run = blank if isinstance(outcome, Failure) else outcome
             run.error = outcome.reason if isinstance(outcome, Failure) else None
@@ -144,7 +151,7 @@ class Leaderboard:
             self._runs[run.place] = run
 
         seed = "" if blank.training_seed is None else f", seed {blank.training_seed}"
-        call = self._call(entrant, play, blank, entrant, shared)
+        call = self._call(cell.entrant, play, blank, cell.entrant, cell.description, shared)
         self._start(f"{blank.scenario.name}: {blank.agent}{seed}", call, played)
 
 

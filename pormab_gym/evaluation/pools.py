@@ -1,6 +1,7 @@
 """Where calls run: on this machine or on a Dask cluster, each in a child process."""
 
 import contextlib
+import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -22,11 +23,10 @@ class Pool(NamedTuple):
 
 
 @contextlib.contextmanager
-def open_pool(workers: int, scheduler: str | None) -> Iterator[Pool]:
+def open_pool(workers: int, scheduler: str | None, tell: Callable[[str], object]) -> Iterator[Pool]:
     if scheduler is not None:
-        with _connect(scheduler) as client:
-            executor = client.get_executor(pure=False)
-            yield Pool(executor, lambda: max(sum(client.nthreads().values()), 1), 1, local=False)
+        with _cluster(scheduler, tell) as pool:
+            yield pool
         return
     executor = ThreadPoolExecutor(check_integer("workers", workers, 1, 1024))
     try:
@@ -36,7 +36,8 @@ def open_pool(workers: int, scheduler: str | None) -> Iterator[Pool]:
         stop_children()
 
 
-def _connect(address: str) -> Any:
+@contextlib.contextmanager
+def _cluster(address: str, tell: Callable[[str], object]) -> Iterator[Pool]:
     try:
         import distributed
     except ModuleNotFoundError:
@@ -45,9 +46,27 @@ def _connect(address: str) -> Any:
             'pip install ".[cluster]"'
         ) from None
     try:
-        return distributed.Client(address, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
+        distributed.comm.registry.get_backend(distributed.comm.addressing.parse_address(address)[0])
+        client = distributed.Client(address, timeout=10, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:
         raise PormabError(
             f"no Dask scheduler answers at {address!r} ({error}); give its address, "
             "as in tcp://127.0.0.1:8786"
         ) from None
+
+    def threads() -> int:
+        with contextlib.suppress(OSError, RuntimeError, AttributeError):
+            if client.status == "running":
+                return sum(client.nthreads().values())  # type: ignore[no-untyped-call]
+        raise PormabError(
+            f"the Dask scheduler at {address!r} is gone; with --out, the same command resumes"
+        )
+
+    logging.disable(logging.ERROR)  # Dask logs a lost connection with tracebacks
+    try:
+        with client:
+            if not threads():
+                tell(f"Waiting for a worker to join {address}.")
+            yield Pool(client.get_executor(pure=False), lambda: max(threads(), 1), 1, local=False)  # type: ignore[no-untyped-call]
+    finally:
+        logging.disable(logging.NOTSET)

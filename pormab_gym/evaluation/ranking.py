@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import PormabError
-from ..solvers.yardstick import Yardstick
+from ..files.text import at
+from ..solvers.yardstick import EXACT, Yardstick
 from .results_file import Protocol, Run, Scenario
 from .statistics import Estimate, difference, suite_score, summarise
 
@@ -71,6 +72,7 @@ class SuiteRow:
     low: float
     high: float
     scores: Floats  # [scenario]
+    mixed: bool  # whether its code or packages differed between scenarios
 
 
 @dataclass
@@ -97,7 +99,7 @@ def rank_runs(runs: Sequence[Run]) -> list[Board]:
 
 def _board(runs: list[Run]) -> Board:
     first = runs[0]
-    cells: dict[str, dict[int | None, Run]] = {}
+    by_agent: dict[str, list[Run]] = {}
     for run in runs:
         if run.protocol != first.protocol:
             raise PormabError(
@@ -105,22 +107,48 @@ def _board(runs: list[Run]) -> Board:
                 f"{run.agent!r} with {run.protocol}, so they cannot be ranked together; "
                 "run one of them again with the other's settings"
             )
-        seeds = cells.setdefault(run.agent, {})
-        known = seeds.setdefault(run.training_seed, run)
-        if known.error is not None:
-            seeds[run.training_seed] = run
-        elif run.error is None and not np.allclose(known.raw_returns, run.raw_returns, 1e-9, 0):
-            raise PormabError(
-                f"{first.scenario.name}: two files give different returns for {run.agent!r}; "
-                'leave one out, or change its "agent" to a name of its own'
-            )
-    rows = [Row(list(seeds.values())) for seeds in cells.values()]
+        by_agent.setdefault(run.agent, []).append(run)
+    with at(first.scenario.name):
+        rows = [_row(own) for own in by_agent.values()]
     scenario = _tightest(runs)
     finished = sorted((row for row in rows if row.error is None), key=lambda row: -row.value.mean)
     _rank(finished, scenario.bound_rounding)
     return Board(
         scenario, first.protocol, finished + [row for row in rows if row.error is not None]
     )
+
+
+def _row(runs: list[Run]) -> Row:
+    """One agent's runs on one problem, from any number of files."""
+    agent, seeds = runs[0].agent, dict[int | None, Run]()
+    by_code: dict[str, set[int | None]] = {}
+    for run in runs:
+        known = seeds.setdefault(run.training_seed, run)
+        if known.error is not None:
+            seeds[run.training_seed] = run
+        elif run.error is None and not _same_episodes(known, run):
+            raise PormabError(
+                f"two files give different returns for {agent!r}; "
+                'leave one out, or change its "agent" to a name of its own'
+            )
+        if run.error is None and run.code:
+            by_code.setdefault(run.code, set()).add(run.training_seed)
+    if len(seeds) > 1 and None in seeds and seeds[None].error is not None:
+        del seeds[None]  # it once failed before it could say that it learns
+    if by_code and set().union(*by_code.values()) not in by_code.values():
+        raise PormabError(
+            f"the training seeds of {agent!r} were run with different code or packages, so they "
+            f"cannot be averaged; run it again with --training-seeds {len(seeds)}, or leave the "
+            "older runs out"
+        )
+    return Row(list(seeds.values()))
+
+
+def _same_episodes(one: Run, other: Run) -> bool:
+    """Two releases' control variates may differ, but only by noise."""
+    gap = difference(np.array([one.returns]), np.array([other.returns]))
+    apart = abs(gap.mean) > 2 * gap.margin + 1e-9 * np.abs(one.returns).max()
+    return np.allclose(one.raw_returns, other.raw_returns, 1e-9, 0) and not apart
 
 
 def _tightest(runs: list[Run]) -> Scenario:
@@ -133,7 +161,7 @@ def _tightest(runs: list[Run]) -> Scenario:
         floor = other.upper_bound - other.bound_width - slack
         if not math.isclose(other.passive, tightest.passive, rel_tol=1e-9, abs_tol=slack):
             field = "passive"
-        elif other.bound_method == tightest.bound_method and tightest.upper_bound < floor:
+        elif other.bound_method in (tightest.bound_method, EXACT) and tightest.upper_bound < floor:
             field = "upper_bound"
         else:
             continue
@@ -174,13 +202,15 @@ def rank_suites(boards: Sequence[Board]) -> list[Suite]:
 def _suite_rows(boards: Sequence[Board]) -> list[SuiteRow]:
     """The agents that finished every scenario, if there are several scenarios."""
     by_agent: dict[str, list[Floats]] = {}
+    codes: dict[str, set[str]] = {}
     for board in boards:
         for row in board.rows:
             if row.error is None:
                 by_agent.setdefault(row.agent, []).append(board.scores(row.returns))
-    rows = [
-        SuiteRow(agent, *suite_score(scores), np.array([part.mean() for part in scores]))
-        for agent, scores in by_agent.items()
-        if len(scores) == len(boards) > 1
-    ]
+                codes.setdefault(row.agent, set()).update(filter(None, [row.runs[0].code]))
+    rows = []
+    for agent, scores in by_agent.items():
+        if len(scores) == len(boards) > 1:
+            means = np.array([part.mean() for part in scores])
+            rows.append(SuiteRow(agent, *suite_score(scores), means, len(codes[agent]) > 1))
     return sorted(rows, key=lambda row: -row.score)

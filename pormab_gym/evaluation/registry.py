@@ -62,13 +62,23 @@ def load_factory(name: str) -> Callable[..., Any]:
     return factory
 
 
-def check_options(name: str, factory: Callable[..., Any], options: dict[str, Any]) -> None:
+def takes_option(factory: Callable[..., Any], option: str) -> bool:
     parameters = list(inspect.signature(factory).parameters.values())[1:]
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        for option in options:
-            if not parameters:
+    return any(p.name == option or p.kind is p.VAR_KEYWORD for p in parameters)
+
+
+def check_options(name: str, factory: Callable[..., Any], options: dict[str, Any]) -> None:
+    first, *others = [*inspect.signature(factory).parameters] or [""]
+    if first in ("belief", "beliefs"):
+        raise PormabError(
+            f"agent {name!r} takes beliefs, and must take the problem; name a function such as "
+            f"`def make(problem): return {name.rpartition(':')[2]}`"
+        )
+    for option in options:
+        if not takes_option(factory, option):
+            if not others:
                 raise PormabError(f"agent {name!r} takes no options; remove {option!r}")
-            check_choice(f"option of agent {name!r}", option, [p.name for p in parameters])
+            check_choice(f"option of agent {name!r}", option, others)
 
 
 def make_agent(name: str, problem: Problem, /, **options: Any) -> Agent:

@@ -23,7 +23,6 @@ def html_report(boards: Sequence[Board]) -> str:
         if stick.has_scale and board.rows[0].error is None:
             bars = [_bar(100, 100, 100)]
             for mean, _, margin in (row.value for row in board.rows if row.error is None):
-                margin = 0 if math.isnan(margin) else margin
                 ends = (mean, mean - margin, mean + margin)
                 bars.append(_bar(*(stick.points(value - stick.passive) for value in ends)))
             pictures = [("Score against time", charts.score_and_time(board))]
@@ -42,4 +41,5 @@ def html_report(boards: Sequence[Board]) -> str:
 
 def _bar(score: float, low: float, high: float) -> list[float]:
     """Where a bar and its interval end, in percent of the way to the bound."""
-    return [round(min(max(value, 0.0), 104.0), 2) for value in (score, low, high)]
+    ends = (score if math.isnan(value) else value for value in (score, low, high))
+    return [round(min(max(value, 0.0), 104.0), 2) for value in ends]

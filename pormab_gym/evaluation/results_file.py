@@ -1,7 +1,5 @@
-"""Result files: finished runs as versioned JSON, and the place where a leaderboard keeps them."""
+"""Result files: finished runs as versioned JSON."""
 
-import hashlib
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Self
@@ -68,7 +66,9 @@ class Run(Record):
     error: str | None = None
     warnings: list[str] = pydantic.Field(default_factory=list)
     versions: dict[str, str] = pydantic.Field(default_factory=dict)
+    code: str = ""  # a digest of the agent's code and the packages; empty if it is not known
     inputs: str = ""  # a digest of all that decides the returns
+    late_imports: dict[str, str] = pydantic.Field(default_factory=dict)  # path: digest
     returns: Numbers = pydantic.Field(default_factory=list)
     raw_returns: Numbers = pydantic.Field(default_factory=list)
 
@@ -107,41 +107,3 @@ def read_runs(path: PathLike) -> list[Run]:
 
 def write_runs(path: PathLike, runs: Iterable[Run]) -> None:
     write_atomically(path, format_document(_ResultFile(runs=list(runs)).model_dump()) + "\n")
-
-
-class Store:
-    """A folder with a file for each run, or one `.json` file for all. None keeps nothing."""
-
-    def __init__(self, path: Path | None) -> None:
-        self.path = path
-        self._single: dict[Place, Run] | None = None
-        if path is not None and path.suffix.lower() == ".json":
-            self._single = {run.place: run for run in read_runs(path)} if path.exists() else {}
-            write_runs(path, self._single.values())  # fail now, not after the first run
-        elif path is not None:
-            write_atomically(path / ".writable", "")
-            (path / ".writable").unlink(missing_ok=True)
-
-    def _file(self, place: Place) -> Path:
-        """Names only flavour the file's name: they cannot choose a path."""
-        assert self.path is not None
-        words = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(str(p) for p in place if p is not None))
-        digest = hashlib.sha256(ascii(place).encode()).hexdigest()[:10]
-        return self.path / f"{words.strip('-')[:80]}-{digest}.json".lstrip("-")
-
-    def find(self, place: Place) -> Run | None:
-        if self._single is not None or self.path is None:
-            return (self._single or {}).get(place)
-        if not self._file(place).exists():
-            return None
-        try:
-            return next(iter(read_runs(self._file(place))), None)
-        except PormabError as error:
-            raise PormabError(f"{error}. Delete the file to compute that run again") from None
-
-    def keep(self, run: Run) -> None:
-        if self.path is not None and self._single is not None:
-            self._single[run.place] = run
-            write_runs(self.path, self._single.values())
-        elif self.path is not None:
-            write_runs(self._file(run.place), [run])

@@ -1,10 +1,11 @@
-"""A digest of the code and files behind an agent, so that a resumed run notices changes."""
+"""Digests of the code and files behind an agent, so that a resumed run notices changes."""
 
 import ast
 import contextlib
 import functools
 import hashlib
 import importlib.util
+import os
 import site
 import sys
 import sysconfig
@@ -12,9 +13,12 @@ from collections.abc import Iterable, Iterator
 from importlib import metadata
 from pathlib import Path
 
+from .results_file import FORMAT
+
 _PACKAGES = ("pormab-gym", "gymnasium", "numpy", "numba", "scipy")
 _RL_PACKAGES = ("torch", "stable-baselines3", "sb3-contrib")
 _CODE = (".py", ".toml", ".json", ".yaml", ".yml", ".so", ".pyd")
+_OURS = ("pormab_gym", "pormab_agents")
 
 
 @functools.cache
@@ -26,52 +30,113 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
-def source_digest(module: str, options: Iterable[object]) -> str:
-    """Covers this package, the agent's, the user's own modules that it imports, and any file or
-    folder that an option names. It cannot see other files that the agent opens.
+def code_digest(module: str) -> str:
+    """Covers this package, the agent's, and what its import statements name: the user's own
+    modules by their source, and installed ones by their version.
     """
-    digest = hashlib.sha256()
-    installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    always = {module.partition(".")[0], "pormab_gym"}
-    waiting, seen = sorted(always), set(always)
-    while waiting:
-        name = waiting.pop(0)
-        files = _files_of(name)
-        if name not in always and any(f.is_relative_to(p) for f in files[:1] for p in installed):
-            continue
-        for file in (file for file in files if file.suffix in _CODE):
-            digest.update(hashlib.sha256(data := file.read_bytes()).digest())
-            if file.suffix == ".py" and name not in ("pormab_gym", "pormab_agents"):
-                imported = set(_imports(data)) - seen - sys.stdlib_module_names
-                waiting, seen = waiting + sorted(imported), seen | imported
-    for option in options:
+    files, installed = _code_behind(module)
+    versions = [package_versions(), *map(_versions_of, installed)]
+    return _digest([repr(versions), *map(file_digest, files)])
+
+
+def options_digest(options: Iterable[object]) -> str:
+    """Covers any file or folder that an option names."""
+    files: list[Path] = []
+    for text in map(str, options):
         with contextlib.suppress(OSError, ValueError):
-            if isinstance(option, str) and option.strip("./") and Path(option).exists():
-                for file in _files_under(Path(option)):
-                    digest.update(hashlib.sha256(file.read_bytes()).digest())
-    return digest.hexdigest()
+            files += _files_under(Path(text)) if text.strip("./") else []
+    return _digest(map(file_digest, files))
 
 
-def _files_of(name: str) -> list[Path]:
-    """A top-level module's file, or all of a package's. Nothing is imported."""
+def late_imports(module: str) -> dict[str, str]:
+    """The user's modules that are loaded now and that `code_digest` misses: paths and digests."""
+    covered, found = set(_code_behind(module)[0]), {}
+    for name, loaded in sorted(sys.modules.items()):
+        place = getattr(loaded, "__dict__", {}).get("__file__")
+        if isinstance(place, str) and name.partition(".")[0] not in _OURS:
+            file = Path(os.path.abspath(place))
+            if file not in covered and not _is_installed(file) and file.is_file():
+                with contextlib.suppress(ValueError):  # Windows has no path between two drives
+                    place = os.path.relpath(file)
+                found[place] = file_digest(file)
+    return found
+
+
+def file_digest(file: Path) -> str:
+    """Empty if there is no such file."""
+    with contextlib.suppress(OSError, ValueError):
+        if file.is_file():
+            with file.open("rb") as stream:
+                return hashlib.file_digest(stream, "sha256").hexdigest()[:32]
+    return ""
+
+
+def _digest(parts: Iterable[str]) -> str:
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:32]
+
+
+def _code_behind(module: str) -> tuple[list[Path], list[str]]:
+    """The source files, and the installed modules that they import. Nothing is imported."""
+    always = {module.partition(".")[0], "pormab_gym"}
+    waiting, seen, files, installed = sorted(always), set(always), [], []
+    while waiting:
+        places = _places_of(name := waiting.pop(0))
+        if name not in always and any(map(_is_installed, places)):
+            installed.append(name)
+            continue
+        for file in (f for place in places for f in _files_under(place) if f.suffix in _CODE):
+            files.append(file)
+            if file.suffix == ".py" and name not in _OURS:
+                imported = set(_imports(file)) - seen - sys.stdlib_module_names
+                waiting, seen = waiting + sorted(imported), seen | imported
+    return files, installed
+
+
+@functools.cache
+def _installed_folders() -> tuple[str, ...]:
+    folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    return tuple(os.path.join(folder, "") for folder in folders)
+
+
+def _is_installed(path: Path) -> bool:
+    return str(path).startswith(_installed_folders())
+
+
+@functools.cache
+def _versions_of(module: str) -> list[str]:
+    try:
+        return [metadata.version(module)]
+    except metadata.PackageNotFoundError:  # its distribution has another name, and is slow to find
+        return sorted(map(metadata.version, metadata.packages_distributions().get(module, [])))
+
+
+def _places_of(name: str) -> list[Path]:
+    """A top-level module's file, or a package's folders."""
     try:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):
         return []
-    if spec is None:
-        return []
-    places = spec.submodule_search_locations or [spec.origin or ""]
-    return [file for place in places if place for file in _files_under(Path(place))]
+    places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+    return [Path(os.path.abspath(place)) for place in places if place]
 
 
 def _files_under(path: Path) -> list[Path]:
+    """Without compiled files, and without the results that a leaderboard may be writing there."""
     found = path.rglob("*") if path.is_dir() else [path]
-    return sorted(file for file in found if "__pycache__" not in file.parts and file.is_file())
+    files = (file for file in found if "__pycache__" not in file.parts and file.is_file())
+    return sorted(file for file in files if not _holds_results(file))
 
 
-def _imports(source: bytes) -> Iterator[str]:
-    with contextlib.suppress(SyntaxError, ValueError):
-        for node in ast.walk(ast.parse(source)):
+def _holds_results(file: Path) -> bool:
+    if file.suffix.lower() == ".json":
+        with contextlib.suppress(OSError), file.open("rb") as stream:
+            return f'"format": "{FORMAT}"'.encode() in stream.read(64)
+    return False
+
+
+def _imports(file: Path) -> Iterator[str]:
+    with contextlib.suppress(OSError, SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(file.read_bytes())):
             if isinstance(node, ast.Import):
                 yield from (alias.name.partition(".")[0] for alias in node.names)
             elif isinstance(node, ast.ImportFrom) and node.module and not node.level:

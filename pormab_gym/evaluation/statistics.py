@@ -37,9 +37,13 @@ def _over_seeds(returns: Floats) -> list[tuple[float, int]]:
     return [_of_mean(returns.mean(axis=1))] if len(returns) > 1 else []
 
 
+def _sources_of_error(returns: Floats) -> list[tuple[float, int]]:
+    return [_of_mean(returns.mean(axis=0)), *_over_seeds(returns)]
+
+
 def summarise(returns: Floats) -> Estimate:
     """For `returns[training seed, episode]`: the spread over both counts."""
-    return _estimate(float(returns.mean()), [_of_mean(returns.mean(axis=0)), *_over_seeds(returns)])
+    return _estimate(float(returns.mean()), _sources_of_error(returns))
 
 
 def difference(one: Floats, other: Floats) -> Estimate:
@@ -48,30 +52,48 @@ def difference(one: Floats, other: Floats) -> Estimate:
     return _estimate(float(gaps.mean()), [_of_mean(gaps), *_over_seeds(one), *_over_seeds(other)])
 
 
+def _middle_half(count: int) -> Floats:
+    """Each sorted score's weight in the interquartile mean. Those at the edges count in part."""
+    return 2 * np.diff(np.clip(np.linspace(0, 1, count + 1), 0.25, 0.75))
+
+
 def interquartile_mean(scores: Floats) -> Floats:
-    """The mean of the middle half along the last axis, with the edges weighted in part."""
-    edges = np.clip(np.linspace(0, 1, scores.shape[-1] + 1), 0.25, 0.75)
-    means: Floats = np.sort(scores, axis=-1) @ (2 * np.diff(edges))
+    """The mean of the middle half along the last axis."""
+    means: Floats = np.sort(scores, axis=-1) @ _middle_half(scores.shape[-1])
     return means
 
 
 def suite_score(by_scenario: Sequence[Floats]) -> tuple[float, float, float]:
     """The interquartile mean of the scenarios' mean scores, and its 95% interval.
 
-    The interval is a stratified bootstrap (Agarwal et al. 2021): the scenarios stay, and within
-    each, `scores[training seed, episode]` is resampled along both axes.
+    The standard error is from a stratified bootstrap (Agarwal et al. 2021): the scenarios stay,
+    and within each, `scores[training seed, episode]` is resampled along both axes. The interval is
+    Student's on that, since the bootstrap's own percentiles are too narrow with a few seeds.
     """
     rng = np.random.default_rng(0)
     resampled = np.empty((_RESAMPLES, len(by_scenario)))
     for column, scores in enumerate(by_scenario):
-        seeds, episodes = scores.shape
-        by_episode = scores.mean(axis=0)
-        resampled[:, column] = [
-            by_episode[rng.integers(episodes, size=episodes)].mean() for _ in range(_RESAMPLES)
-        ]
-        if seeds > 1:  # drawing n - 1 of n keeps the variance of a few seeds unbiased
-            effects = scores.mean(axis=1) - scores.mean()
-            resampled[:, column] += rng.choice(effects, (_RESAMPLES, seeds - 1)).mean(axis=1)
-    low, high = np.quantile(interquartile_mean(resampled), [0.025, 0.975])
-    means = np.array([scores.mean() for scores in by_scenario])
-    return float(interquartile_mean(means)), float(low), float(high)
+        resampled[:, column] = scores.mean()
+        for means in (scores.mean(axis=0), scores.mean(axis=1)):
+            resampled[:, column] += _resampled_errors(means, rng)
+    places = resampled.argsort(axis=1).argsort(axis=1)
+    weights = _middle_half(len(by_scenario))[places].mean(axis=0)
+    parts = [
+        (weight**2 * variance, degrees)
+        for weight, scores in zip(weights, by_scenario, strict=True)
+        for variance, degrees in _sources_of_error(scores)
+    ]
+    _, stderr, margin = _estimate(0.0, parts)
+    if stderr > 0:
+        margin *= float(interquartile_mean(resampled).std()) / stderr
+    score = float(interquartile_mean(np.array([scores.mean() for scores in by_scenario])))
+    return score, score - margin, score + margin
+
+
+def _resampled_errors(samples: Floats, rng: np.random.Generator) -> Floats:
+    """Errors of the mean of `samples`. Drawing n - 1 of n keeps their variance unbiased."""
+    if len(samples) == 1:
+        return np.zeros(_RESAMPLES)
+    errors, draws = samples - samples.mean(), len(samples) - 1
+    batches = np.array_split(np.arange(_RESAMPLES), min(1 + draws // 500, _RESAMPLES))
+    return np.concatenate([rng.choice(errors, (len(b), draws)).mean(axis=1) for b in batches])

@@ -77,7 +77,7 @@ def suite_table(suite: Suite) -> Table:
         [
             row.agent,
             f"{row.score:z.1f}",
-            f"{row.low:z.1f} to {row.high:z.1f}",
+            "?" if math.isnan(row.low) else f"{row.low:z.1f} to {row.high:z.1f}",
             f"{row.scores.min():z.1f}",
         ]
         for row in suite.rows
@@ -87,8 +87,10 @@ def suite_table(suite: Suite) -> Table:
     if suite.arms is not None:
         title = f"The {count} scenarios with {_arms(suite.arms)}"
     title += ": interquartile mean score"
-    note = "Only agents that finished every scenario. The interval is a stratified bootstrap."
-    return _table(title, ["Agent", "Score", "95% interval", "Worst"], cells, {0}, [note])
+    notes = ["Only agents that finished them all. The interval is from a stratified bootstrap."]
+    if mixed := [row.agent for row in suite.rows if row.mixed]:
+        notes.append(f"Code or packages differed between scenarios for: {'; '.join(mixed)}.")
+    return _table(title, ["Agent", "Score", "95% interval", "Worst"], cells, {0}, notes)
 
 
 def with_margin(mean: float, margin: float, digits: int) -> str:

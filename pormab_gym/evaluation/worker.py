@@ -13,11 +13,10 @@ import subprocess
 import sys
 import threading
 import time
-import traceback
 from collections.abc import Callable
 from typing import IO, Any, NamedTuple
 
-from ..errors import PormabError
+from ..errors import PormabError, one_line
 
 
 class Failure(NamedTuple):
@@ -45,6 +44,17 @@ def _send(stream: IO[bytes], message: object) -> None:
     stream.flush()
 
 
+def _end_group(leader: int) -> None:
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            os.killpg(leader, signal.SIGKILL)
+
+
+def _leave() -> None:
+    _end_group(os.getpid())
+    os._exit(1)
+
+
 class _Child:
     def __init__(self, threads: int) -> None:
         self.threads = threads
@@ -54,7 +64,9 @@ class _Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | limits | {"OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,  # so that what an agent starts can be ended with it
         )
+        self._working = False
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
         threading.Thread(target=self._listen, daemon=True).start()
 
@@ -65,6 +77,7 @@ class _Child:
 
     def run(self, call: Call, report: Callable[[float], object] | None) -> Any:
         assert self.process.stdin is not None
+        self._working = True
         with contextlib.suppress(OSError, ValueError):  # a dead child says so below
             _send(self.process.stdin, pickle.dumps((call.function, call.arguments, os.getcwd())))
         spent, last, compiling = 0.0, time.monotonic(), True
@@ -76,6 +89,7 @@ class _Child:
             now = time.monotonic()
             spent, last = spent + (now - last) * (not compiling), now
             if kind == "done":
+                self._working = False
                 return content
             if kind == "gone":
                 self.stop()
@@ -91,6 +105,10 @@ class _Child:
                 report(content)
 
     def stop(self) -> None:
+        # The id of a child that ended long ago may be another process's by now.
+        if self._working or self.process.returncode is None:
+            self._working = False
+            _end_group(self.process.pid)
         with contextlib.suppress(OSError, ValueError):
             assert self.process.stdin is not None
             self.process.kill()
@@ -137,7 +155,7 @@ def serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what an agent prints must not get between the messages
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    threading.Thread(target=_forward, args=(inbox, calls, lambda: os._exit(1)), daemon=True).start()
+    threading.Thread(target=_forward, args=(inbox, calls, _leave), daemon=True).start()
     sending, reported = threading.Lock(), [0.0]
 
     def send(kind: str, content: object) -> None:
@@ -145,7 +163,7 @@ def serve() -> None:
             try:
                 _send(outbox, (kind, content))
             except BrokenPipeError:
-                os._exit(1)
+                _leave()
 
     def report(share: float) -> None:
         if time.monotonic() - reported[0] > 0.1:
@@ -163,8 +181,6 @@ def serve() -> None:
         except PormabError as error:
             result = Failure(str(error), refusal=True)
         except BaseException as error:
-            frame = traceback.extract_tb(error.__traceback__)[-1]
-            where = f"{os.path.basename(frame.filename)}, line {frame.lineno}"
-            result = Failure(f"{type(error).__name__}: {str(error)[:500]} ({where})")
+            result = Failure(one_line(error))
         sys.stdout.flush()
         send("done", result)

@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -80,3 +81,15 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail before long work, not after it. This makes the file's folder."""
+    folder = Path(os.path.realpath(path)).parent
+    try:
+        if Path(path).is_dir():
+            raise PormabError(f"{path}: cannot be written: it is a folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise PormabError(f"{Path(path).parent}: cannot be written in: {error.strerror}") from None

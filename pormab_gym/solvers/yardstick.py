@@ -14,6 +14,8 @@ from .knapsack import usable_budget
 from .optimal import TooLarge, optimal_value
 from .shared import once_per_problem
 
+EXACT = "exact optimum"  # the method of a bound that nothing can tighten
+
 
 class Yardstick(NamedTuple):
     passive: float
@@ -43,7 +45,7 @@ def yardstick(problem: Problem) -> Yardstick:
         width, rounding = found.upper - found.lower, found.relaxation.margin(found.prices)
         return Yardstick(passive, found.upper, width, "per-step prices", rounding)
     rounding = sum(rounding_margin(arm, Horizon.of(problem).length, 0) for arm in problem.arms)
-    return Yardstick(passive, optimum + rounding, rounding, "exact optimum", rounding)
+    return Yardstick(passive, optimum + rounding, rounding, EXACT, rounding)
 
 
 def _tightened(problem: Problem, budget: float) -> Problem:

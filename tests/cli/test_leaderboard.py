@@ -1,3 +1,4 @@
+import fcntl
 import json
 import os
 import signal
@@ -10,8 +11,9 @@ import pytest
 import pormab_gym as pg
 
 SMALL = "PORMAB-v0,arms=3,horizon=12"
+HOLD = "import fcntl, time; f = open('held', 'w'); fcntl.flock(f, fcntl.LOCK_EX); time.sleep(60)"
 AGENTS = """
-import os, pathlib, time
+import importlib, os, pathlib, subprocess, sys, time
 import numpy as np
 import helper
 
@@ -29,7 +31,31 @@ class Overspends(Rests):
     def act(self, view): return view.actions * 0 + 2
 
 class Hangs(Rests):
-    def act(self, view): time.sleep(600)
+    def act(self, view):
+        subprocess.run([sys.executable, "hold.py"])
+
+class Late(Rests):
+    def __init__(self, problem):
+        sys.path.insert(0, "lib")
+        helper.LEVEL = importlib.import_module("late").LEVEL
+
+class Reads(Rests):
+    def __init__(self, problem, level):
+        helper.LEVEL = int(pathlib.Path(str(level)).read_text())
+
+class Edited(Rests):
+    def __init__(self, problem):
+        if pathlib.Path("edit").exists():
+            pathlib.Path("helper.py").write_text("LEVEL = 2  # saved during the run")
+
+class Learns(Rests):
+    learns = True
+    def __init__(self, problem, seed): pass
+
+class Seedless(Rests):
+    learns = True
+
+def policy(beliefs): return [0, 0, 0]
 
 class Dies(Rests):
     def act(self, view):
@@ -43,7 +69,8 @@ class Waits(Rests):
         if not pathlib.Path("go").exists():
             pathlib.Path("draft").write_text(f"{os.getpid()} {os.getppid()}")
             os.rename("draft", "waiting")
-            time.sleep(600)
+        while not pathlib.Path("go").exists():
+            time.sleep(0.05)
 """
 
 
@@ -51,6 +78,7 @@ class Waits(Rests):
 def _user_code(tmp_path):
     (tmp_path / "mine.py").write_text(AGENTS)
     (tmp_path / "helper.py").write_text("LEVEL = 1")
+    (tmp_path / "hold.py").write_text(HOLD)
 
 
 def stored(folder):
@@ -119,6 +147,8 @@ def test_agents_that_fail_become_rows_and_the_rest_finish(pormab):
         "mine:Rests",
         "myopic",
     }
+    with open("held") as held:  # free only if what the hung agent started has ended with it
+        fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def test_a_second_run_recomputes_only_what_changed(pormab, tmp_path):
@@ -128,10 +158,68 @@ def test_a_second_run_recomputes_only_what_changed(pormab, tmp_path):
     assert "Reusing 2 of 2" in pormab(*command)[2]
     assert stored("r") == first
     (tmp_path / "helper.py").write_text("LEVEL = 2  # a module that the agent imports")
-    assert "Reusing 1 of 2" in pormab(*command)[2]
+    assert "Reusing 1 of 2 runs.\nReplacing 1 of 2" in pormab(*command)[2]
     assert stored("r")["myopic"] == first["myopic"]
     assert stored("r")["mine:Rests"]["returns"] != first["mine:Rests"]["returns"]
     assert "Reusing" not in pormab(*command, "--seed", 1)[2]
+
+
+@pytest.mark.parametrize(
+    ("agent", "file", "text"),
+    [("mine:Late", "lib/late.py", "LEVEL = {}"), ("mine:Reads,level=7", "7", "{}")],
+)
+def test_a_late_import_and_a_file_named_by_a_number_count_as_inputs(pormab, agent, file, text):
+    command = ("leaderboard", SMALL, "--agents", agent, "--out", "r")
+    os.mkdir("lib")
+    Path(file).write_text(text.format(1))
+    pormab(*command)
+    first = returns("r")
+    assert "Reusing 1 of 1" in pormab(*command)[2]
+    Path(file).write_text(text.format("2 "))
+    assert "Replacing 1 of 1" in pormab(*command)[2]
+    assert returns("r") != first
+
+
+def test_code_edited_during_a_run_is_reported_and_not_reused(pormab):
+    command = ("leaderboard", SMALL, "--agents", "mine:Edited", "--out", "r")
+    Path("edit").touch()
+    assert "its code changed during the run" in pormab(*command)[1]
+    Path("edit").unlink()
+    Path("helper.py").write_text("LEVEL = 1")
+    _, out, errors = pormab(*command)
+    assert "Replacing 1 of 1" in errors
+    assert "changed during" not in out
+
+
+def test_results_kept_inside_the_agents_package_do_not_count_as_its_code(pormab):
+    os.mkdir("package")
+    Path("package/__init__.py").write_text("from mine import Rests")
+    command = ("leaderboard", SMALL, "--agents", "package:Rests", "--out", "package/results")
+    pormab(*command)
+    assert "Reusing 1 of 1" in pormab(*command)[2]
+
+
+def test_a_learners_seeds_are_never_averaged_over_versions_of_its_code(pormab):
+    command = ("leaderboard", SMALL, "--agents", "mine:Learns", "--out", "r", "--training-seeds")
+    Path("helper.py").write_text("1 / 0")
+    assert pormab(*command, 2)[0] == 1
+    Path("helper.py").write_text("LEVEL = 1")
+    assert pormab(*command, 2)[0] == 0
+    assert "failed" not in pormab("report", "r")[1]
+    Path("helper.py").write_text("LEVEL = 2  # a new version")
+    assert pormab(*command, 1)[0] == 0
+    status, _, errors = pormab("report", "r")
+    assert status == 2
+    assert "run it again with --training-seeds 2" in errors
+
+
+def test_two_commands_can_add_to_one_file(pormab, launch, tmp_path):
+    slow = launch("pormab", "leaderboard", SMALL, "--agents", "mine:Waits", "--out", "r.json")
+    wait_for(tmp_path / "waiting")
+    pormab("leaderboard", SMALL, "--agents", "random", "--out", "r.json")
+    Path("go").touch()
+    assert slow.wait(timeout=60) == 0
+    assert stored(".").keys() == {"mine:Waits", "random"}
 
 
 def test_a_full_disk_loses_nothing(pormab, monkeypatch):
@@ -173,19 +261,31 @@ def test_workers_a_cluster_and_interruptions_all_give_the_same_returns(pormab, l
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-    launch("dask", "scheduler", *local, "--port", port, "--scheduler-file", "scheduler")
+    scheduler = launch("dask", "scheduler", *local, "--port", port, "--scheduler-file", "scheduler")
     wait_for(tmp_path / "scheduler")
     address = f"tcp://127.0.0.1:{port}"
+    process = launch("pormab", *command, "dask", "--scheduler", address)
+    assert "Waiting for a worker" in process.stderr.readline()
     workers = [
         launch("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny") for _ in "ab"
     ]
-    process = launch("pormab", *command, "dask", "--scheduler", address)
     (busy,) = (worker for worker in workers if worker.pid == int(wait_for(waiting).split()[1]))
-    go.touch()
     busy.kill()
+    busy.wait()
+    go.touch()
     errors = process.communicate(timeout=200)[1]
     assert process.returncode == 0, errors
     assert returns("dask") == returns("one")
+
+    go.unlink()
+    waiting.unlink()
+    process = launch("pormab", *command, "lost", "--scheduler", address)
+    wait_for(waiting)
+    scheduler.kill()
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 2
+    assert "is gone" in errors
+    assert "Traceback" not in errors
 
 
 @pytest.mark.parametrize(
@@ -200,12 +300,24 @@ def test_workers_a_cluster_and_interruptions_all_give_the_same_returns(pormab, l
         (["gone.json"], "gone.json: cannot be read"),
         (["--episodes", 0], "--episodes must be"),
         (["--out", "mine.py/results"], "cannot be written"),
+        (["--out", "mine.py/report.html"], "cannot be written"),
+        (["--agents", "mine:policy"], "def make(problem): return policy"),
+        (["--agents", "mine:Seedless"], "must take an argument named seed"),
+        (["--scheduler", "foo://127.0.0.1:1"], "no Dask scheduler answers"),
     ],
 )
 def test_bad_input_stops_before_any_work(pormab, arguments, message):
     status, out, errors = pormab("leaderboard", SMALL, *arguments)
     assert (status, out) == (2, "")
     assert message in errors
+
+
+def test_train_reports_a_fault_in_a_users_learner_in_one_line(pormab):
+    Path("broken.py").write_text("class L(:")
+    status, _, errors = pormab("train", "broken:L", SMALL, "--out", "m")
+    assert (status, len(errors.splitlines())) == (1, 1)
+    assert "SyntaxError" in errors
+    assert "broken.py, line 1" in errors
 
 
 def test_without_the_rl_extra_the_rest_works_and_ppo_says_how_to_install(

@@ -55,7 +55,7 @@ class Page(HTMLParser):
 
 def test_version_1_opens_whole():
     document = json.loads(SAMPLE.read_text())
-    assert [run.model_dump() for run in read_runs(SAMPLE)] == document["runs"]
+    assert [run.model_dump(exclude_unset=True) for run in read_runs(SAMPLE)] == document["runs"]
     assert {bool(run["training"]) for run in document["runs"]} == {True, False}
 
 
@@ -114,6 +114,30 @@ def test_one_files_wrong_scale_cannot_change_everyones_score(pormab, claim, fiel
         status, _, errors = pormab("report", *files)
         assert status == 2
         assert all(word in errors for word in (field, "'ours'", "'theirs'"))
+
+
+def test_nothing_is_tighter_than_an_exact_optimum(pormab):
+    write("a.json", {"ours": LUCK}, bound_method="exact optimum")
+    write("b.json", {"theirs": LUCK}, upper_bound=8)
+    assert "so one is wrong" in pormab("report", "a.json", "b.json")[2]
+
+
+@pytest.mark.parametrize(("change", "status"), [(np.resize([0.1, -0.1], 50), 0), (0.1, 2)])
+def test_the_same_episodes_may_differ_only_by_a_control_variate(pormab, change, status):
+    write("a.json", {"mine": LUCK})
+    document = json.loads(Path("a.json").read_text())
+    document["runs"][0]["returns"] = list(LUCK + change)
+    Path("b.json").write_text(json.dumps(document))
+    assert pormab("report", "a.json", "b.json")[0] == status
+
+
+def test_a_suite_row_from_several_versions_of_an_agent_says_so(pormab):
+    for index in "01":
+        write(f"{index}.json", {"edited": LUCK, "same": LUCK}, f"plant {index}", index * 64)
+        document = json.loads(Path(f"{index}.json").read_text())
+        document["runs"][0]["code"] = f"version {index}"
+        Path(f"{index}.json").write_text(json.dumps(document))
+    assert "differed between scenarios for: edited." in pormab("report", ".")[1]
 
 
 @pytest.mark.parametrize(

@@ -151,3 +151,15 @@ def test_the_suite_score_is_the_interquartile_mean_with_a_stratified_interval():
     score, low, high = statistics.suite_score(scores)
     assert score == pytest.approx(trim_mean([part.mean() for part in scores], 0.25))
     assert high - low == pytest.approx(2 * 1.96 / np.sqrt(4 * 400), rel=0.15)
+
+
+@pytest.mark.parametrize(("scenarios", "seeds"), [(2, 3), (3, 3), (10, 3), (4, 1)])
+def test_a_suites_interval_covers_the_true_score_with_few_seeds(scenarios, seeds, monkeypatch):
+    monkeypatch.setattr(statistics, "_RESAMPLES", 300)
+    rng, centres, covered = np.random.default_rng(0), 10.0 * np.arange(scenarios), []
+    for _ in range(1000):
+        by_seed = rng.normal(0, 2 * (seeds > 1), (scenarios, seeds, 1))
+        scores = centres[:, None, None] + by_seed + rng.normal(size=(scenarios, 1, 10))
+        _, low, high = statistics.suite_score(list(scores))
+        covered.append(low <= centres.mean() <= high)
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.03)

@@ -37,7 +37,7 @@ def leaderboard(
     scenarios: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[ENV_ID | FILE | SUITE]...",
+            metavar="ENV_ID | FILE | SUITE",
             help="Env IDs with any arguments (PORMAB-v0,arms=100), problem files or suites. "
             "Default: the suite quick.",
             show_default=False,
@@ -110,7 +110,9 @@ def report(
     ],
     out: Annotated[
         list[Path] | None,
-        typer.Option(help="Write a .html, .md, .csv or .tex file. May be given several times."),
+        typer.Option(
+            metavar="FILE", help="Write a .html, .md, .csv or .tex file; may be repeated."
+        ),
     ] = None,
 ) -> None:
     """Merge result files into one ranking for each problem."""

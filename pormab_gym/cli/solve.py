@@ -87,7 +87,7 @@ def indices(
     json: JsonOption = False,
     plot: PlotOption = None,
 ) -> None:
-    """Compute one arm's Whittle indices, and test whether it is indexable."""
+    """Compute an arm's Whittle indices, and test indexability."""
     problem = read_problem(scenario)
     if discount is not None:
         problem = problem.replace(discount=discount)

@@ -21,6 +21,7 @@ class Charts:
         agents = dict.fromkeys(row.agent for board in boards for row in board.rows)
         palette = matplotlib.colormaps["tab20"]
         self._colours = {a: palette((2 * i + i // 10) % 20) for i, a in enumerate(agents)}
+        self._lines = {agent: "--" if i // 10 % 2 else "-" for i, agent in enumerate(agents)}
         self._markers = {agent: _MARKERS[i % len(_MARKERS)] for i, agent in enumerate(agents)}
 
     def score_and_time(self, board: Board) -> bytes:
@@ -69,7 +70,8 @@ class Charts:
             gaps = np.geomspace(200, 0.01, 400)
             for row in rows:
                 shares = (100 - row.scores <= gaps[:, None]).mean(axis=1)
-                axes.plot(gaps, shares, color=self._colours[row.agent], label=_label(row.agent))
+                line, colour = self._lines[row.agent], self._colours[row.agent]
+                axes.plot(gaps, shares, line, color=colour, label=_label(row.agent))
             axes.set(xscale="log", xlim=(200, 0.01), ylim=(-0.02, 1.02))
             axes.set(xlabel="score reached", ylabel="share of scenarios")
             axes.set_xticks([100, 50, 10, 5, 1, 0.1], ["0", "50", "90", "95", "99", "99.9"])

@@ -1,4 +1,5 @@
 import csv
+import html
 import json
 import os
 import re
@@ -39,10 +40,10 @@ def table(pormab, *files):
 
 
 class Page(HTMLParser):
-    def __init__(self, html):
+    def __init__(self, text):
         super().__init__()
         self.cells, self.tags, self.links = [], [], []
-        self.feed(html)
+        self.feed(text)
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
@@ -182,6 +183,40 @@ def test_the_latex_tables_compile_and_fit_the_page(pormab):
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout
     assert "Overfull" not in done.stdout
+
+
+CLICKS = """<script>
+const table = document.querySelector("table"), orders = [];
+const buttons = [...table.querySelectorAll("button")];
+const button = (name) => buttons.find((one) => one.textContent === name);
+const column = button("Agent").parentElement.cellIndex;
+for (const name of ["Score", "Score", "Agent"]) {
+  button(name).click();
+  orders.push([...table.tBodies[0].rows].map((row) => row.cells[column].textContent));
+}
+const page = document.documentElement;
+document.title = JSON.stringify([orders, page.scrollWidth - page.clientWidth]);
+</script>"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+@pytest.mark.parametrize("width", [500, 1400])
+def test_the_page_sorts_and_fits_in_a_browser(pormab, width):
+    long = "a" * 200
+    write("a.json", {long: 0.9 + LUCK, "c": -2 + LUCK, "<script>": 8 + LUCK, "b": -0.5 + LUCK})
+    assert pormab("report", "a.json", "--out", "r.html")[0] == 0
+    page = Path("r.html").resolve()
+    page.write_text(page.read_text("utf-8").replace("</body>", CLICKS + "</body>"), "utf-8")
+    flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--no-first-run"]
+    flags += ["--disable-component-update", f"--user-data-dir={page.parent / 'profile'}"]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)  # its sandbox does not start as root
+    command = ["chromium", *flags, f"--window-size={width},900", "--dump-dom", page.as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    orders, overflow = json.loads(html.unescape(re.search("<title>(.*?)</title>", shown)[1]))
+    rising = ["c", "b", long, "<script>", "upper bound"]
+    assert orders == [rising, rising[::-1], ["<script>", long, "b", "c", "upper bound"]]
+    assert overflow == 0
 
 
 def test_a_result_with_missing_episodes_is_refused(pormab):

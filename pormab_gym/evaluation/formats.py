@@ -47,7 +47,7 @@ def markdown(boards: Sequence[Board]) -> str:
 
 
 def latex(boards: Sequence[Board]) -> str:
-    """Tables to input into a paper. They need no package."""
+    """Tables to input into a paper. One that is wider than the text shrinks to fit."""
 
     def text(words: str) -> str:
         escaped = "".join(_LATEX.get(character, character) for character in words)
@@ -60,17 +60,18 @@ def latex(boards: Sequence[Board]) -> str:
         ]
         return "{}" + " & ".join(shown) + r" \\"
 
-    lines = [f"% {LEGEND}".replace("±", "+-")]
+    lines = [r"% Needs \usepackage{graphicx}.", f"% {LEGEND}".replace("±", "+-")]
     for table in all_tables(boards):
         columns = "".join("l" if c in table.words else "r" for c in range(len(table.header)))
         lines += [
             r"\begin{table}[htbp]\centering",
             rf"\caption{{{text(table.title)}.}}",
-            r"\smallskip\footnotesize\setlength{\tabcolsep}{2pt}",
+            r"\smallskip\footnotesize\setlength{\tabcolsep}{3pt}",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}\hline",
             line(table.header, table.words) + r"\hline",
             *(line(row, table.words) for row in table.rows),
-            r"\hline\end{tabular}\par\smallskip",
+            r"\hline\end{tabular}}\par\smallskip",
             rf"{{\raggedright {text(' '.join(table.notes))}\par}}",
             r"\end{table}",
             "",

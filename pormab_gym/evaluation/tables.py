@@ -119,4 +119,5 @@ def _table(
     title: str, header: list[str], rows: list[list[str]], words: set[int], notes: list[str]
 ) -> Table:
     cells = [[printable(cell) for cell in row] for row in rows]
-    return Table(printable(title), header, cells, words, [printable(note) for note in notes])
+    sentences = [printable(note) + "." * (not note.endswith((".", "?", "!"))) for note in notes]
+    return Table(printable(title), header, cells, words, sentences)

@@ -177,7 +177,8 @@ def test_the_latex_tables_compile_and_fit_the_page(pormab):
     write("a.json", dict.fromkeys([*NAMES[:6], "a--b", r"\input{x}#~^"], LUCK - 1), name="}%\\")
     results = [ROOT / "results" / name for name in ("planners.json", "learners.json")]
     assert pormab("report", "a.json", *map(str, results), "--out", "tables.tex")[0] == 0
-    page = r"\documentclass{article}\begin{document}\input{tables}\end{document}"
+    page = r"\documentclass{article}\usepackage{graphicx}"
+    page += r"\begin{document}\input{tables}\end{document}"
     Path("paper.tex").write_text(page)
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)

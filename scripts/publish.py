@@ -68,24 +68,24 @@ def lead(board: Board, one: Row, other: Row, digits: int = 1) -> str:
     return with_margin(board.stick.points(mean), board.stick.points(margin), digits)
 
 
+def grid(boards: Boards, arms: int, agents: Sequence[str], bold: bool) -> str:
+    """The scores at one size. `bold` marks those that no other is significantly ahead of."""
+
+    def cell(board: Board, agent: str) -> str:
+        row = row_of(board, agent)
+        text = score(board, row).replace(" ", "&nbsp;")
+        return f"**{text}**" if bold and row.rank and row.rank.best == 1 else text
+
+    columns = {family: board for (family, size), board in boards.items() if size == arms}
+    rows = [[f"`{agent}`", *(cell(b, agent) for b in columns.values())] for agent in agents]
+    return f"**{arms:,} arms**\n\n" + table(["Agent", *columns], rows)
+
+
 def standard(boards: Boards) -> str:
     suite = rank_suites(list(boards.values()))[0]
-    parts = [markdown_table(suite_table(suite))]
-    for arms in SIZES:
-        columns = {family: board for (family, size), board in boards.items() if size == arms}
-        rows = [
-            [f"`{entry.agent}`"]
-            + [
-                ("**{}**" if row.rank and row.rank.best == 1 else "{}").format(
-                    score(board, row).replace(" ", "&nbsp;")
-                )
-                for board in columns.values()
-                for row in [row_of(board, entry.agent)]
-            ]
-            for entry in suite.rows
-        ]
-        parts += [f"**{arms:,} arms**\n", table(["Agent", *columns], rows)]
-    return "\n".join(parts)
+    agents = [row.agent for row in suite.rows]
+    grids = [grid(boards, arms, agents, bold=True) for arms in SIZES]
+    return "\n".join([markdown_table(suite_table(suite)), *grids])
 
 
 def discrimination(boards: Boards) -> str:
@@ -114,22 +114,49 @@ def targets(boards: Boards) -> str:
                 lead(board, row_of(board, "lp-update"), rival, 2),
             ]
         )
-    header = ["Scenario", "Best agent", "Score", "Aim", "Bound's width", "`lp-update`'s lead"]
+    header = ["Scenario", "Best planner", "Score", "Aim", "Bound's width", "`lp-update`'s lead"]
     return table(header, rows, words=2)
 
 
 def learners(boards: Boards) -> str:
-    rows = []
-    for (family, arms), board in boards.items():
-        for row in board.rows:
-            if training := row.runs[0].training:
-                seconds = np.mean([run.training.seconds for run in row.runs if run.training])
-                label = [f"{family}, {arms:,}", f"`{row.agent}`", row.runs[0].given]
-                figures = [f"{training.steps:,}", f"{seconds:.0f} s", score(board, row)]
-                rivals = (row_of(board, name) for name in ("random", "lagrangian-knapsack"))
-                rows.append([*label, *figures, *(lead(board, row, other) for other in rivals)])
-    header = ["Scenario", "Agent", "Given", "Steps", "Training", "Score"]
-    return table([*header, "Over `random`", "Over `lagrangian-knapsack`"], rows, words=3)
+    """With the best planner, `myopic` and `random` beside them."""
+    summary, grids = [], []
+    for arms in SIZES:
+        own = [board for (_, size), board in boards.items() if size == arms]
+        agents = []
+        for entry in rank_suites(own)[0].rows:
+            runs = [run for board in own for run in row_of(board, entry.agent).runs]
+            training = runs[0].training
+            if training or entry.agent in ("lp-update", "myopic", "random"):
+                agents.append(entry.agent)
+                summary.append(
+                    [
+                        f"{arms:,}",
+                        f"`{entry.agent}`",
+                        runs[0].given,
+                        f"{training.steps / 1e6:.1f}" if training else "",
+                        f"{np.median([run.seconds for run in runs]):.2f}",
+                        with_margin(entry.score, entry.high - entry.score, 1),
+                        f"{entry.scores.min():z.1f}",
+                    ]
+                )
+        grids.append(grid(boards, arms, agents, bold=False))
+    header = ["Arms", "Agent", "Given", "Million steps", "Seconds", "Score", "Worst"]
+    return "\n".join([table(header, summary, words=3), *grids])
+
+
+def transfer(boards: Boards) -> str:
+    rows = [
+        [
+            row.agent.rpartition("=")[2],
+            score(board, row),
+            lead(board, row, row_of(board, "lagrangian-knapsack")),
+        ]
+        for board in boards.values()
+        for row in sorted(board.rows, key=lambda row: row.agent)
+        if row.runs[0].training
+    ]
+    return table(["Checkpoint", "Score", "Over `lagrangian-knapsack`"], rows)
 
 
 def pages() -> dict[Path, str]:
@@ -142,6 +169,7 @@ def pages() -> dict[Path, str]:
         "discrimination": discrimination(planners),
         "targets": targets(planners),
         "learners": learners(load("planners.json", "learners.json")),
+        "transfer": transfer(load("planners.json", "transfer.json")),
     }
     return {
         page: re.sub(
@@ -155,8 +183,8 @@ def pages() -> dict[Path, str]:
 
 def draw_gaps(boards: Boards) -> bytes:
     with figure(11, 4.9) as drawing:
-        grid = drawing.subplots(2, 5, sharex=True)
-        for axes, family in zip(grid.flat, map(short, FAMILIES), strict=True):
+        panels = drawing.subplots(2, 5, sharex=True)
+        for axes, family in zip(panels.flat, map(short, FAMILIES), strict=True):
             own = [boards[family, arms] for arms in SIZES]
             for agent in ("myopic", "whittle", "lagrangian", "lagrangian-knapsack", "lp-update"):
                 values = np.array([row_of(board, agent).value for board in own])
@@ -172,7 +200,7 @@ def draw_gaps(boards: Boards) -> bytes:
             axes.grid(alpha=0.3)
         drawing.supxlabel("arms")
         drawing.supylabel("(bound - value) / arms")
-        handles, labels = grid[0, 0].get_legend_handles_labels()
+        handles, labels = panels[0, 0].get_legend_handles_labels()
         drawing.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
         return image_bytes(drawing, "png")
 

@@ -2,6 +2,7 @@ import re
 import runpy
 import shlex
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -44,6 +45,14 @@ def test_links_lead_somewhere(page):
 def test_the_tables_are_those_of_the_result_files():
     pages = runpy.run_path(str(ROOT / "scripts" / "publish.py"))["pages"]()
     assert [page.name for page, text in pages.items() if page.read_text("utf-8") != text] == []
+
+
+def test_no_published_learner_lacks_a_family_or_a_seed():
+    runs = read_runs(ROOT / "results" / "learners.json")
+    assert [run.error for run in runs if run.error] == []
+    seeds = Counter((run.agent, run.scenario.fingerprint) for run in runs)
+    sizes = Counter((run.agent, run.scenario.arms) for run in runs)
+    assert (set(seeds.values()), set(sizes.values())) == ({3}, {30})
 
 
 @pytest.mark.filterwarnings("ignore:whittle may act poorly")

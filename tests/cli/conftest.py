@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -36,6 +37,8 @@ def launch(tmp_path):
             stderr=subprocess.PIPE if command == "pormab" else subprocess.DEVNULL,
             text=True,
             env=os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)},
+            # A shell's background job ignores Ctrl-C, and its children would inherit that.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         processes.append(process)
         return process

@@ -3,7 +3,6 @@
 import abc
 import contextlib
 import math
-import random
 import tomllib
 from collections.abc import Callable, Iterator
 from importlib.resources import files
@@ -19,6 +18,7 @@ from stable_baselines3.common.logger import Logger
 from pormab_gym import Agent, PormabError, Problem, Training, View, evaluate
 from pormab_gym.compiled import clock
 from pormab_gym.errors import check_choice, check_flag, check_integer, check_real
+from pormab_gym.evaluation.global_luck import GlobalLuck
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
 from pormab_gym.files.text import PathLike, at
 
@@ -76,7 +76,7 @@ class Learner(abc.ABC):
             arrays = self._load(folder, None)
         self.settings: dict[str, Any] = self.config.settings
         config = self.config
-        with _isolated():
+        with _one_thread(), GlobalLuck(0):  # Stable-Baselines3 seeds the global generators
             self.model = self._build(self._round_seed(0))
             self.model.set_logger(Logger(None, []))
             if arrays is not None:
@@ -206,15 +206,3 @@ def _one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-@contextlib.contextmanager
-def _isolated() -> Iterator[None]:
-    """Stable-Baselines3 seeds the global generators: put them back afterwards."""
-    python, legacy = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        with _one_thread(), torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(legacy)  # noqa: NPY002

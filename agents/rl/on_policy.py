@@ -7,9 +7,10 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from pormab_gym import Agent, model_agent
+from pormab_gym import Agent
 from pormab_gym.envs.episodes import sizes
 from pormab_gym.errors import check_real
+from pormab_gym.evaluation.model_agent import ModelAgent
 from pormab_gym.model.tables import ACTIONS, SIGNALS, STATES
 
 from .learner import Learner
@@ -68,7 +69,7 @@ class OnPolicyLearner(Learner):
         return (model.num_timesteps - before) // self.choices
 
     def _make_player(self) -> Agent:
-        return model_agent(self.model, self._env)
+        return ModelAgent(self.model, self._env, deterministic=True, own_luck=True)
 
 
 class _StandardRewards(VecEnvWrapper):

@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from pormab_gym import BeliefObservation, Problem, ScoreActions
+from pormab_gym import Problem, ScoreActions
 from pormab_gym.envs.actions import ScoreDecoder
-from pormab_gym.envs.env import PormabEnv
 from pormab_gym.envs.vector import PormabVectorEnv
 from pormab_gym.errors import check_choice
 
@@ -64,9 +62,7 @@ class PormabVecEnv(BatchVecEnv):
             n_envs, observation=observation, autoreset_mode="Disabled", **arguments
         )
         self.problem, self.render_mode = native.problem, native.render_mode
-        single: gym.Env[Any, Any] = PormabEnv(self.problem)
-        single = BeliefObservation(single) if observation == "beliefs" else single
-        self._decode = None
+        single, self._decode = native.sub_env(), None
         if check_choice("action", action, ("levels", "scores")) == "scores":
             single, self._decode = ScoreActions(single), ScoreDecoder(self.problem)
         self.envs = [single]  # what each sub-env is like, for `model_agent`

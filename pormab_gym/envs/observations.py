@@ -27,6 +27,11 @@ def base_env(env: Env, wrapper: object) -> PormabEnv:
     return base
 
 
+def layers_of(env: Env) -> list[Env]:
+    """The wrappers from the outermost in, and then the env under them."""
+    return [env, *layers_of(env.env)] if isinstance(env, gym.Wrapper) else [env]
+
+
 class _SimulatorObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructorArgs):
     """Reads its observation off the env's simulator."""
 

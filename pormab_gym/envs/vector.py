@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Ints
 from ..errors import PormabError, check_choice, check_integer
+from .env import PormabEnv
 from .episodes import (
     RENDER_MODES,
     Episodes,
@@ -19,6 +20,7 @@ from .episodes import (
     resolve_problem,
     signal_space,
 )
+from .observations import BeliefObservation, Env
 
 Array = NDArray[Any]
 
@@ -112,6 +114,11 @@ class PormabVectorEnv(VectorEnv[Array, Ints, Array]):
         if self.render_mode is None:
             return None
         return tuple(self._episodes.render(index) for index in range(self.num_envs))
+
+    def sub_env(self) -> Env:
+        """A single env that is like each of the sub-envs."""
+        env = PormabEnv(self.problem, on_overspend="cut" if self._episodes.cut else "raise")
+        return BeliefObservation(env) if self._flat else env
 
     def _observe(self) -> Array:
         simulator = self._episodes.simulator

@@ -1,6 +1,7 @@
 """What an agent is given, and what it must do."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -8,7 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Ints
-from ..errors import PormabError
+from ..errors import PormabError, check_integer
+from ..model.problem import Problem
+
+_BELIEF_TOLERANCE = 1e-3  # lets float32 and printed beliefs pass
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,51 @@ class View:
     signals: Ints  # [episode, arm]: the last ones; at first, each arm's count of signals
     actions: Ints  # [episode, arm]: the last ones; at first, 0
     step: int
+
+
+class HarnessView(View):
+    """A view that `evaluate` made, and that so needs no checking."""
+
+
+def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
+    """Check a view that a user made. A `timeless` agent can act after the horizon too."""
+    beliefs, shape = np.asarray(view.beliefs), problem._belief_shape
+    if beliefs.shape[1:] != shape:
+        fix = "; for one episode, pass beliefs[None]" * (beliefs.shape == shape)
+        raise PormabError(
+            f"the beliefs have shape {beliefs.shape}, and need the axes [episode, arm, state], "
+            f"of which [arm, state] must be {shape}{fix}"
+        )
+    if check_integer("the view's step", view.step, 0) >= problem.horizon:
+        late = f"past the problem's last step, {problem.horizon - 1}"
+        fix = "count from 0 in each episode, or make the agent for problem.replace(horizon=...)"
+        if not timeless:
+            raise PormabError(f"step {view.step} is {late}; {fix}")
+        warnings.warn(f"the step is {late}; {fix}", stacklevel=4)
+    if not isinstance(view, HarnessView):
+        broken = ~(np.isfinite(beliefs) & (beliefs > -_BELIEF_TOLERANCE)).all(axis=2)
+        if broken.any():
+            episode, arm = np.argwhere(broken)[0]
+            raise PormabError(
+                f"the belief of arm {arm} in episode {episode} is {beliefs[episode, arm]}; "
+                "give probabilities"
+            )
+        if (np.abs(beliefs.sum(axis=2) - 1) > _BELIEF_TOLERANCE).any():
+            warnings.warn("a belief in the view does not sum to 1; rescale it", stacklevel=4)
+
+
+class BatchRng(np.random.Generator):
+    """The generator that `evaluate` hands to `reset`. It tells `model_agent` which episodes."""
+
+    first = 0  # the number of the batch's first episode
+    seeds: Sequence[int] = ()
+
+
+class SmallerBatches(Exception):
+    """Has `evaluate` begin the batch again, and go on with at most `size` episodes in each."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
 
 
 @runtime_checkable

@@ -1,5 +1,6 @@
 """Running an agent's episodes."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..model.problem import Problem
 from ..model.simulator import REWARD, Simulator
 from ..solvers.control_variate import steady_rewards
 from ..solvers.shared import check_problem
-from .agent import Agent, View, agent_name
+from .agent import Agent, BatchRng, HarnessView, SmallerBatches, agent_name
 from .registry import as_agent, make_agent
 from .result import Result
 
@@ -56,42 +57,64 @@ def evaluate(
         raise PormabError(
             f"agent {agent_name(player)!r} was made for another problem; make it for this one"
         )
-    entries = problem.n_arms * max(arm.n_states for arm in problem.arm_types)
-    size = max(1, _BATCH_ENTRIES // entries)
-    raw, steady, seconds = np.zeros(episodes), np.zeros(episodes), 0.0
-    for first in range(0, episodes, size):
-        batch = slice(first, min(first + size, episodes))
-        simulator = Simulator(problem, batch.stop - first)
-        simulator.reset(episode_keys(seeds[batch]))
-        started = clock()
-        player.reset(batch.stop - first, agent_rng(seed, first))
-        seconds += clock() - started
-        beliefs = np.empty_like(simulator.beliefs)  # before each step
-        for step in range(problem.horizon):
-            if reduce_variance:
-                np.copyto(beliefs, simulator.beliefs)
-            seconds += _play_step(simulator, player)
-            raw[batch] += problem.discount**step * simulator.totals[:, REWARD]
-            if reduce_variance:
-                seen = simulator.actions, simulator.signals
-                steady[batch] += problem.discount**step * steady_rewards(
-                    problem, step, beliefs, *seen
-                )
-            if progress:
-                progress((first + (batch.stop - first) * (step + 1) / problem.horizon) / episodes)
+    size = max(1, _BATCH_ENTRIES // math.prod(problem._belief_shape))
+    raw, steady, seconds, first = np.zeros(episodes), np.zeros(episodes), 0.0, 0
+
+    def report(step: int) -> None:
+        if progress:
+            progress(
+                (first + min(size, episodes - first) * (step + 1) / problem.horizon) / episodes
+            )
+
+    while first < episodes:
+        batch, rng = slice(first, first + size), agent_rng(seed, first)
+        rng.first, rng.seeds = first, seeds[batch]
+        try:
+            raw[batch], steady[batch], spent = _play(problem, player, rng, reduce_variance, report)
+        except SmallerBatches as wish:
+            size = wish.size
+        else:
+            first, seconds = batch.stop, seconds + spent
     returns = steady if reduce_variance else raw.copy()
     return Result(problem, agent_name(player), returns, raw, seeds, seconds)
 
 
-def agent_rng(seed: int, first_episode: int) -> np.random.Generator:
+def agent_rng(seed: int, first_episode: int) -> BatchRng:
     """Each batch draws from its own stretch, and spawns each episode's own child."""
     sequence = np.random.SeedSequence(seed, spawn_key=(AGENT,), n_children_spawned=first_episode)
-    return np.random.Generator(np.random.Philox(sequence, counter=first_episode << 128))
+    return BatchRng(np.random.Philox(sequence, counter=first_episode << 128))
+
+
+def _play(
+    problem: Problem,
+    agent: Agent,
+    rng: BatchRng,
+    reduce_variance: bool,
+    report: Callable[[int], None],
+) -> tuple[Floats, Floats, float]:
+    """One batch's raw returns, its returns with the luck taken out, and the agent's time."""
+    count = len(rng.seeds)
+    simulator, (raw, steady) = Simulator(problem, count), np.zeros((2, count))
+    simulator.reset(episode_keys(rng.seeds))
+    started = clock()
+    agent.reset(count, rng)
+    seconds = clock() - started
+    beliefs = np.empty_like(simulator.beliefs)  # before each step
+    for step in range(problem.horizon):
+        if reduce_variance:
+            np.copyto(beliefs, simulator.beliefs)
+        seconds += _play_step(simulator, agent)
+        raw += problem.discount**step * simulator.totals[:, REWARD]
+        if reduce_variance:
+            seen = simulator.actions, simulator.signals
+            steady += problem.discount**step * steady_rewards(problem, step, beliefs, *seen)
+        report(step)
+    return raw, steady, seconds
 
 
 def _play_step(simulator: Simulator, agent: Agent) -> float:
     """Returns the agent's time."""
-    view = View(
+    view = HarnessView(
         simulator.beliefs.copy(),
         simulator.signals.copy(),
         simulator.actions.copy(),

@@ -90,6 +90,11 @@ class Problem(Frozen):
         return digest.hexdigest()
 
     @functools.cached_property
+    def _belief_shape(self) -> tuple[int, int]:
+        """`[arm, state]`, padded to the largest arm."""
+        return self.n_arms, max(arm.n_states for arm in self.arm_types)
+
+    @functools.cached_property
     def _tables(self) -> Tables:
         return pack(self.arm_types, self.type_of, self.budget)
 

@@ -12,11 +12,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 import pormab_gym as pg
 from pormab_agents.rl import PormabVecEnv
 
-# No overspending can happen, so the env and the harness need no luck of their own to agree.
-ROOMY = pg.make_problem(arms=3, budget=6, horizon=8)
+SMALL = pg.make_problem(arms=3, budget=2, horizon=8)
 
 
-def wrapped(wrappers, problem=ROOMY):
+def wrapped(wrappers, problem=SMALL):
     env = gym.make("PORMAB-v0", problem=problem)
     for wrapper in wrappers:
         env = wrapper(env)
@@ -37,10 +36,9 @@ def test_ppo_learns_on_the_plain_env_with_no_glue():
 
 @pytest.mark.parametrize("action", ["levels", "scores"])
 def test_our_vec_env_equals_the_dummy_one(action):
-    problem = ROOMY.replace(budget=2)
-    ours = PormabVecEnv(problem, 3, action=action)
+    ours = PormabVecEnv(SMALL, 3, action=action)
     wrappers = [pg.BeliefObservation] + [pg.ScoreActions] * (action == "scores")
-    theirs = DummyVecEnv([lambda: wrapped(wrappers, problem)] * 3)
+    theirs = DummyVecEnv([lambda: wrapped(wrappers)] * 3)
     ours.seed(5)
     theirs.seed(5)
     assert np.array_equal(ours.reset(), theirs.reset())
@@ -62,22 +60,27 @@ def test_make_vec_env_asks_for_pictures_and_gets_them_only_on_request():
     assert envs.get_images()[0].ndim == 3
 
 
+def as_dict(env):
+    return gym.wrappers.TimeAwareObservation(gym.wrappers.TimeLimit(env, 8), flatten=False)
+
+
 @pytest.mark.parametrize(
     ("algorithm", "wrappers"),
     [
         (PPO, []),
         (PPO, [pg.BeliefObservation, pg.TimeLeftObservation, pg.ScoreActions]),
         (PPO, [pg.BeliefObservation, lambda env: gym.wrappers.FrameStackObservation(env, 3)]),
+        (PPO, [pg.BeliefObservation, as_dict]),
         (DQN, [pg.BeliefObservation, pg.DiscreteActions]),
         (MaskablePPO, [pg.BeliefObservation, pg.OneArmAtATime]),
         (RecurrentPPO, [gym.wrappers.FlattenObservation]),
     ],
 )
 def test_a_model_plays_in_the_harness_exactly_as_in_its_env(algorithm, wrappers):
-    problem = ROOMY.replace(budget=2) if algorithm in (DQN, MaskablePPO) else ROOMY
-    env = wrapped(wrappers, problem)
-    model = algorithm("MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy", env, seed=1)
-    result = pg.evaluate(problem, pg.model_agent(model), 6)
+    env = wrapped(wrappers)
+    policy = "MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy"
+    model = algorithm("MultiInputPolicy" if as_dict in wrappers else policy, env, seed=1)
+    result = pg.evaluate(SMALL, pg.model_agent(model), 6)
     for seed, expected in zip(result.seeds, result.raw_returns, strict=True):
         observation, state, ended, rewards = env.reset(seed=seed)[0], None, False, []
         while not ended:
@@ -85,11 +88,21 @@ def test_a_model_plays_in_the_harness_exactly_as_in_its_env(algorithm, wrappers)
             action, state = model.predict(observation, state, deterministic=True, **masks)
             observation, reward, _, ended, info = env.step(action)
             rewards += [reward] * ("cost" in info)
-        assert np.polyval(rewards[::-1], problem.discount) == pytest.approx(expected)
+        assert np.polyval(rewards[::-1], SMALL.discount) == pytest.approx(expected)
+
+
+def test_a_model_that_samples_gives_one_result_for_one_seed():
+    model = PPO("MlpPolicy", wrapped([]))
+    agent = pg.model_agent(model, deterministic=False)
+    first = pg.evaluate(SMALL, agent, 5).returns.tolist()
+    assert pg.evaluate(SMALL, agent, 5).returns.tolist() == first
+    assert pg.evaluate(SMALL, pg.model_agent(model), 5).returns.tolist() != first
+    with pytest.warns(UserWarning, match="no effect on a function"):
+        pg.model_agent(np.zeros_like, wrapped([]), deterministic=False)
 
 
 def test_normalised_observations_and_plain_functions():
-    envs = VecNormalize(PormabVecEnv(ROOMY, 4))
+    envs = VecNormalize(PormabVecEnv(SMALL, 4))
     envs.obs_rms.mean[:] = 5
     seen = []
 
@@ -97,12 +110,12 @@ def test_normalised_observations_and_plain_functions():
         seen.append(observations)
         return np.zeros((len(observations), 3), int)
 
-    pg.evaluate(ROOMY, pg.model_agent(policy, envs), 2)
+    pg.evaluate(SMALL, pg.model_agent(policy, envs), 2)
     assert seen[0] == pytest.approx(np.full((2, 9), 1 / 3 - 5))
 
 
 def test_an_overspending_model_is_cut_down_as_in_training():
-    problem = ROOMY.replace(budget=1)
+    problem = SMALL.replace(budget=1)
     agent = pg.model_agent(lambda seen: np.full((len(seen), 3), 2), wrapped([], problem))
     greedy, random = pg.evaluate(problem, agent, 500), pg.evaluate(problem, "random", 500)
     assert greedy.mean == pytest.approx(random.mean, abs=5 * random.stderr)
@@ -112,7 +125,7 @@ def test_an_overspending_model_is_cut_down_as_in_training():
     ("env", "message"),
     [
         (lambda: wrapped([lambda env: pg.HiddenState(env, observe=True)]), "hidden states"),
-        (lambda: VecFrameStack(PormabVecEnv(ROOMY, 2), 2), "VecFrameStack cannot be replayed"),
+        (lambda: VecFrameStack(PormabVecEnv(SMALL, 2), 2), "VecFrameStack cannot be replayed"),
     ],
 )
 def test_what_cannot_be_scored_is_refused(env, message):

@@ -12,10 +12,12 @@ from .base import Planner
 class Greedy(Planner):
     """Takes the arm and action with the highest expected reward that fits, again and again."""
 
+    timeless = True
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._rewards = resting_values(problem, [0])
 
     def act(self, view: View) -> Ints:
-        rewards = look_up(self._rewards, 0, view.beliefs)
-        return by_priority(self.problem, rewards, self._luck(view), upgrade=False)
+        keys, rewards = self._luck(view), look_up(self._rewards, 0, view.beliefs)
+        return by_priority(self.problem, rewards, keys, upgrade=False)

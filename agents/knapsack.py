@@ -12,10 +12,12 @@ from .base import Planner
 class Knapsack(Planner):
     """Earns the most expected reward in this step that the budget allows."""
 
+    timeless = True
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._rewards = resting_values(problem, [0])
 
     def act(self, view: View) -> Ints:
-        rewards = look_up(self._rewards, 0, view.beliefs)
-        return choose_actions(self.problem, rewards, self._luck(view))
+        keys, rewards = self._luck(view), look_up(self._rewards, 0, view.beliefs)
+        return choose_actions(self.problem, rewards, keys)

@@ -22,5 +22,5 @@ class LagrangianKnapsack(Planner):
         self._values = values_at_price(problem, self.price)
 
     def act(self, view: View) -> Ints:
-        values = self._values.at(view.beliefs, view.step)
-        return choose_actions(self.problem, values, self._luck(view))
+        keys, values = self._luck(view), self._values.at(view.beliefs, view.step)
+        return choose_actions(self.problem, values, keys)

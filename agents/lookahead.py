@@ -36,6 +36,6 @@ class Lookahead(Planner):
         values = [look_up(self._values, slot, view.beliefs) for slot in range(3)]
         candidates = [by_priority(problem, values[0], keys, upgrade=False)]
         candidates += [choose_actions(problem, value, keys) for value in values]
-        depth = max(1, min(self.depth, problem.horizon - view.step))
+        depth = min(self.depth, problem.horizon - view.step)
         stacked, luck = np.stack(candidates, axis=1), branches(keys, -2)
         return best_candidates(problem, view.beliefs, stacked, luck, self.samples, depth)

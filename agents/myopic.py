@@ -17,5 +17,6 @@ class Myopic(Planner):
         self._values = resting_values(problem, [0, 1])
 
     def act(self, view: View) -> Ints:
+        keys = self._luck(view)
         values = look_up(self._values, int(view.step + 1 < self.problem.horizon), view.beliefs)
-        return choose_actions(self.problem, values, self._luck(view))
+        return choose_actions(self.problem, values, keys)

@@ -4,6 +4,7 @@ import numpy as np
 
 from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
+from pormab_gym.evaluation.agent import HarnessView
 from pormab_gym.model.simulator import Simulator
 
 from .base import Planner
@@ -26,10 +27,12 @@ class OpenLoop(Planner):
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
         self._planner.reset(episodes, rng)
         self._filter = Simulator(self._planner.problem, episodes)  # only its beliefs are used
-        self._filter.reset(np.zeros(episodes, dtype=np.uint64))
 
     def act(self, view: View) -> Ints:
-        if view.step:
-            self._filter.step(view.actions, cut=False)
+        self._follow(view)
         blind = self._filter
-        return self._planner.act(View(blind.beliefs, blind.signals, view.actions, view.step))
+        if view.step:
+            blind.step(view.actions, cut=False)
+        else:
+            blind.reset(np.zeros_like(blind.keys))
+        return self._planner.act(HarnessView(blind.beliefs, blind.signals, view.actions, view.step))

@@ -11,7 +11,8 @@ from .base import Planner
 class Passive(Planner):
     """Leaves every arm passive. Its value is the score's 0."""
 
-    given = "nothing"
+    given, timeless = "nothing", True
 
     def act(self, view: View) -> Ints:
+        self._check(view)
         return np.zeros(view.beliefs.shape[:2], dtype=np.int64)

@@ -10,7 +10,7 @@ from .base import Planner
 class Random(Planner):
     """Gives random arms random dearer actions, until no more fit the budget."""
 
-    given = "nothing"
+    given, timeless = "nothing", True
 
     def act(self, view: View) -> Ints:
         return at_random(self.problem._tables, self._luck(view))

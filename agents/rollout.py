@@ -42,7 +42,7 @@ class Rollout(Planner):
     def act(self, view: View) -> Ints:
         keys, left = self._luck(view), self.problem.horizon - view.step
         problem = self._shaped if left > self.depth else self.problem
-        depth, luck = max(1, min(self.depth, left)), branches(keys, -2)
+        depth, luck = min(self.depth, left), branches(keys, -2)
         totals = roll_out(problem, self._base, self.price, view.beliefs, luck, self.samples, depth)
         later_spend = totals[..., 1] - self._costs
         return choose_actions(problem, totals[..., 0] - self.price * later_spend, keys)

@@ -19,10 +19,11 @@ class Whittle(Planner):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._table = index_table(problem)
+        self._table, self.timeless = index_table(problem), problem.discount < 1
         if self._table.violation:
             warnings.warn(f"whittle may act poorly: {self._table.violation}", stacklevel=2)
 
     def act(self, view: View) -> Ints:
+        keys = self._luck(view)
         priorities = index_priorities(self.problem, self._table, view.beliefs, view.step)
-        return by_priority(self.problem, priorities, self._luck(view), upgrade=True)
+        return by_priority(self.problem, priorities, keys, upgrade=True)

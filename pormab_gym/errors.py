@@ -1,11 +1,15 @@
-"""The one exception for bad input, and checks of single arguments that raise it."""
+"""The one exception for bad input, checks of single arguments, and the one warning."""
 
 import difflib
 import math
 import numbers
 import os
+import sys
 import traceback
+import warnings
 from collections.abc import Iterable
+
+_LIBRARIES = ("pormab_gym.", "pormab_agents.", "gymnasium.", "stable_baselines3.")
 
 
 class PormabError(ValueError):
@@ -52,6 +56,14 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(value), known, n=1)
     hint = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
     raise PormabError(f"unknown {what} {_shown(value)}: {hint} from {', '.join(known)}")
+
+
+def ignored(what: str, why: str) -> None:
+    """Warn of input that changes nothing, at the caller's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{what} has no effect: {why}", stacklevel=level)
 
 
 def _shown(value: object) -> str:

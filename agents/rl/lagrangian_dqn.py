@@ -100,11 +100,14 @@ class LagrangianDQN(Learner):
 
 
 class _Decoder(Planner):
+    timeless = True
+
     def __init__(self, learner: LagrangianDQN, price: float) -> None:
         super().__init__(learner.problem)
         self._learner, self._price = learner, price
         self._charges = price * learner._features.costs[self.problem.type_of]
 
     def act(self, view: View) -> Ints:
+        keys = self._luck(view)
         values = self._learner.net_values(view.beliefs, self.problem.type_of, self._price)
-        return choose_actions(self.problem, values + self._charges, self._luck(view))
+        return choose_actions(self.problem, values + self._charges, keys)

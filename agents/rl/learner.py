@@ -17,10 +17,11 @@ from stable_baselines3.common.logger import Logger
 
 from pormab_gym import Agent, PormabError, Problem, Training, View, evaluate
 from pormab_gym.compiled import clock
-from pormab_gym.errors import check_choice, check_flag, check_integer, check_real
+from pormab_gym.errors import check_choice, check_flag, check_integer, check_real, ignored
 from pormab_gym.evaluation.global_luck import GlobalLuck
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
 from pormab_gym.files.text import PathLike, at
+from pormab_gym.solvers.horizon import check_episode_length
 
 from . import checkpoint as checkpoints
 
@@ -56,6 +57,7 @@ class Learner(abc.ABC):
         progress: Callable[[float], object] | None = None,
         **settings: Any,
     ) -> None:
+        check_episode_length(problem, "playing episodes")
         self.problem, self._made_for = problem, problem.fingerprint
         self.gamma = problem.discount if problem.discount < 1 else 1 - 1 / (1 + problem.horizon)
         self.config = config = checkpoints.Config(
@@ -68,10 +70,16 @@ class Learner(abc.ABC):
         )
         self.extras: checkpoints.Arrays = {}  # what a subclass keeps beside the weights
         folder, arrays = None if out is None else Path(str(out)), None
+        if transfer and checkpoint is None:
+            ignored("transfer", "no checkpoint is given")
+        if "noise" in settings and config.settings["action"] != "scores":
+            ignored("noise", "it explores scores, and the actions are levels")
         if checkpoint is not None:
             if settings or out is not None:
                 raise PormabError("a checkpoint brings its own settings: give no others, nor out")
             arrays = self._load(Path(str(checkpoint)), check_flag("transfer", transfer))
+            if seed not in (0, self.config.seed):
+                ignored(f"seed={seed}", f"the checkpoint was trained with {self.config.seed}")
         elif folder is not None and (folder / "config.json").exists():
             arrays = self._load(folder, None)
         self.settings: dict[str, Any] = self.config.settings

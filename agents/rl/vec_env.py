@@ -8,8 +8,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from pormab_gym import Problem, ScoreActions
 from pormab_gym.envs.actions import ScoreDecoder
+from pormab_gym.envs.episodes import OnEpisodes
 from pormab_gym.envs.vector import PormabVectorEnv
-from pormab_gym.errors import check_choice
+from pormab_gym.errors import check_choice, ignored
 
 
 class BatchVecEnv(VecEnv):
@@ -38,7 +39,7 @@ class BatchVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-class PormabVecEnv(BatchVecEnv):
+class PormabVecEnv(OnEpisodes, BatchVecEnv):
     """Many PORMAB envs in one compiled step, for Stable-Baselines3.
 
     Args:
@@ -61,7 +62,7 @@ class PormabVecEnv(BatchVecEnv):
         self._native = native = PormabVectorEnv(
             n_envs, observation=observation, autoreset_mode="Disabled", **arguments
         )
-        self.problem, self.render_mode = native.problem, native.render_mode
+        self._episodes = native._episodes
         single, self._decode = native.sub_env(), None
         if check_choice("action", action, ("levels", "scores")) == "scores":
             single, self._decode = ScoreActions(single), ScoreDecoder(self.problem)
@@ -69,13 +70,15 @@ class PormabVecEnv(BatchVecEnv):
         super().__init__(n_envs, single.observation_space, single.action_space)
 
     def reset(self) -> np.ndarray[Any, Any]:
-        observations, _ = self._native.reset(seed=self._seeds)
+        options = {key: value for own in self._options for key, value in own.items()}
+        observations, _ = self._native.reset(seed=self._seeds, options=options)
         self._reset_seeds()
+        self._reset_options()
         self._returns = np.zeros(self.num_envs)
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
-        actions, simulator = self._actions, self._native._episodes.simulator
+        actions, simulator = self._actions, self._episodes.simulator
         if self._decode:
             actions = self._decode(simulator, np.asarray(actions))
         observations, rewards, _, ended, info = self._native.step(actions)
@@ -93,5 +96,14 @@ class PormabVecEnv(BatchVecEnv):
             self._returns[:] = 0
         return observations, rewards.astype(np.float32), ended, infos
 
+    def render(self, mode: str | None = None) -> Any:
+        """With `render_mode="ansi"`, the sub-envs' texts one under another."""
+        if self.render_mode == "ansi" and mode in (None, "ansi"):
+            return "\n\n".join(self._native.render())
+        return super().render(mode)
+
     def get_images(self) -> Sequence[np.ndarray[Any, Any] | None]:
-        return self._native.render() or [None] * self.num_envs
+        if self.render_mode != "rgb_array":
+            ignored("get_images", "pictures need render_mode='rgb_array'")
+            return [None] * self.num_envs
+        return list(self._native.render())

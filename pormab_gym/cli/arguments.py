@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..errors import PormabError, check_choice
+from ..errors import PormabError, check_choice, ignored
 from ..model.problem import Problem
 from ..scenarios.families import ENV_IDS, make_problem
 from ..scenarios.suites import SUITES
@@ -33,10 +33,16 @@ def named_options(texts: Iterable[str]) -> list[tuple[str, dict[str, Any]]]:
             if not equals:
                 found.append((word, {}))
             elif found and key.isidentifier():
-                found[-1][1][key] = value if key in _PATHS else _value(value)
+                set_option(found[-1][1], key, value if key in _PATHS else _value(value))
             else:
                 raise PormabError(f"{word!r} must follow a name, as in name,option=value")
     return found
+
+
+def set_option(options: dict[str, Any], key: str, value: object) -> None:
+    if options.get(key, value) != value:
+        ignored(f"{key}={options[key]}", f"{key} is given again, as {value}")
+    options[key] = value
 
 
 def one_named(text: str) -> tuple[str, dict[str, Any]]:

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from rich.progress import Progress, TaskID
 
-from ..errors import PormabError, check_integer, check_real
+from ..errors import PormabError, check_integer, check_real, ignored
 from ..evaluation.cells import Entrant
 from ..evaluation.formats import WRITERS, write_report
 from ..evaluation.leaderboard import Leaderboard, Target, Watcher
@@ -21,9 +21,10 @@ from ..evaluation.results_file import Protocol, read_runs
 from ..evaluation.runner import MOST_EPISODES
 from ..evaluation.store import Store, open_store
 from ..evaluation.tables import LEGEND, all_tables
-from ..files.text import check_writable
+from ..files.text import at, check_writable
 from ..scenarios.families import make_problem
 from ..scenarios.suites import SUITES
+from ..solvers.horizon import check_episode_length
 from ..text import printable
 from .arguments import named_options, read_problem
 from .output import print_table, progress_bars, say
@@ -79,6 +80,8 @@ def leaderboard(
         check_integer("--episodes", episodes, 2, MOST_EPISODES)
     if time_limit is not None:
         check_real("--time-limit", time_limit, 0.001, 1e9)
+    if scheduler is not None and workers != 1:
+        ignored("--workers", "the cluster runs a cell on each of its threads")
     entrants = _entrants(agents)
     targets = _targets(scenarios or ["quick"], episodes, seed, not raw)
     only_ranking = out is not None and out.suffix.lower() in WRITERS
@@ -150,13 +153,17 @@ def _targets(texts: list[str], episodes: int | None, seed: int, reduced: bool) -
             found = [(read_problem(text), _EPISODES)]
         for problem, usual in found:
             name = str(problem.name)
+            with at(name):
+                check_episode_length(problem, "playing episodes")
             if any(
                 t.name == name and t.problem.fingerprint != problem.fingerprint
                 for t in targets.values()
             ):
                 name = f"{name} ({problem.fingerprint[:8]})"
             protocol = Protocol(episodes=episodes or usual, seed=seed, reduce_variance=reduced)
-            targets.setdefault(problem.fingerprint, Target(name, problem, protocol))
+            first = targets.setdefault(problem.fingerprint, Target(name, problem, protocol))
+            if first.name != name:
+                ignored(repr(name), f"it is the same problem as {first.name!r}")
     return list(targets.values())
 
 

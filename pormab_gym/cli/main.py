@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 
 import typer
 
@@ -32,10 +33,12 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name in any script, on any terminal
     try:
-        app(prog_name="pormab")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: say(f"Warning: {text}", stderr=True)
+            app(prog_name="pormab")
     except PormabError as error:
         say(f"Error: {error}", stderr=True)
         sys.exit(2)
     except MemoryError:
-        say("Error: out of memory; use fewer arms or episodes, or smaller arms", stderr=True)
+        say("Error: out of memory; use fewer arms, episodes or steps, or smaller arms", stderr=True)
         sys.exit(2)

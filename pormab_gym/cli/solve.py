@@ -8,7 +8,7 @@ import numpy as np
 import typer
 
 from ..arrays import Floats
-from ..errors import PormabError, check_integer
+from ..errors import PormabError, check_integer, ignored
 from ..files.text import at
 from ..solvers.bound import DEFAULT_TOL, lagrangian_bound
 from ..solvers.horizon import passive_value
@@ -38,6 +38,8 @@ def bound(
 ) -> None:
     """Prove an upper bound on every policy's value."""
     problem = read_problem(scenario)
+    if horizon is not None and infinite:
+        ignored("--horizon", "--infinite is given too")
     if horizon is not None:
         problem = problem.replace(horizon=horizon)
     if plot is not None:
@@ -89,6 +91,8 @@ def indices(
 ) -> None:
     """Compute an arm's Whittle indices, and test indexability."""
     problem = read_problem(scenario)
+    if price is not None and plot is None:
+        ignored("--price", "it is for --plot")
     if discount is not None:
         problem = problem.replace(discount=discount)
     if plot is not None:

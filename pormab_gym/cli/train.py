@@ -12,7 +12,7 @@ from ..evaluation.agent import Training
 from ..evaluation.registry import load_factory, make_agent
 from ..evaluation.runner import evaluate
 from ..text import printable
-from .arguments import ProblemArgument, one_named, read_problem
+from .arguments import ProblemArgument, one_named, read_problem, set_option
 from .output import progress_bars, say
 
 
@@ -39,9 +39,9 @@ def train(
         factory = load_factory(name)
     if not getattr(factory, "learns", False):
         raise PormabError(f"agent {name!r} does not learn; choose a learner, such as ppo")
-    options |= {
-        key: value for key, value in (("steps", steps), ("seed", seed)) if value is not None
-    }
+    for key, value in (("steps", steps), ("seed", seed), ("out", str(out))):
+        if value is not None:
+            set_option(options, key, value)
     try:
         with _faults_of(name), progress_bars() as bars:
             task = bars.add_task(printable(f"Training {name}"), total=1)

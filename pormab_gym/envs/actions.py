@@ -16,7 +16,7 @@ from ..model.tables import ACTIONS, planning_limit
 from ..solvers.joint_actions import feasible_actions
 from ..solvers.knapsack import choose_actions
 from .episodes import sizes
-from .observations import BeliefObservation, Env, Step, base_env
+from .observations import BeliefObservation, Env, Step, base_env, layers_of, warn_of_bypass
 
 
 def _simulator_under(env: Env, wrapper: object) -> Simulator:
@@ -129,10 +129,11 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         self.action_space = gym.spaces.Discrete(self._width)
         inner = gym.spaces.flatten_space(env.observation_space)
         assert isinstance(inner, gym.spaces.Box)
-        layer = env
-        while isinstance(layer, gym.Wrapper) and not isinstance(layer, BeliefObservation):
-            layer = layer.env
-        self._own = self._simulator.beliefs.shape[2] * isinstance(layer, BeliefObservation)
+        layers, self._own = layers_of(env), 0
+        for depth, layer in enumerate(layers):
+            if isinstance(layer, BeliefObservation):
+                self._own = self._simulator.beliefs.shape[2]
+                warn_of_bypass(layers[:depth], "the arm's own belief that OneArmAtATime adds")
         extra = np.ones(2 * problem.n_arms + 1 + self._own)
         low, high = np.append(inner.low, 0 * extra), np.append(inner.high, extra)
         self.observation_space = gym.spaces.Box(low.astype(np.float32), high.astype(np.float32))

@@ -8,14 +8,16 @@ from ..arrays import Ints
 from .episodes import (
     RENDER_MODES,
     Episodes,
+    OnEpisodes,
     ProblemSource,
     action_space,
+    check_no_options,
     resolve_problem,
     signal_space,
 )
 
 
-class PormabEnv(gym.Env[Ints, Ints]):
+class PormabEnv(OnEpisodes, gym.Env[Ints, Ints]):
     """Spend a budget on arms whose states cannot be seen.
 
     **Action:** `MultiDiscrete`, one level an arm.
@@ -50,15 +52,15 @@ class PormabEnv(gym.Env[Ints, Ints]):
         scenario: str = "PORMAB-v0",
         **arguments: Any,
     ) -> None:
-        self.problem = resolve_problem(problem, scenario, arguments)
+        problem = resolve_problem(problem, scenario, arguments)
+        self._episodes = Episodes(problem, 1, on_overspend, render_mode)
         self.observation_space = signal_space(self.problem)
         self.action_space = action_space(self.problem)
-        self.render_mode = render_mode
-        self._episodes = Episodes(self.problem, 1, on_overspend, render_mode)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Ints, dict[str, Any]]:
+        check_no_options(options)
         super().reset(seed=seed)
         self._episodes.reset([seed], self.np_random)
         return self._episodes.simulator.observations[0].copy(), {}

@@ -1,7 +1,7 @@
 """What the env and the vector env share: the problem, spaces, seeding and pictures."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Ints
-from ..errors import PormabError, check_choice
+from ..errors import PormabError, check_choice, ignored
 from ..model.luck import NEXT_EPISODE, branches, episode_keys
 from ..model.problem import Problem
 from ..model.simulator import Simulator
@@ -75,6 +75,16 @@ class FlatBeliefs:
         return (beliefs.ravel() if self._kept is None else beliefs.take(self._kept)).astype("f")
 
 
+def _checked_mode(mode: str | None) -> str | None:
+    return None if mode is None else check_choice("render_mode", mode, RENDER_MODES)
+
+
+def check_no_options(options: Mapping[str, Any] | None, known: Collection[str] = ()) -> None:
+    for key in options or ():
+        if key not in known:
+            ignored(f"reset(options={{{key!r}: ...}})", "give the problem's arguments to gym.make")
+
+
 class Episodes:
     """A simulator with Gymnasium's seeding and ending, and a record for pictures."""
 
@@ -83,9 +93,7 @@ class Episodes:
     ) -> None:
         self.simulator = Simulator(problem, count)
         self.cut = check_choice("on_overspend", on_overspend, ("cut", "raise")) == "cut"
-        if render_mode is not None:
-            check_choice("render_mode", render_mode, RENDER_MODES)
-        self.render_mode = render_mode
+        self.render_mode = _checked_mode(render_mode)
         self.horizon = problem.horizon
         self.started = False
         self._actions: list[NDArray[np.int16]] = []  # [step][episode, arm], kept only to render
@@ -130,7 +138,7 @@ class Episodes:
     def render(self, episode: int) -> Frame | None:
         if self.render_mode is None:
             return None
-        if not self.started:
+        if not self.started or len(self._actions) != self.simulator.steps:
             raise gym.error.ResetNeeded("there is nothing to render: call reset() first")
         from .story import replay
 
@@ -143,3 +151,30 @@ class Episodes:
         from .render_picture import render_picture  # loads matplotlib
 
         return render_picture(story)
+
+
+class OnEpisodes:
+    """An env's attributes that are really its episodes', so that none can be set in vain."""
+
+    _episodes: Episodes
+
+    @property
+    def problem(self) -> Problem:
+        return self._episodes.simulator.problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        if getattr(problem, "fingerprint", None) != self.problem.fingerprint:
+            raise PormabError(
+                "an env's problem cannot be changed, since its spaces and wrappers are built on "
+                "it; make a new env, as in gym.make('PORMAB-v0', problem=other)"
+            )
+        self._episodes.simulator.problem = problem  # only names differ
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._episodes.render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        self._episodes.render_mode = _checked_mode(mode)

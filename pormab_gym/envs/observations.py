@@ -1,13 +1,14 @@
 """Wrappers that change what is observed."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
+from gymnasium.wrappers import DelayObservation, OrderEnforcing, PassiveEnvChecker, TimeLimit
 from numpy.typing import NDArray
 
-from ..errors import PormabError
+from ..errors import PormabError, ignored
 from ..model.simulator import Simulator
 from ..model.tables import REWARDS, STATES
 from .env import PormabEnv
@@ -15,6 +16,9 @@ from .episodes import FlatBeliefs, sizes
 
 Env = gym.Env[Any, Any]
 Step = tuple[Any, Any, bool, bool, dict[str, Any]]
+
+_KEEP_OBSERVATIONS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
+_BLUR = (DelayObservation, gym.wrappers.TransformObservation)
 
 
 def base_env(env: Env, wrapper: object) -> PormabEnv:
@@ -32,6 +36,14 @@ def layers_of(env: Env) -> list[Env]:
     return [env, *layers_of(env.env)] if isinstance(env, gym.Wrapper) else [env]
 
 
+def warn_of_bypass(layers: list[Env], exact: str) -> None:
+    """`exact` is read off the env itself, past any of `layers` that would delay or blur it."""
+    for layer in layers:
+        theirs = not type(layer).__module__.startswith(("gymnasium.", "pormab_gym."))
+        if type(layer) in _BLUR or (theirs and isinstance(layer, gym.ObservationWrapper)):
+            ignored(f"{type(layer).__name__}, for {exact},", "apply it outside that wrapper")
+
+
 class _SimulatorObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructorArgs):
     """Reads its observation off the env's simulator."""
 
@@ -42,14 +54,6 @@ class _SimulatorObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstru
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
 
-    def _replace_signals(self, space: gym.Space[Any]) -> None:
-        if self.env.observation_space != self.unwrapped.observation_space:
-            raise PormabError(
-                f"{type(self).__name__} would discard what another wrapper put in the "
-                "observation; apply it before that wrapper"
-            )
-        self.observation_space = space
-
 
 class BeliefObservation(_SimulatorObservation):
     """Observe each arm's exact belief about its state: a flat float32 `Box`, arm after arm."""
@@ -57,10 +61,24 @@ class BeliefObservation(_SimulatorObservation):
     def __init__(self, env: Env) -> None:
         super().__init__(env)
         self._flat = FlatBeliefs(self._simulator.problem)
-        self._replace_signals(self._flat.space)
+        self.observation_space = self._flat.space
+        # The wrappers that might change the signals, which is then seen at a step.
+        self._under = [one for one in layers_of(env)[:-1] if type(one) not in _KEEP_OBSERVATIONS]
+        delays = (isinstance(one, DelayObservation) and one.delay for one in self._under)
+        if env.observation_space != self.unwrapped.observation_space or any(delays):
+            self._refuse()
 
     def observation(self, observation: Any) -> NDArray[np.float32]:
+        if self._under and not np.array_equal(observation, self._simulator.observations[0]):
+            self._refuse()
         return self._flat.alone(self._simulator.beliefs)
+
+    def _refuse(self) -> NoReturn:
+        names = " or ".join(type(layer).__name__ for layer in self._under)
+        raise PormabError(
+            f"BeliefObservation would discard what {names} did to the observation; "
+            "apply it before that wrapper"
+        )
 
 
 class TimeLeftObservation(_SimulatorObservation):
@@ -101,6 +119,7 @@ class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         self.observe = observe
         self._states = sizes(self._simulator.problem, STATES)
         if observe:
+            warn_of_bypass(layers_of(env), "the states that HiddenState shows")
             self.observation_space = gym.spaces.MultiDiscrete(self._states)
 
     def reset(

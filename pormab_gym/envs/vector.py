@@ -15,8 +15,10 @@ from .episodes import (
     RENDER_MODES,
     Episodes,
     FlatBeliefs,
+    OnEpisodes,
     ProblemSource,
     action_space,
+    check_no_options,
     resolve_problem,
     signal_space,
 )
@@ -25,7 +27,7 @@ from .observations import BeliefObservation, Env
 Array = NDArray[Any]
 
 
-class PormabVectorEnv(VectorEnv[Array, Ints, Array]):
+class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
     """`num_envs` copies of `PormabEnv`, with the trajectories that `SyncVectorEnv` would give.
 
     All sub-envs end in the same step, and are reset together.
@@ -56,13 +58,13 @@ class PormabVectorEnv(VectorEnv[Array, Ints, Array]):
         **arguments: Any,
     ) -> None:
         self.num_envs = check_integer("num_envs", num_envs, 1)
-        self.problem = resolve_problem(problem, scenario, arguments)
+        problem = resolve_problem(problem, scenario, arguments)
+        self._episodes = Episodes(problem, self.num_envs, on_overspend, render_mode)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self._mode = AutoresetMode(
             check_choice("autoreset_mode", mode, [known.value for known in AutoresetMode])
         )
         self.metadata = self.metadata | {"autoreset_mode": self._mode}
-        self.render_mode = render_mode
         beliefs = check_choice("observation", observation, ("signals", "beliefs")) == "beliefs"
         self._flat = FlatBeliefs(self.problem) if beliefs else None
         self.single_observation_space = (
@@ -71,7 +73,6 @@ class PormabVectorEnv(VectorEnv[Array, Ints, Array]):
         self.single_action_space = action_space(self.problem)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._episodes = Episodes(self.problem, self.num_envs, on_overspend, render_mode)
 
     def reset(
         self,
@@ -80,6 +81,7 @@ class PormabVectorEnv(VectorEnv[Array, Ints, Array]):
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
         """Sub-env `i` gets the seed `seed + i`, or `seed[i]`."""
+        check_no_options(options, known=["reset_mask"])
         if not np.all((options or {}).get("reset_mask", True)):
             raise PormabError(
                 "the sub-envs are reset together; for a partial reset_mask use "

@@ -29,7 +29,7 @@ class View:
 
 
 class HarnessView(View):
-    """A view that `evaluate` made, and that so needs no checking."""
+    """A view that this package made, whose beliefs so need no checking."""
 
 
 def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
@@ -46,7 +46,7 @@ def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
         fix = "count from 0 in each episode, or make the agent for problem.replace(horizon=...)"
         if not timeless:
             raise PormabError(f"step {view.step} is {late}; {fix}")
-        warnings.warn(f"the step is {late}; {fix}", stacklevel=4)
+        warnings.warn(f"the step is {late}; {fix}", stacklevel=2)
     if not isinstance(view, HarnessView):
         broken = ~(np.isfinite(beliefs) & (beliefs > -_BELIEF_TOLERANCE)).all(axis=2)
         if broken.any():
@@ -56,7 +56,7 @@ def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
                 "give probabilities"
             )
         if (np.abs(beliefs.sum(axis=2) - 1) > _BELIEF_TOLERANCE).any():
-            warnings.warn("a belief in the view does not sum to 1; rescale it", stacklevel=4)
+            warnings.warn("a belief in the view does not sum to 1; rescale it", stacklevel=2)
 
 
 class BatchRng(np.random.Generator):

@@ -9,7 +9,6 @@ import contextlib
 import copy
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -20,7 +19,7 @@ from gymnasium.vector.utils import batch_space, iterate
 
 from ..arrays import Ints
 from ..envs.observations import Env, HiddenState, base_env, layers_of
-from ..errors import PormabError, check_flag
+from ..errors import PormabError, check_flag, ignored
 from ..model.luck import spawned_keys
 from .agent import Agent, BatchRng, SmallerBatches, View, check_view
 from .audit import Audit, Record, wrappers_luck
@@ -50,7 +49,7 @@ def model_agent(model: Any, env: Any = None, *, deterministic: bool = True) -> A
     if not hasattr(model, "predict") and not callable(model):
         raise PormabError("model must have a predict method, or be a function of observations")
     if not check_flag("deterministic", deterministic) and not hasattr(model, "predict"):
-        warnings.warn("deterministic=False has no effect on a function: sample in it", stacklevel=2)
+        ignored("deterministic=False", "the model is a function, and does its own sampling")
     return ModelAgent(model, env, bool(deterministic))
 
 

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..compiled import clock
-from ..errors import PormabError, check_integer
+from ..errors import PormabError, check_flag, check_integer
 from ..model.luck import episode_keys
 from ..model.problem import Problem
 from ..model.simulator import REWARD, Simulator
 from ..solvers.control_variate import steady_rewards
+from ..solvers.horizon import check_episode_length
 from ..solvers.shared import check_problem
 from .agent import Agent, BatchRng, HarnessView, SmallerBatches, agent_name
 from .registry import as_agent, make_agent
@@ -49,7 +50,8 @@ def evaluate(
         reduce_variance: take the luck out of `returns` with a control variate, without bias.
         progress: called now and then with the share done.
     """
-    check_problem(problem)
+    check_episode_length(check_problem(problem), "playing episodes")
+    reduce_variance = check_flag("reduce_variance", reduce_variance)
     episodes = check_integer("episodes", episodes, 1, MOST_EPISODES)
     seeds = stream_seeds(seed, EPISODES, episodes)
     player = make_agent(agent, problem) if isinstance(agent, str) else as_agent(agent)

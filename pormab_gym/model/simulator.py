@@ -48,10 +48,9 @@ class Simulator:
 
     def __init__(self, problem: Problem, episodes: int) -> None:
         self.problem = problem
-        widest = max(arm.n_states for arm in problem.arm_types)
         self.keys: Keys = np.zeros(episodes, dtype=np.uint64)  # [episode]
         self.states: Ints = np.zeros((episodes, problem.n_arms), dtype=np.int64)
-        self.beliefs: Floats = np.zeros((episodes, problem.n_arms, widest))  # zero-padded
+        self.beliefs: Floats = np.zeros((episodes, *problem._belief_shape))  # zero-padded
         # [episode, 2 * arm]: each arm's last signal, then each arm's last executed action
         self.observations: Ints = np.zeros((episodes, 2 * problem.n_arms), dtype=np.int64)
         self.totals: Floats = np.zeros((episodes, 3))  # of the last step, over all arms

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import PormabError, check_choice, check_real
+from ..errors import PormabError, check_choice, check_flag, check_real
 from ..model.problem import Problem
 from .arm_solver import ArmSolver
 from .graph import is_observed
-from .horizon import top_price
+from .horizon import check_episode_length, top_price
 from .observed import observed_bound
 from .one_price import solve_one_price
 from .relaxation import Relaxation, Solution, Tolerance
@@ -56,16 +56,18 @@ def lagrangian_bound(
             size and number.
     """
     check_problem(problem)
+    infinite = check_flag("infinite", infinite)
     tolerance = Tolerance(per_arm=check_real("tol", tol, 0))
     if check_choice("prices", prices, ("one", "per-step")) == "one":
         if infinite and all(map(is_observed, problem.arm_types)):
             lower, upper, price = observed_bound(problem, tol)
             if upper - lower <= tol * problem.n_arms:
                 return Bound(lower, upper, np.array([price]), True)
-        found = _one_price(problem, bool(infinite), tolerance, max_points)
+        found = _one_price(problem, infinite, tolerance, max_points)
         return Bound(found.lower, found.upper, found.prices.copy(), found.converged)
     if infinite:
         raise PormabError("per-step prices need a finite horizon; use prices='one' with infinite")
+    check_episode_length(problem, "per-step prices")
     found = solve_step_prices(_one_price(problem, False, tolerance, max_points), tolerance)
     # Steps too far discounted to matter are not solved for, and keep the last price.
     by_step = np.pad(found.prices, (0, problem.horizon - len(found.prices)), "edge")

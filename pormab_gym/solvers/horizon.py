@@ -12,7 +12,8 @@ from ..model.problem import Problem
 
 # Steps that weigh less than this together are left out; `rounding_margin` covers them.
 _NEGLIGIBLE = 1e-14
-MOST_STEPS = 100_000
+MOST_STEPS = 100_000  # that are not negligible, for a solver
+LONGEST_EPISODE = 1_000_000  # for work that is done for every step, negligible or not
 
 
 class Horizon(NamedTuple):
@@ -29,12 +30,10 @@ class Horizon(NamedTuple):
                     "an infinite horizon needs a discount below 1; lower it or use a finite horizon"
                 )
             return cls(discount, None)
-        steps = check_integer("horizon", steps, 1)
-        if discount < 1:
-            steps = min(steps, math.ceil(math.log(_NEGLIGIBLE) / math.log(max(discount, 1e-300))))
+        steps = cls(discount, check_integer("horizon", steps, 1)).steps_that_matter
         if steps > MOST_STEPS:
             raise PormabError(
-                f"{steps:,} steps matter at discount {discount:g}, and the solvers take at most "
+                f"{steps:,} steps matter at discount {discount:.16g}, and the solvers take at most "
                 f"{MOST_STEPS:,}; shorten the horizon or lower the discount"
             )
         return cls(discount, steps)
@@ -42,6 +41,13 @@ class Horizon(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, infinite: bool = False) -> "Horizon":
         return cls.checked(problem.discount, None if infinite else problem.horizon)
+
+    @property
+    def steps_that_matter(self) -> int:
+        if self.discount == 1:
+            return self.steps or 0
+        most = math.ceil(math.log(_NEGLIGIBLE) / math.log(max(self.discount, 1e-300)))
+        return min(self.steps or most, most)
 
     @property
     def weights(self) -> Floats:
@@ -57,6 +63,16 @@ class Horizon(NamedTuple):
             return float(self.steps or 0)
         tail = 0.0 if self.steps is None else self.discount**self.steps
         return (1 - tail) / (1 - self.discount)
+
+
+def check_episode_length(problem: Problem, work: str) -> None:
+    if problem.horizon > LONGEST_EPISODE:
+        matter = Horizon(problem.discount, problem.horizon).steps_that_matter
+        why = f": at this discount only the first {matter:,} count" * (matter <= LONGEST_EPISODE)
+        raise PormabError(
+            f"the horizon of {problem.horizon:,} steps is over the limit of {LONGEST_EPISODE:,} "
+            f"for {work}; shorten it{why}"
+        )
 
 
 def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Keys
-from ..errors import check_choice, check_integer, check_real
+from ..errors import check_choice, check_flag, check_integer, check_real
 from ..model.luck import branches, episode_keys, sample_keys
 from ..model.problem import Problem
 from .arm_solver import ArmSolver, Outcome, cover
@@ -70,7 +70,7 @@ def two_timescale(
     rollouts = check_choice("values", values, ("pbvi", "rollout")) == "rollout"
     points = check_integer("points", (24 if rollouts else 100) if points is None else points, 1)
     price, tol = check_real("price", price, 0), check_real("tol", tol, 0)
-    proof = Relaxation(check_problem(problem), infinite, None)
+    proof = Relaxation(check_problem(problem), check_flag("infinite", infinite), None)
     relaxation = proof.fork([cover(s.arm, s.graph, s.roots, points) for s in proof.solvers])
     horizon = relaxation.horizon
     allowance = relaxation.budget * horizon.length

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiled import kernel, leaf, over_ranges
-from ..errors import PormabError
 from ..model.problem import Problem
 from ..model.tables import STATES
 from .envelope import BLOCK, best_in_block
@@ -71,9 +70,6 @@ def best_rows(table: VectorTable, beliefs: Floats) -> Ints:
 def _search(table: VectorTable, slot: int, beliefs: Floats, answer: int) -> Floats:
     """`answer` picks a row of `best_in_block`'s output."""
     beliefs = np.ascontiguousarray(beliefs, dtype=np.float64)
-    shape = (len(table.members), int(table.states.max()))
-    if beliefs.shape[1:] != shape:
-        raise PormabError(f"the beliefs have shape {beliefs.shape}; [arm, state] must be {shape}")
     found = np.empty((*beliefs.shape[:2], table.counts.shape[2]))
     over_ranges(
         lambda first, last: _look_up(table, slot, beliefs[first:last], answer, found[first:last]),

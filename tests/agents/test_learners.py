@@ -100,6 +100,22 @@ def test_a_checkpoint_is_refused_where_it_does_not_fit(name, problem, options, m
         pg.make_agent(name, problem, checkpoint=SAMPLE, **options)
 
 
+@pytest.mark.parametrize(
+    ("options", "idle"),
+    [
+        ({"checkpoint": SAMPLE, "seed": 99}, "seed=99"),
+        ({"steps": 1, "rounds": 1, "n_envs": 2, "batch_size": 8, "transfer": True}, "transfer"),
+        (
+            {"steps": 1, "rounds": 1, "n_envs": 2, "batch_size": 8, "action": "levels", "noise": 1},
+            "noise",
+        ),
+    ],
+)
+def test_an_option_that_changes_nothing_gets_a_warning(options, idle):
+    with pytest.warns(UserWarning, match=f"{idle} has no effect"):
+        pg.make_agent("ppo", COINS, **options)
+
+
 def test_a_folder_with_other_settings_or_damaged_weights_is_refused(tmp_path):
     shutil.copytree(SAMPLE, tmp_path, dirs_exist_ok=True)
     with pytest.raises(pg.PormabError, match="was begun with steps="):

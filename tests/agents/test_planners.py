@@ -152,9 +152,38 @@ def test_rollouts_improve_on_their_base_policies():
     assert min(scores["lookahead"], scores["rollout"]) > 90
 
 
-@pytest.mark.parametrize("name", ["rollout", "lookahead", "lp-update", "whittle"])
-def test_beliefs_of_another_shape_are_refused(name):
-    agent, nothing = pg.make_agent(name, tiny("three-arms")), np.zeros((1, 2), int)
+@pytest.mark.parametrize("name", PLANNERS)
+def test_a_view_that_cannot_be_right_is_named(name):
+    problem, nothing = tiny("three-arms"), np.zeros((1, 3), int)
+    agent, even = pg.make_agent(name, problem), np.full((1, 3, 3), 1 / 3)
     agent.reset(1, np.random.default_rng(0))
-    with pytest.raises(pg.PormabError, match=r"must be \(3, 3\)"):
-        agent.act(pg.View(np.full((1, 2, 3), 1 / 3), nothing, nothing, 0))
+
+    def act(beliefs, step=0):
+        return agent.act(pg.View(beliefs, nothing, nothing, step))
+
+    for arguments, message in [
+        ([even[:, :2]], r"must be \(3, 3\)$"),
+        ([even[0]], r"\[episode, arm, state\].*pass beliefs\[None\]"),
+        ([even * [[1], [np.nan], [1]]], "belief of arm 1 in episode 0"),
+        ([even, -1], "step must be a whole number of at least 0"),
+    ]:
+        with pytest.raises(pg.PormabError, match=message):
+            act(*arguments)
+    with pytest.warns(UserWarning, match="does not sum to 1"):
+        act(2 * even)
+    late = f"past the problem's last step, {problem.horizon - 1}"
+    if name in ("passive", "random", "greedy", "knapsack", "whittle"):  # these are still right
+        with pytest.warns(UserWarning, match=late):
+            act(even, problem.horizon)
+    else:
+        with pytest.raises(pg.PormabError, match=late):
+            act(even, problem.horizon)
+
+
+@pytest.mark.parametrize("name", ["optimal", "open-loop"])
+def test_an_agent_that_follows_the_episode_notices_a_missing_step(name):
+    agent, nothing = pg.make_agent(name, tiny("three-arms")), np.zeros((1, 3), int)
+    agent.reset(1, np.random.default_rng(0))
+    agent.act(pg.View(np.full((1, 3, 3), 1 / 3), nothing, nothing, 0))
+    with pytest.raises(pg.PormabError, match="step 2 came in place of step 1"):
+        agent.act(pg.View(np.full((1, 3, 3), 1 / 3), nothing, nothing, 2))

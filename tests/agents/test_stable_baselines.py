@@ -53,6 +53,19 @@ def test_our_vec_env_equals_the_dummy_one(action):
         assert data_equivalence((*arrays, infos), theirs.step(actions), exact=True)
 
 
+def test_our_vec_env_renders_text_and_drops_no_input_unseen():
+    envs = PormabVecEnv(SMALL, 2, render_mode="ansi")
+    envs.set_options({"budget": 1})
+    with pytest.warns(UserWarning, match="'budget'.* has no effect"):
+        envs.reset()
+    envs.step(np.zeros((2, 3), int))
+    assert envs.render().count("step 1 of 8") == 2
+    with pytest.raises(pg.PormabError, match="make a new env"):
+        envs.set_attr("problem", SMALL.replace(budget=1))
+    envs.render_mode = "rgb_array"
+    assert envs.render().ndim == 3
+
+
 def test_make_vec_env_asks_for_pictures_and_gets_them_only_on_request():
     envs = make_vec_env("PORMAB-v0", 2, wrapper_class=pg.BeliefObservation)
     envs.reset()
@@ -97,7 +110,7 @@ def test_a_model_that_samples_gives_one_result_for_one_seed():
     first = pg.evaluate(SMALL, agent, 5).returns.tolist()
     assert pg.evaluate(SMALL, agent, 5).returns.tolist() == first
     assert pg.evaluate(SMALL, pg.model_agent(model), 5).returns.tolist() != first
-    with pytest.warns(UserWarning, match="no effect on a function"):
+    with pytest.warns(UserWarning, match="no effect: the model is a function"):
         pg.model_agent(np.zeros_like, wrapped([]), deterministic=False)
 
 

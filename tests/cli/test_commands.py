@@ -8,6 +8,8 @@ from pormab_gym.scenarios.families import FAMILIES
 
 from support import TINY, TINY_VALUES
 
+ENDLESS = "PORMAB-v0,horizon=1000000000"
+
 
 def test_list_shows_every_family_suite_and_agent(pormab):
     out = pormab("list")[1]
@@ -57,12 +59,41 @@ def test_indices(pormab):
         (["bound", "quick"], "is a suite"),
         (["train", "ppo,batch_size=1", "--out", "m"], "batch_size must be a whole number of at"),
         (["train", "myopic", "--out", "m"], "does not learn"),
+        (["leaderboard", ENDLESS, "--agents", "myopic"], "1,000,000 for playing episodes"),
+        (["train", "ppo", ENDLESS, "--out", "m"], "1,000,000 for playing episodes"),
+        (["bound", ENDLESS, "--prices", "per-step"], "only the first 629 count"),
     ],
 )
 def test_bad_input(pormab, arguments, message):
     status, _, errors = pormab(*arguments)
     assert status == 2
     assert message in errors
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(
+    ("arguments", "idle"),
+    [
+        (["bound", "PORMAB-Cycling-v0", "--infinite", "--horizon", 5], "--horizon"),
+        (["bound", "PORMAB-Cycling-v0,arms=2,arms=3"], "arms=2"),
+        (["indices", "PORMAB-Cycling-v0", "--price", 1], "--price"),
+        (
+            [
+                "leaderboard",
+                "PORMAB-v0,arms=1,horizon=2",
+                "PORMAB-Outreach-v0,arms=1,horizon=2",
+                "--agents",
+                "passive",
+            ],
+            "horizon=2'",
+        ),
+    ],
+)
+def test_input_that_changes_nothing_gets_a_warning(pormab, arguments, idle):
+    status, _, errors = pormab(*arguments)
+    assert status == 0
+    assert errors.startswith("Warning: ")
+    assert f"{idle} has no effect" in errors
 
 
 def test_train_leaves_a_checkpoint_and_a_curve_that_the_leaderboard_takes(pormab):

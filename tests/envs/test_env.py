@@ -54,6 +54,34 @@ def test_a_problem_comes_as_an_object_or_a_path():
         gym.make("PORMAB-v0", problem=tiny("unequal-arms"), budget=1)
 
 
+MAKERS = pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+
+
+@MAKERS
+def test_the_problem_cannot_be_swapped_and_options_are_not_dropped_unseen(make):
+    env = make("PORMAB-v0")
+    with pytest.raises(pg.PormabError, match="make a new env"):
+        env.unwrapped.problem = pg.make_problem(budget=1)
+    env.unwrapped.problem = pg.make_problem().replace(name="renamed")
+    assert (env.unwrapped.problem.name, env.unwrapped.problem.budget) == ("renamed", 3)
+    env.reset(options={})
+    with pytest.warns(UserWarning, match="'budget'.* has no effect") as caught:
+        env.reset(options={"budget": 1})
+    assert caught[0].filename == __file__
+
+
+@MAKERS
+def test_a_render_mode_that_is_set_later_takes_effect_from_the_next_episode(make):
+    env = make("PORMAB-v0").unwrapped
+    env.reset()
+    env.step(env.action_space.sample())
+    env.render_mode = "ansi"
+    with pytest.raises(gym.error.ResetNeeded):
+        env.render()
+    env.reset()
+    assert "step 0 of 100" in str(env.render())
+
+
 def test_a_higher_outreach_level_costs_helps_and_reveals_more():
     problem = pg.make_problem()
     assert len(problem.arm_types) == 10

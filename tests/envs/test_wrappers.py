@@ -120,6 +120,23 @@ def test_the_reward_is_that_of_the_hidden_states():
         assert reward == pytest.approx(sum(expected))
 
 
+def delayed(env):
+    return gym.wrappers.DelayObservation(env, 3)
+
+
+def blanked(env):
+    return gym.wrappers.TransformObservation(env, np.zeros_like, env.observation_space)
+
+
+def test_beliefs_pass_a_wrapper_that_changes_nothing_and_no_delay_is_dropped_unseen():
+    envs = [pg.BeliefObservation(e) for e in (strict(), gym.wrappers.DelayObservation(strict(), 0))]
+    assert envs[0].reset(seed=0)[0].tolist() == envs[1].reset(seed=0)[0].tolist()
+    with pytest.warns(UserWarning, match="DelayObservation, for the arm's own belief"):
+        pg.OneArmAtATime(delayed(envs[0]))
+    with pytest.warns(UserWarning, match="TransformObservation, for the states"):
+        pg.HiddenState(blanked(strict()), observe=True)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -127,6 +144,8 @@ def test_the_reward_is_that_of_the_hidden_states():
         (lambda: pg.BeliefObservation(gym.make("CartPole-v1")), "wraps one PORMAB env"),
         (lambda: pg.BeliefObservation(gym.make_vec("PORMAB-v0", 2)), "observation='beliefs'"),
         (lambda: pg.BeliefObservation(pg.TimeLeftObservation(strict())), "before that wrapper"),
+        (lambda: pg.BeliefObservation(delayed(strict())), "discard what DelayObservation did"),
+        (lambda: pg.BeliefObservation(blanked(strict())).reset(), "what TransformObservation did"),
         (lambda: pg.ScoreActions(pg.DiscreteActions(strict())), "another action wrapper"),
     ],
 )

@@ -115,6 +115,15 @@ def test_an_agent_of_another_problem_and_an_unknown_option_are_refused():
         pg.make_agent("lagrangian", PROBLEM, spend_left_over=False)
 
 
+def test_an_endless_episode_and_a_flag_given_as_text_are_refused():
+    with pytest.raises(pg.PormabError, match="over the limit of 1,000,000"):
+        pg.evaluate(PROBLEM.replace(horizon=10**6 + 1), rest)
+    with pytest.raises(pg.PormabError, match="reduce_variance must be true or false"):
+        pg.evaluate(PROBLEM, rest, reduce_variance="no")
+    with pytest.raises(pg.PormabError, match="infinite must be true or false"):
+        pg.lagrangian_bound(PROBLEM, infinite="False")
+
+
 def test_the_bound_and_the_agents_solve_each_arm_type_once(monkeypatch):
     solved, original = [], arm_solver.ArmSolver.__init__
 

@@ -6,6 +6,7 @@ from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.solvers.index_table import index_priorities, index_table
 from pormab_gym.solvers.priority import by_priority
+from pormab_gym.solvers.whittle import HIGHEST_DISCOUNT
 
 from .base import Planner
 
@@ -19,7 +20,7 @@ class Whittle(Planner):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._table, self.timeless = index_table(problem), problem.discount < 1
+        self._table, self.timeless = index_table(problem), problem.discount <= HIGHEST_DISCOUNT
         if self._table.violation:
             warnings.warn(f"whittle may act poorly: {self._table.violation}", stacklevel=2)
 

@@ -1,4 +1,4 @@
-"""The one exception for bad input, checks of single arguments, and the one warning."""
+"""The one exception for bad input, checks of single arguments, and warnings."""
 
 import difflib
 import math
@@ -59,11 +59,15 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
 
 
 def ignored(what: str, why: str) -> None:
-    """Warn of input that changes nothing, at the caller's own line."""
+    warn(f"{what} has no effect: {why}")
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however many libraries lie between."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(f"{what} has no effect: {why}", stacklevel=level)
+    warnings.warn(message, stacklevel=level)
 
 
 def _shown(value: object) -> str:

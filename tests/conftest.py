@@ -10,3 +10,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("suite")
+# For a deeper search by hand: pytest --hypothesis-profile=deep
+settings.register_profile(
+    "deep", settings.get_profile("suite"), derandomize=False, max_examples=1500
+)

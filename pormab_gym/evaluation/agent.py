@@ -1,6 +1,5 @@
 """What an agent is given, and what it must do."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Ints
-from ..errors import PormabError, check_integer
+from ..errors import PormabError, check_integer, warn
 from ..model.problem import Problem
 
 _BELIEF_TOLERANCE = 1e-3  # lets float32 and printed beliefs pass
@@ -46,7 +45,7 @@ def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
         fix = "count from 0 in each episode, or make the agent for problem.replace(horizon=...)"
         if not timeless:
             raise PormabError(f"step {view.step} is {late}; {fix}")
-        warnings.warn(f"the step is {late}; {fix}", stacklevel=2)
+        warn(f"the step is {late}; {fix}")
     if not isinstance(view, HarnessView):
         broken = ~(np.isfinite(beliefs) & (beliefs > -_BELIEF_TOLERANCE)).all(axis=2)
         if broken.any():
@@ -56,7 +55,7 @@ def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
                 "give probabilities"
             )
         if (np.abs(beliefs.sum(axis=2) - 1) > _BELIEF_TOLERANCE).any():
-            warnings.warn("a belief in the view does not sum to 1; rescale it", stacklevel=2)
+            warn("a belief in the view does not sum to 1; rescale it")
 
 
 class BatchRng(np.random.Generator):

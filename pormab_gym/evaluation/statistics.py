@@ -19,18 +19,20 @@ class Estimate(NamedTuple):
 
 
 def _estimate(mean: float, parts: Sequence[tuple[float, int]]) -> Estimate:
-    """From independent (variance of the mean, degrees of freedom) parts, after Welch."""
-    variance = sum(part for part, _ in parts)
-    if not variance > 0:
-        return Estimate(mean, variance, variance)
-    freedom = 1 / sum((part / variance) ** 2 / degrees for part, degrees in parts)
-    stderr = math.sqrt(variance)
+    """From independent (standard error, degrees of freedom) parts, after Welch."""
+    stderr = math.hypot(*(part for part, _ in parts))
+    if not stderr > 0:
+        return Estimate(mean, stderr, stderr)
+    freedom = 1 / sum((part / stderr) ** 4 / degrees for part, degrees in parts)
     return Estimate(mean, stderr, float(stdtrit(freedom, 0.975)) * stderr)
 
 
 def _of_mean(samples: Floats) -> tuple[float, int]:
     count = len(samples)
-    return (float(samples.var(ddof=1)) / count, count - 1) if count > 1 else (math.nan, 1)
+    if count == 1:
+        return math.nan, 1
+    unit = 2.0 ** math.frexp(np.abs(samples).max())[1]  # so that tiny returns' squares are not 0
+    return unit * float((samples / unit).std(ddof=1)) / math.sqrt(count), count - 1
 
 
 def _over_seeds(returns: Floats) -> list[tuple[float, int]]:
@@ -79,9 +81,9 @@ def suite_score(by_scenario: Sequence[Floats]) -> tuple[float, float, float]:
     places = resampled.argsort(axis=1).argsort(axis=1)
     weights = _middle_half(len(by_scenario))[places].mean(axis=0)
     parts = [
-        (weight**2 * variance, degrees)
+        (weight * error, degrees)
         for weight, scores in zip(weights, by_scenario, strict=True)
-        for variance, degrees in _sources_of_error(scores)
+        for error, degrees in _sources_of_error(scores)
     ]
     _, stderr, margin = _estimate(0.0, parts)
     if stderr > 0:

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Ints
 from ..model.arm import Arm
 from . import lower, upper
-from .graph import Graph, arrivals, interpolate, is_exact, new_graph, rounding_margin, with_nodes
+from .graph import Graph, arrivals, interpolate, is_exact, new_graph, rounding_margins, with_nodes
 from .horizon import Horizon, repeated_value
 from .links import MOST_PIVOTS, pick_targets, relink, spreads
 
@@ -101,7 +101,8 @@ class ArmSolver:
         return twin
 
     def margin(self, prices: Floats) -> float:
-        return rounding_margin(self.arm, self.horizon.length, float(np.abs(prices).max()))
+        free, priced = rounding_margins(self.arm, self.horizon.length)
+        return free + priced * float(np.abs(prices).max())
 
     def ceiling(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
         """The graph's best policy. At temperature 0, its `value` is at least the arm's."""
@@ -134,7 +135,9 @@ class ArmSolver:
         chosen = np.arange(len(policy)), policy.argmax(axis=1)
         moves = np.zeros((len(policy), len(policy)))
         following = graph.links[graph.successors[chosen], 0]
-        np.add.at(moves, (chosen[0][:, None], following), discount * graph.chances[chosen])
+        # Nearer to 1 the system is singular by rounding, and the margin exceeds any value.
+        flows = min(discount, 1 - 1e-14) * graph.chances[chosen]
+        np.add.at(moves, (chosen[0][:, None], following), flows)
         visits = np.linalg.solve(np.eye(len(policy)) - moves.T, self.start)
         reward, spend = visits @ graph.rewards[chosen], visits @ graph.costs[chosen[1]]
         return Outcome(float(reward - prices[0] * spend), float(reward), np.array([spend]))

@@ -119,7 +119,7 @@ def _affordable(
         near = far = price
         for _ in range(30):
             near, far, reach = far, max(far + reach, 0.0), 4 * reach
-            if excess(far) * over <= 0:
+            if excess(far) * np.sign(over) <= 0:
                 far = brentq(excess, near, far, xtol=1e-7 * temperature / costs.max(), disp=False)
                 break
             if far == 0:

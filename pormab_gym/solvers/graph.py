@@ -13,13 +13,17 @@ import numpy as np
 
 from ..arrays import Floats, Indices, Ints
 from ..compiled import kernel, leaf
+from ..errors import PormabError
 from ..model.arm import Arm
 from ..model.dynamics import update_belief
 from ..model.luck import branch
 from ..model.tables import Tables
 
-# Beliefs that round to the same multiple of this are one target. See `rounding_margin`.
+# Beliefs that round to the same multiple of this are one target. See `rounding_margins`.
 _GRAIN = 2.0**-46
+# Smaller numbers than this have rounding errors that no longer shrink with them.
+_UNDERFLOW = 1e-300
+_HIGHEST_PRICE = 1e150
 
 
 class Graph(NamedTuple):
@@ -34,10 +38,26 @@ class Graph(NamedTuple):
     degrees: Indices  # [target]: the links in use
 
 
-def rounding_margin(arm: Arm, steps: float, price: float) -> float:
-    """Covers floating-point error and merged beliefs, in a value over `steps` discounted steps."""
-    size = float(np.abs(arm.rewards).max() + abs(price) * arm.costs.max())
-    return 4 * _GRAIN * arm.n_states * size * steps**2
+def rounding_margins(arm: Arm, steps: float) -> tuple[float, float]:
+    """Cover floating-point error and merged beliefs, in a value over `steps` discounted steps.
+
+    The first is for the rewards, and the second for each unit of price.
+    """
+    rewards, costs = (float(np.abs(one).max()) + _UNDERFLOW for one in (arm.rewards, arm.costs))
+    share = 4 * _GRAIN * arm.n_states * steps**2
+    return share * rewards, share * costs
+
+
+def check_price_range(arm: Arm) -> None:
+    """A price is a reward for each unit of cost, and must be far from overflowing."""
+    cheapest = arm.costs.min(initial=np.inf, where=arm.costs > 0)
+    largest = np.abs(arm.rewards).max()
+    if largest / _HIGHEST_PRICE > cheapest:
+        raise PormabError(
+            f"{arm!r} has a reward of size {largest:g} and a cost of {cheapest:g}, and the solvers "
+            f"take a ratio of at most {_HIGHEST_PRICE:g}; give the costs and the budget in a "
+            "smaller unit"
+        )
 
 
 def is_observed(arm: Arm) -> bool:

@@ -10,8 +10,10 @@ from ..errors import PormabError, check_integer, check_real
 from ..model.arm import Arm
 from ..model.problem import Problem
 
-# Steps that weigh less than this together are left out; `rounding_margin` covers them.
+# Steps that weigh less than this together are left out; `rounding_margins` covers them.
 _NEGLIGIBLE = 1e-14
+# A row's rounding error grows with each step that it is applied. Up to this many, that is harmless.
+_SHORT = 256
 MOST_STEPS = 100_000  # that are not negligible, for a solver
 LONGEST_EPISODE = 1_000_000  # for work that is done for every step, negligible or not
 
@@ -62,7 +64,9 @@ class Horizon(NamedTuple):
         if self.discount == 1:
             return float(self.steps or 0)
         tail = 0.0 if self.steps is None else self.discount**self.steps
-        return (1 - tail) / (1 - self.discount)
+        # Near 1, the tail's rounding would be most of what is left of `1 - tail`.
+        head = 1 - tail if tail < 0.5 else -math.expm1((self.steps or 0) * math.log(self.discount))
+        return head / (1 - self.discount)
 
 
 def check_episode_length(problem: Problem, work: str) -> None:
@@ -78,13 +82,15 @@ def check_episode_length(problem: Problem, work: str) -> None:
 def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:
     """`[state]`: the discounted reward of taking `action` at every step."""
     moves, reward = horizon.discount * arm.transitions[action], arm.rewards[action]
-    if horizon.steps is None:
+    if horizon.steps is None and horizon.length < _SHORT:
         return np.asarray(np.linalg.solve(np.eye(arm.n_states) - moves, reward), np.float64)
-    total, steps = np.zeros(arm.n_states), horizon.steps
-    while steps:  # by doubling: `reward` and `moves` are those of 1, 2, 4, ... steps
+    total, steps, span = np.zeros(arm.n_states), horizon.steps or horizon.steps_that_matter, 1
+    while steps:  # by doubling: `reward` and `moves` are those of `span` steps
         if steps % 2:
             total = reward + moves @ total
-        reward, moves, steps = reward + moves @ reward, moves @ moves, steps // 2
+        reward, moves, steps, span = reward + moves @ reward, moves @ moves, steps // 2, 2 * span
+        if span >= _SHORT and (weight := horizon.discount**span) > _NEGLIGIBLE:
+            moves *= weight / moves.sum(axis=1, keepdims=True)
     return total
 
 

@@ -16,6 +16,7 @@ from .price_grid import price_grid
 from .price_path import trace_path
 from .relaxation import MANY_TYPES
 from .shared import once_per_problem
+from .whittle import HIGHEST_DISCOUNT
 
 
 class IndexTable(NamedTuple):
@@ -26,9 +27,9 @@ class IndexTable(NamedTuple):
 
 @once_per_problem
 def index_table(problem: Problem) -> IndexTable:
-    """At a discount of 1 the indices are those for the steps left."""
+    """At a discount of 1, or too near it, the indices are those for the steps left."""
     types = problem.arm_types
-    if problem.discount == 1:
+    if problem.discount > HIGHEST_DISCOUNT:
         prices, values = price_grid(problem)
         return IndexTable(np.tile(prices, (len(types), 1)), values, None)
     few = len(types) > MANY_TYPES

@@ -9,17 +9,20 @@ import numpy as np
 from ..arrays import Floats
 from ..compiled import kernel, over_ranges, routine
 from ..model.problem import Problem
-from ..model.tables import ACTIONS, BELIEF, BUDGET_TOLERANCE, Tables, cost_of, shape_of
+from ..model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
 from .arm_solver import Outcome
-from .graph import rounding_margin
+from .graph import check_price_range
 from .horizon import Horizon, passive_value
 from .one_price import Lines, descend
+from .relaxation import Margin
 from .upper import MOST_SWEEPS
 
 
 def observed_bound(problem: Problem, tol: float) -> tuple[float, float, float]:
     """The lower side, the upper side and the price, aiming at a width of `tol` an arm."""
     horizon, types = Horizon.of(problem, infinite=True), problem.arm_types
+    for arm in types:
+        check_price_range(arm)
     counts = np.bincount(problem.type_of)
     carried = np.zeros((len(types), 2, max(arm.n_states for arm in types)))  # reward, spend
     found = np.empty((len(types), 3))
@@ -35,11 +38,7 @@ def observed_bound(problem: Problem, tol: float) -> tuple[float, float, float]:
     lines = Lines(passive_value(problem, infinite=True), problem.budget * horizon.length)
     price, upper = descend(evaluate, lines, [0.0], lambda _: 0.8 * tol * problem.n_arms)
     lowest, lower = lines.lowest()
-
-    def margin(price: float) -> float:
-        arms = counts @ [rounding_margin(arm, horizon.length, price) for arm in types]
-        return float(arms + BUDGET_TOLERANCE * lines.allowance * price)
-
+    margin = Margin.of(problem, problem.budget, horizon)
     return lower - margin(lowest), float(upper) + margin(price), price
 
 

@@ -116,7 +116,7 @@ class _Search:
 
         def ceiling(price: float) -> Outcome:
             outcome = self.total(ArmSolver.ceiling, price)
-            margin = self.relaxation.margin(np.array(price))
+            margin = self.relaxation.margin(price)
             upper = outcome.value + price * self.allowance + margin
             if upper < self.upper:
                 self.upper, self.price = upper, price
@@ -143,7 +143,7 @@ class _Search:
         assess = lambda price: self.total(ArmSolver.assess, price)  # noqa: E731
         descend(assess, self.real, first, self.close, most)
         price, floor = self.real.lowest()
-        self.lower = max(self.lower, floor - self.relaxation.margin(np.array(price)))
+        self.lower = max(self.lower, floor - self.relaxation.margin(price))
 
     def refine(self, price: float) -> bool:
         """Returns whether another round can help."""

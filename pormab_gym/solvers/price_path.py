@@ -15,7 +15,7 @@ from ..compiled import kernel, routine
 from ..errors import PormabError
 from ..model.arm import Arm
 from .arm_solver import cover
-from .graph import Graph, is_observed, new_graph, with_nodes
+from .graph import Graph, check_price_range, is_observed, new_graph, with_nodes
 from .links import relink
 
 _MOST_ROOTS = 64
@@ -50,6 +50,7 @@ def levels_of(arm: Arm) -> Ints:
 
 def trace_path(arm: Arm, beliefs: Floats, discount: float, points: int) -> Path:
     """The path at `beliefs`, and at about `points` reachable beliefs that stand in for the rest."""
+    check_price_range(arm)
     if is_observed(arm):
         corners = beliefs.max(axis=1, initial=0) == 1
         rows = np.concatenate([np.eye(arm.n_states), beliefs[~corners]])

@@ -12,7 +12,7 @@ from ..model.problem import Problem
 from ..model.tables import BUDGET_TOLERANCE
 from .arm_solver import ArmSolver, Outcome
 from .arm_value import check_points
-from .graph import Graph
+from .graph import Graph, check_price_range, rounding_margins
 from .horizon import Horizon, passive_value
 
 Output = TypeVar("Output")
@@ -27,6 +27,22 @@ class Tolerance(NamedTuple):
     share: float = 0.0
 
 
+class Margin(NamedTuple):
+    """The sum of the arms' rounding margins, and the worth of the budget's tolerance."""
+
+    free: float
+    priced: float  # for each unit of price
+
+    @classmethod
+    def of(cls, problem: Problem, budget: float, horizon: Horizon) -> "Margin":
+        by_type = [rounding_margins(arm, horizon.length) for arm in problem.arm_types]
+        free, priced = np.bincount(problem.type_of) @ np.array(by_type)
+        return cls(float(free), float(priced + BUDGET_TOLERANCE * budget * horizon.length))
+
+    def __call__(self, prices: Floats | float) -> float:
+        return self.free + self.priced * float(np.max(prices))
+
+
 class Relaxation:
     """One solver an arm type. It keeps no reference to the problem, so it can be cached on it."""
 
@@ -35,13 +51,13 @@ class Relaxation:
         self.counts = np.bincount(problem.type_of).astype(np.float64)
         self.passive = passive_value(problem, infinite)
         types = problem.arm_types
+        for arm in types:
+            check_price_range(arm)
         self.dearest = float(self.counts @ [arm.costs.max() for arm in types])
         self.budget = min(problem.budget, self.dearest)
+        self.margin = Margin.of(problem, self.budget, horizon)
         self.solvers = [
             ArmSolver(arm, horizon, check_points(max_points, arm, len(types))) for arm in types
-        ]
-        self._margins = self.counts @ [
-            (solver.margin(np.zeros(1)), solver.margin(np.ones(1))) for solver in self.solvers
         ]
 
     def fork(self, graphs: Sequence[Graph] | None = None) -> Self:
@@ -69,12 +85,6 @@ class Relaxation:
         return Outcome(
             float((self.counts * values).sum()), float((self.counts * rewards).sum()), spend
         )
-
-    def margin(self, prices: Floats) -> float:
-        """The sum of the arms' rounding margins, and the worth of the budget's tolerance."""
-        free, priced = self._margins
-        leeway = BUDGET_TOLERANCE * self.budget * self.horizon.length
-        return float(free + (abs(priced - free) + leeway) * prices.max())
 
     def width(self, tolerance: Tolerance, upper: float) -> float:
         gain = max(upper - self.passive, 0.0)

@@ -63,7 +63,7 @@ def solve_step_prices(one_price: Solution, tolerance: Tolerance) -> Solution:
     relaxation = one_price.relaxation.fork()
     weights = relaxation.horizon.weights
     prices = best_prices = np.full(len(weights), one_price.prices[0])
-    upper, lower = one_price.upper, relaxation.passive - relaxation.margin(np.zeros(1))
+    upper, lower = one_price.upper, relaxation.passive - relaxation.margin.free
     if relaxation.budget >= relaxation.dearest or len(weights) == 1:
         lower = one_price.lower  # the two relaxations are the same
     temperature = 0.1 * (upper - relaxation.passive) / (relaxation.counts.sum() * weights.sum())

@@ -89,7 +89,7 @@ def two_timescale(
         outcome = relaxation.total(improve)
         estimate, slope = outcome.value + price * allowance, allowance - float(outcome.spend.sum())
         if trace:
-            turn = slope * trace[-1][2] < 0
+            turn = slope * np.sign(trace[-1][2]) < 0
             step, turned = step * (0.5 if turn else 1.2 if turned else 2), turned or turn
             if rollouts:  # noise turns the sign too, and must not bring the price to a halt
                 step = max(step, price / (10 + len(trace)))
@@ -110,8 +110,9 @@ def two_timescale(
     prices = np.full(horizon.steps or 1, price)
     width = 2e-4 * abs(estimate - relaxation.passive) / problem.n_arms
     upper = float(proof.counts @ proof.each(lambda solver: narrow(solver, prices, width).upper))
+    upper += price * allowance + proof.margin(price)
     converged = len(trace) < iterations
-    return PriceTrace(price, estimate, upper + price * allowance, converged, *np.array(trace).T)
+    return PriceTrace(price, estimate, upper, converged, *np.array(trace).T)
 
 
 class _RolloutPolicy:

@@ -57,7 +57,6 @@ def grid_resolution(states: int, points: int) -> int:
 
 def belief_grid(states: int, resolution: int) -> Floats:
     """All beliefs whose entries are multiples of `1 / resolution`."""
-    picks = np.array(list(itertools.combinations_with_replacement(range(states), resolution)))
-    grid = np.zeros((len(picks), states))
-    np.add.at(grid, (np.arange(len(picks))[:, None], picks), 1.0)
-    return grid / resolution
+    places = resolution + states - 1  # in a row of stars, with a bar between two states
+    bars = np.array(list(itertools.combinations(range(places), states - 1)))[::-1]
+    return (np.diff(bars, prepend=-1, append=places) - 1.0) / resolution

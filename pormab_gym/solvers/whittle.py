@@ -4,19 +4,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..errors import PormabError, check_integer, check_real
+from ..errors import PormabError, check_integer, check_real, warn
 from ..model.arm import Arm
 from .arm_value import check_arm
 from .price_path import trace_path
 from .value_function import check_beliefs
 
 POINTS = 400
+# An index is a ratio of differences of values. Its relative error is about 1e-15 / (1 - discount)
+# if the arm mixes fast, and 1e-15 / (1 - discount)**2 if it has several closed sets of states.
+_SAFE_DISCOUNT, HIGHEST_DISCOUNT = 0.99999, 1 - 1e-9
 _CHUNK = 2000  # beliefs on one path; its time grows with their square
 
 
 def check_endless(discount: float) -> float:
     if check_real("discount", discount, 0, 1) == 1:
         raise PormabError("indices need an infinite horizon, and so a discount below 1")
+    if discount > HIGHEST_DISCOUNT:
+        raise PormabError(
+            f"at a discount of {discount:.16g}, rounding would decide the indices; "
+            f"use at most {_SAFE_DISCOUNT}"
+        )
+    if discount > _SAFE_DISCOUNT:
+        warn(
+            f"above a discount of {_SAFE_DISCOUNT}, rounding can spoil the indices of an arm that "
+            "mixes slowly; compare them with those at that discount"
+        )
     return float(discount)
 
 

@@ -8,10 +8,10 @@ from ..model.arm import Arm
 from ..model.problem import Problem
 from ..model.tables import spending_limit
 from .bound import standard_step_prices
-from .graph import rounding_margin
 from .horizon import Horizon, passive_value
 from .knapsack import usable_budget
 from .optimal import TooLarge, optimal_value
+from .relaxation import Margin
 from .shared import once_per_problem
 
 EXACT = "exact optimum"  # the method of a bound that nothing can tighten
@@ -44,7 +44,7 @@ def yardstick(problem: Problem) -> Yardstick:
         found = standard_step_prices(_tightened(problem, min(problem.budget, usable_budget(roomy))))
         width, rounding = found.upper - found.lower, found.relaxation.margin(found.prices)
         return Yardstick(passive, found.upper, width, "per-step prices", rounding)
-    rounding = sum(rounding_margin(arm, Horizon.of(problem).length, 0) for arm in problem.arms)
+    rounding = Margin.of(problem, 0.0, Horizon.of(problem)).free
     return Yardstick(passive, optimum + rounding, rounding, EXACT, rounding)
 
 

@@ -3,7 +3,6 @@
 import inspect
 import pickle
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..compiled import clock
@@ -18,8 +17,7 @@ from .registry import check_options, load_factory, locate, make_agent, takes_opt
 from .results_file import Run, Scenario, TrainingRecord
 from .runner import evaluate
 from .sources import code_digest, late_imports, options_digest, package_versions
-
-Report = Callable[[float], object]
+from .worker import Report
 
 
 class Entrant(NamedTuple):
@@ -76,13 +74,13 @@ def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, byte
     baseline_values(problem)
     work = kept_work(problem).items()
     needed = {key: kept for key, kept in work if key[1] != standard_step_prices.__name__}
-    return scenario, pickle.dumps((problem, needed))
+    return scenario, pickle.dumps((problem, needed, code_digest(__name__, as_imported=True)))
 
 
 def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, report: Report) -> Run:
     """Fill in `blank`."""
     before = _digests(entrant)
-    problem, work = pickle.loads(shared)
+    problem, work, solved_by = pickle.loads(shared)
     kept_work(problem).update(work)
     options, protocol, share = dict(entrant.options), blank.protocol, 0.0
     if blank.training_seed is not None:
@@ -110,8 +108,11 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
         curve = [[float(steps), float(value)] for steps, value in training.curve]
         run.training = TrainingRecord(steps=training.steps, seconds=training.seconds, curve=curve)
         seconds = training.seconds
-    run.code, run.late_imports = before[0], late_imports(locate(entrant.name)[0])
-    seen = {before, _digests(entrant)}
+    module = locate(entrant.name)[0]
+    run.code, run.late_imports = code_digest(module, as_imported=True), late_imports(module)
+    seen = {before, _digests(entrant), (run.code, expected.files)}
+    if solved_by != code_digest(__name__, as_imported=True):
+        seen.add(("other code than the bound's", ""))
     if seen != {(expected.code, expected.files)}:
         run.inputs = ""  # so that it is never reused
     if {code for code, _ in seen} != {expected.code}:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 from ..errors import PormabError
 from ..model.problem import Problem
 from .cells import Description, Entrant, describe, play, prepare
-from .pools import Pool
+from .pools import Job, Pool, outcome
 from .registry import locate
 from .results_file import Place, Protocol, Run
 from .sources import file_digest
 from .store import Store
-from .worker import Call, Failure
+from .worker import Failure
 
 
 class Target(NamedTuple):
@@ -84,26 +84,26 @@ class Leaderboard:
                 else:
                     self._start_scenario(*scenarios.popleft())
             for future in wait(self._running, timeout=5, return_when=FIRST_COMPLETED).done:
-                self._running.pop(future)(_outcome(future))
+                self._running.pop(future)(outcome(future))
         return [run for run in self._runs.values() if run is not None]
 
     def _describe(self, entrants: Sequence[Entrant]) -> list[tuple[Entrant, Description]]:
         """A bad name or option stops everything now. A fault is left to become a failed row."""
-        futures = [self.pool.submit(self._call(e, describe, e)) for e in entrants]
+        futures = [self.pool.submit(self._job(e, describe, e)) for e in entrants]
         found = []
         for entrant, future in zip(entrants, futures, strict=True):
-            outcome = _outcome(future)
-            if isinstance(outcome, Failure):
-                if outcome.refusal:
-                    raise PormabError(outcome.reason)
-                outcome = Description("not stated", False, secrets.token_hex(), "")  # never reused
-            found.append((entrant, outcome))
+            result = outcome(future)
+            if isinstance(result, Failure):
+                if result.refusal:
+                    raise PormabError(result.reason)
+                result = Description("not stated", False, secrets.token_hex(), "")  # never reused
+            found.append((entrant, result))
         return found
 
-    def _call(self, entrant: Entrant, function: Callable[..., Any], *arguments: Any) -> Call:
+    def _job(self, entrant: Entrant, function: Callable[..., Any], *arguments: Any) -> Job:
         ours = ":" not in entrant.name and locate(entrant.name)[0].startswith("pormab_agents.")
         limit = None if ours and function is describe else self.time_limit
-        return Call(function, arguments, time_limit=limit, trusted=ours)
+        return Job(function, arguments, time_limit=limit, trusted=ours)
 
     def _cells(self, target: Target, entrant: Entrant, description: Description) -> list[_Cell]:
         cells = []
@@ -113,21 +113,19 @@ class Leaderboard:
             cells.append(_Cell((target.name, entrant.label, seed), entrant, description, digest))
         return cells
 
-    def _start(self, label: str, call: Call, then: Callable[[Any], None]) -> None:
-        def ended(outcome: Any) -> None:
-            then(outcome)
-            self.watcher.finish(label, cell=call.function is play)
+    def _start(self, label: str, job: Job, then: Callable[[Any], None]) -> None:
+        def ended(result: Any) -> None:
+            then(result)
+            self.watcher.finish(label, cell=job.function is play)
 
         self.watcher.advance(label, 0.0)
-        self._running[self.pool.submit(call, functools.partial(self.watcher.advance, label))] = (
-            ended
-        )
+        self._running[self.pool.submit(job, functools.partial(self.watcher.advance, label))] = ended
 
     def _start_scenario(self, target: Target, cells: list[_Cell]) -> None:
-        def prepared(outcome: Any) -> None:
-            if isinstance(outcome, Failure):
-                raise PormabError(f"{target.name}: the bound failed: {outcome.reason}")
-            scenario, shared = outcome
+        def prepared(result: Any) -> None:
+            if isinstance(result, Failure):
+                raise PormabError(f"{target.name}: the bound failed: {result.reason}")
+            scenario, shared = result
             for cell in cells:
                 blank = Run(
                     scenario=scenario,
@@ -141,22 +139,15 @@ class Leaderboard:
                 )
                 self._ready.append((blank, cell, shared))
 
-        self._start(f"{target.name}: bound", Call(prepare, (target.problem, target.name)), prepared)
+        self._start(f"{target.name}: bound", Job(prepare, (target.problem, target.name)), prepared)
 
     def _start_cell(self, blank: Run, cell: _Cell, shared: bytes) -> None:
-        def played(outcome: Run | Failure) -> None:
-            run = blank if isinstance(outcome, Failure) else outcome
-            run.error = outcome.reason if isinstance(outcome, Failure) else None
+        def played(result: Run | Failure) -> None:
+            run = blank if isinstance(result, Failure) else result
+            run.error = result.reason if isinstance(result, Failure) else None
             self.store.keep(run)
             self._runs[run.place] = run
 
         seed = "" if blank.training_seed is None else f", seed {blank.training_seed}"
-        call = self._call(cell.entrant, play, blank, cell.entrant, cell.description, shared)
-        self._start(f"{blank.scenario.name}: {blank.agent}{seed}", call, played)
-
-
-def _outcome(future: Future[Any]) -> Any:
-    try:
-        return future.result()
-    except Exception as error:  # the cluster lost the call
-        return Failure(f"{type(error).__name__}: {error}")
+        job = self._job(cell.entrant, play, blank, cell.entrant, cell.description, shared)
+        self._start(f"{blank.scenario.name}: {blank.agent}{seed}", job, played)

@@ -2,24 +2,48 @@
 
 import contextlib
 import logging
+import pickle
+import secrets
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..compiled import thread_count
 from ..errors import PormabError, check_integer
-from .worker import Call, run_in_child, stop_children
+from .worker import Call, Failure, Report, run_in_child, stop_children
 
 
-class Pool(NamedTuple):
-    executor: Executor
+class Job(NamedTuple):
+    function: Callable[..., Any]  # it gets the arguments, and a function to report progress to
+    arguments: tuple[Any, ...]
+    time_limit: float | None = None
+    trusted: bool = True  # whether the process may be used again afterwards
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Serves one command."""
+
+    start: Callable[[Call, Report | None], Future[Any]]
     slots: Callable[[], int]  # how many calls to keep going
     threads: int  # for each call
-    local: bool
+    command: str = field(default_factory=secrets.token_hex)
 
-    def submit(self, call: Call, report: Callable[[float], object] | None = None) -> Future[Any]:
-        call = call._replace(threads=self.threads)
-        return self.executor.submit(run_in_child, call, report if self.local else None)
+    def submit(self, job: Job, report: Report | None = None) -> Future[Any]:
+        """Read the future with `outcome`."""
+        pickled = pickle.dumps((job.function, job.arguments))
+        call = Call(pickled, self.command, self.threads, job.time_limit, job.trusted)
+        return self.start(call, report)
+
+
+def outcome(future: Future[Any]) -> Any:
+    """What the job's function returned, or a `Failure`."""
+    try:
+        found = future.result()
+        return found if isinstance(found, Failure) else pickle.loads(found)
+    except Exception as error:  # the cluster lost the call
+        return Failure(f"{type(error).__name__}: {error}")
 
 
 @contextlib.contextmanager
@@ -30,7 +54,8 @@ def open_pool(workers: int, scheduler: str | None, tell: Callable[[str], object]
         return
     executor = ThreadPoolExecutor(check_integer("workers", workers, 1, 1024))
     try:
-        yield Pool(executor, lambda: workers, max(thread_count() // workers, 1), local=True)
+        threads = max(thread_count() // workers, 1)
+        yield Pool(lambda *call: executor.submit(run_in_child, *call), lambda: workers, threads)
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
         stop_children()
@@ -67,6 +92,16 @@ def _cluster(address: str, tell: Callable[[str], object]) -> Iterator[Pool]:
         with client:
             if not threads():
                 tell(f"Waiting for a worker to join {address}.")
-            yield Pool(client.get_executor(pure=False), lambda: max(threads(), 1), 1, local=False)  # type: ignore[no-untyped-call]
+            submit = client.get_executor(pure=False).submit  # type: ignore[no-untyped-call]
+            yield Pool(lambda call, _: submit(_run_on_worker, call), lambda: max(threads(), 1), 1)
     finally:
         logging.disable(logging.NOTSET)
+
+
+def _run_on_worker(call: Call) -> bytes | Failure:
+    """Dask cannot stop a thread. It marks the task as cancelled once the command has gone."""
+    import distributed
+
+    worker = distributed.get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    return run_in_child(call, wanted=lambda: task.state != "cancelled")

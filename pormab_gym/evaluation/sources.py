@@ -6,19 +6,18 @@ import functools
 import hashlib
 import importlib.util
 import os
-import site
 import sys
-import sysconfig
 from collections.abc import Iterable, Iterator
 from importlib import metadata
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
 from .results_file import FORMAT
+from .worker import OURS, installed_folders
 
 _PACKAGES = ("pormab-gym", "gymnasium", "numpy", "numba", "scipy")
 _RL_PACKAGES = ("torch", "stable-baselines3", "sb3-contrib")
-_CODE = (".py", ".toml", ".json", ".yaml", ".yml", ".so", ".pyd")
-_OURS = ("pormab_gym", "pormab_agents")
+_CODE = (".py", ".toml", ".json", ".yaml", ".yml", ".so", ".pyd", ".pyc", ".zip", ".egg", ".pyz")
 
 
 @functools.cache
@@ -30,13 +29,15 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
-def code_digest(module: str) -> str:
+def code_digest(module: str, as_imported: bool = False) -> str:
     """Covers this package, the agent's, and what its import statements name: the user's own
-    modules by their source, and installed ones by their version.
+    modules by their source, and installed ones by their version. With `as_imported`, a module
+    that this child process has imported counts as it was then.
     """
     files, installed = _code_behind(module)
     versions = [package_versions(), *map(_versions_of, installed)]
-    return _digest([repr(versions), *map(file_digest, files)])
+    imported = _imported_digests() if as_imported else {}
+    return _digest([repr(versions), *(imported.get(file) or file_digest(file) for file in files)])
 
 
 def options_digest(options: Iterable[object]) -> str:
@@ -50,15 +51,15 @@ def options_digest(options: Iterable[object]) -> str:
 
 def late_imports(module: str) -> dict[str, str]:
     """The user's modules that are loaded now and that `code_digest` misses: paths and digests."""
-    covered, found = set(_code_behind(module)[0]), {}
+    covered, imported, found = set(_code_behind(module)[0]), _imported_digests(), {}
     for name, loaded in sorted(sys.modules.items()):
         place = getattr(loaded, "__dict__", {}).get("__file__")
-        if isinstance(place, str) and name.partition(".")[0] not in _OURS:
-            file = Path(os.path.abspath(place))
+        if isinstance(place, str) and name.partition(".")[0] not in OURS:
+            place = str(file := _on_disk(place))
             if file not in covered and not _is_installed(file) and file.is_file():
                 with contextlib.suppress(ValueError):  # Windows has no path between two drives
                     place = os.path.relpath(file)
-                found[place] = file_digest(file)
+                found[place] = imported.get(file) or file_digest(file)
     return found
 
 
@@ -71,13 +72,24 @@ def file_digest(file: Path) -> str:
     return ""
 
 
+def _imported_digests() -> dict[Path, str]:
+    """What `child.py` has noted."""
+    modules = list(sys.modules.values())
+    loaders = (getattr(module, "__dict__", {}).get("__loader__") for module in modules)
+    return {
+        Path(os.path.abspath(loader.path)): vars(loader)["source_digest"]
+        for loader in loaders
+        if isinstance(loader, SourceFileLoader) and "source_digest" in vars(loader)
+    }
+
+
 def _digest(parts: Iterable[str]) -> str:
     return hashlib.sha256(" ".join(parts).encode()).hexdigest()[:32]
 
 
 def _code_behind(module: str) -> tuple[list[Path], list[str]]:
     """The source files, and the installed modules that they import. Nothing is imported."""
-    always = {module.partition(".")[0], "pormab_gym"}
+    always = {module.partition(".")[0], *OURS}
     waiting, seen, files, installed = sorted(always), set(always), [], []
     while waiting:
         places = _places_of(name := waiting.pop(0))
@@ -86,20 +98,14 @@ def _code_behind(module: str) -> tuple[list[Path], list[str]]:
             continue
         for file in (f for place in places for f in _files_under(place) if f.suffix in _CODE):
             files.append(file)
-            if file.suffix == ".py" and name not in _OURS:
+            if file.suffix == ".py" and name not in OURS:
                 imported = set(_imports(file)) - seen - sys.stdlib_module_names
                 waiting, seen = waiting + sorted(imported), seen | imported
     return files, installed
 
 
-@functools.cache
-def _installed_folders() -> tuple[str, ...]:
-    folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    return tuple(os.path.join(folder, "") for folder in folders)
-
-
 def _is_installed(path: Path) -> bool:
-    return str(path).startswith(_installed_folders())
+    return str(path).startswith(installed_folders())
 
 
 @functools.cache
@@ -117,7 +123,13 @@ def _places_of(name: str) -> list[Path]:
     except (ImportError, ValueError):
         return []
     places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
-    return [Path(os.path.abspath(place)) for place in places if place]
+    return [_on_disk(place) for place in places if place]
+
+
+def _on_disk(place: str) -> Path:
+    """The file or folder, or the archive that it is in."""
+    path = Path(os.path.abspath(place))
+    return path if path.exists() else next(filter(Path.is_file, path.parents), path)
 
 
 def _files_under(path: Path) -> list[Path]:

@@ -1,22 +1,38 @@
 """A child process that runs one call at a time, so that a crash or a hang costs only that call.
 
-The parent and the child exchange pickles over the child's standard input and output.
+The parent and the child exchange pickles over the child's standard input and output. The parent
+may be a Dask worker that has run for weeks, so it opens neither the calls nor their results.
 """
 
 import atexit
 import contextlib
+import functools
+import json
 import os
 import pickle
 import queue
 import signal
+import site
 import subprocess
 import sys
+import sysconfig
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from ..errors import PormabError, one_line
+
+OURS = ("pormab_gym", "pormab_agents")
+
+Report = Callable[[float], object]
+
+
+@functools.cache
+def installed_folders() -> tuple[str, ...]:
+    folders = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    return tuple(os.path.join(folder, "") for folder in folders)
 
 
 class Failure(NamedTuple):
@@ -25,11 +41,11 @@ class Failure(NamedTuple):
 
 
 class Call(NamedTuple):
-    function: Callable[..., Any]  # it gets the arguments, and a function to report progress to
-    arguments: tuple[Any, ...]
-    threads: int = 1
-    time_limit: float | None = None
-    trusted: bool = True  # whether the process may be used again afterwards
+    pickled: bytes  # a function and its arguments; it also gets a function to report progress to
+    command: str  # a child serves one command, since code may be edited between two
+    threads: int
+    time_limit: float | None
+    trusted: bool  # whether the process may be used again afterwards
 
 
 def _forward(stream: IO[bytes], messages: queue.SimpleQueue[Any], then: Callable[[], Any]) -> None:
@@ -56,11 +72,13 @@ def _leave() -> None:
 
 
 class _Child:
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
+    def __init__(self, command: str, threads: int) -> None:
+        self.command = command
         limits = {"NUMBA_NUM_THREADS": str(threads), "OMP_NUM_THREADS": str(threads)}
+        # With the parent's path, the child finds what was uploaded to a Dask worker.
+        places = json.dumps([list(map(str, sys.path)), installed_folders(), OURS])
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-P", str(Path(__file__).with_name("child.py")), places],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | limits | {"OPENBLAS_NUM_THREADS": "1"},
@@ -75,11 +93,11 @@ class _Child:
         with self.process.stdout as stream:
             _forward(stream, self._messages, lambda: self._messages.put(("gone", None)))
 
-    def run(self, call: Call, report: Callable[[float], object] | None) -> Any:
+    def run(self, call: Call, report: Report | None, wanted: Callable[[], bool]) -> bytes | Failure:
         assert self.process.stdin is not None
         self._working = True
         with contextlib.suppress(OSError, ValueError):  # a dead child says so below
-            _send(self.process.stdin, pickle.dumps((call.function, call.arguments, os.getcwd())))
+            _send(self.process.stdin, (call.pickled, os.getcwd()))
         spent, last, compiling = 0.0, time.monotonic(), True
         while True:
             try:
@@ -90,7 +108,7 @@ class _Child:
             spent, last = spent + (now - last) * (not compiling), now
             if kind == "done":
                 self._working = False
-                return content
+                return bytes(content)
             if kind == "gone":
                 self.stop()
                 code = self.process.returncode
@@ -99,6 +117,9 @@ class _Child:
             if call.time_limit is not None and spent > call.time_limit:
                 self.stop()
                 return Failure(f"passed its time limit of {call.time_limit:g} s")
+            if not wanted():
+                self.stop()
+                return Failure("it was cancelled")
             if kind == "compiling":
                 compiling = content
             elif kind == "progress" and report:
@@ -121,13 +142,20 @@ _idle: list[_Child] = []
 _alive: set[_Child] = set()
 
 
-def run_in_child(call: Call, report: Callable[[float], object] | None = None) -> Any:
-    """The call's result, or a `Failure`. Starting up and compiling do not count as its time."""
+def run_in_child(
+    call: Call, report: Report | None = None, wanted: Callable[[], bool] = lambda: True
+) -> bytes | Failure:
+    """The call's pickled result. Starting up and compiling do not count as its time."""
     with _lock:
-        fit = [c for c in _idle if c.threads == call.threads and c.process.poll() is None]
-        child = _idle.pop(_idle.index(fit[-1])) if fit else _Child(call.threads)
+        for unfit in [
+            c for c in _idle if c.command != call.command or c.process.poll() is not None
+        ]:
+            _idle.remove(unfit)
+            _alive.discard(unfit)
+            unfit.stop()
+        child = _idle.pop() if _idle else _Child(call.command, call.threads)
         _alive.add(child)
-    result = child.run(call, report)
+    result = child.run(call, report, wanted)
     with _lock:
         if call.trusted and child.process.poll() is None:
             _idle.append(child)
@@ -154,7 +182,7 @@ def serve() -> None:
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what an agent prints must not get between the messages
-    calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    calls: queue.SimpleQueue[tuple[bytes, str]] = queue.SimpleQueue()
     threading.Thread(target=_forward, args=(inbox, calls, _leave), daemon=True).start()
     sending, reported = threading.Lock(), [0.0]
 
@@ -172,10 +200,10 @@ def serve() -> None:
 
     on_compiling(lambda compiling: send("compiling", compiling))
     while True:
-        message = calls.get()
+        pickled, folder = calls.get()
         try:
-            function, arguments, folder = pickle.loads(message)
             os.chdir(folder)
+            function, arguments = pickle.loads(pickled)
             send("compiling", False)
             result = function(*arguments, report)
         except PormabError as error:
@@ -183,4 +211,4 @@ def serve() -> None:
         except BaseException as error:
             result = Failure(one_line(error))
         sys.stdout.flush()
-        send("done", result)
+        send("done", pickle.dumps(result))

@@ -1,14 +1,21 @@
 import fcntl
 import json
 import os
+import py_compile
+import shutil
 import signal
 import socket
 import time
+import zipfile
 from pathlib import Path
 
+import distributed
+import psutil
 import pytest
 
 import pormab_gym as pg
+
+from support import ROOT
 
 SMALL = "PORMAB-v0,arms=3,horizon=12"
 HOLD = "import fcntl, time; f = open('held', 'w'); fcntl.flock(f, fcntl.LOCK_EX); time.sleep(60)"
@@ -98,6 +105,22 @@ def wait_for(path):
             return path.read_text()
         time.sleep(0.05)
     raise TimeoutError(path)
+
+
+LOCAL = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+def start_scheduler(launch):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    scheduler = launch("dask", "scheduler", *LOCAL, "--port", port, "--scheduler-file", "scheduler")
+    wait_for(Path("scheduler"))
+    return scheduler, f"tcp://127.0.0.1:{port}"
+
+
+def start_worker(launch, address):
+    return launch("dask", "worker", address, *LOCAL, "--nthreads", 1, "--no-nanny")
 
 
 def test_the_table_and_the_file_hold_what_evaluate_gives(pormab):
@@ -257,18 +280,10 @@ def test_workers_a_cluster_and_interruptions_all_give_the_same_returns(pormab, l
         assert returns(ending.name) == returns("one")
 
     go.unlink()
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-    scheduler = launch("dask", "scheduler", *local, "--port", port, "--scheduler-file", "scheduler")
-    wait_for(tmp_path / "scheduler")
-    address = f"tcp://127.0.0.1:{port}"
+    scheduler, address = start_scheduler(launch)
     process = launch("pormab", *command, "dask", "--scheduler", address)
     assert "Waiting for a worker" in process.stderr.readline()
-    workers = [
-        launch("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny") for _ in "ab"
-    ]
+    workers = [start_worker(launch, address) for _ in "ab"]
     (busy,) = (worker for worker in workers if worker.pid == int(wait_for(waiting).split()[1]))
     busy.kill()
     busy.wait()
@@ -286,6 +301,69 @@ def test_workers_a_cluster_and_interruptions_all_give_the_same_returns(pormab, l
     assert process.returncode == 2
     assert "is gone" in errors
     assert "Traceback" not in errors
+
+
+def test_a_cluster_runs_the_code_as_it_is_now_and_ends_what_is_interrupted(
+    pormab, launch, tmp_path, monkeypatch
+):
+    def run(agent, *arguments):
+        process = launch(
+            "pormab", "leaderboard", SMALL, "--agents", agent, "--out", "r", *arguments
+        )
+        errors = process.communicate(timeout=200)[1]
+        assert process.returncode == 0, errors
+        return errors
+
+    shutil.copytree(ROOT / "agents", "site/pormab_agents")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
+    address = start_scheduler(launch)[1]
+    start_worker(launch, address)
+    on_cluster = "--scheduler", address
+    run("myopic,passive", *on_cluster)
+    assert returns("r")["myopic"] != returns("r")["passive"]
+    myopic = Path("site/pormab_agents/myopic.py")
+    myopic.write_text(myopic.read_text().replace("return choose", "return 0 * choose"))
+    assert "Replacing 1 of 1" in run("myopic", *on_cluster)
+    assert returns("r")["myopic"] == returns("r")["passive"]
+    assert "Reusing 1 of 1" in run("myopic")
+
+    os.mkdir("away")
+    with distributed.Client(address) as client:
+        for level in (1, 0):
+            code = f"def make(problem): return lambda beliefs: [{level}, 0, 0]"
+            Path("away/sent.py").write_text(code)
+            with zipfile.ZipFile("away/zipped.zip", "w") as archive:
+                archive.writestr("zipped.py", code)
+            client.upload_file("away/sent.py")
+            client.upload_file("away/zipped.zip")
+            run("sent:make,zipped:make", *on_cluster)
+            for agent in ("sent:make", "zipped:make"):
+                assert (returns("r")[agent] == returns("r")["passive"]) == (level == 0)
+
+    for ending in (signal.SIGINT, signal.SIGKILL):
+        process = launch("pormab", "leaderboard", SMALL, "--agents", "mine:Waits", *on_cluster)
+        cell = psutil.Process(int(wait_for(Path("waiting")).split()[0]))
+        process.send_signal(ending)
+        cell.wait(timeout=60)
+        os.unlink("waiting")
+
+
+def test_an_edit_that_keeps_a_files_size_and_time_is_run_and_not_its_compiled_copy(pormab):
+    command = ("leaderboard", SMALL, "--agents", "mine:Rests,passive", "--out", "r")
+    py_compile.compile("helper.py")
+    before = os.stat("helper.py")
+    Path("helper.py").write_text("LEVEL = 0")
+    os.utime("helper.py", ns=(before.st_atime_ns, before.st_mtime_ns))
+    pormab(*command)
+    assert returns("r")["mine:Rests"] == returns("r")["passive"]
+
+
+def test_a_late_import_that_is_edited_during_the_run_counts_as_it_was_imported(pormab):
+    os.mkdir("lib")
+    Path("lib/late.py").write_text("LEVEL = 1; open(__file__, 'w').write('LEVEL = 0')")
+    command = ("leaderboard", SMALL, "--agents", "mine:Late", "--out", "r")
+    pormab(*command)
+    assert "Replacing 1 of 1" in pormab(*command)[2]
 
 
 @pytest.mark.parametrize(

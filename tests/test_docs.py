@@ -14,26 +14,55 @@ from pormab_gym.evaluation.results_file import read_runs
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"(?ms)(?<!-->\n)^```(python|console)\n(.*?)^```")
+EXAMPLE = re.compile(r"(?ms)(?<!-->\n)^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?")
+NUMBER = r"-?\d+(?:\.\d+)?"
 
 
 def name(page):
     return page.name
 
 
+def agrees(shown, printed):
+    """Whether a page's `shown` output is what was `printed`, but for spacing.
+
+    `...` stands for any text. A decimal may be off by 0.1% and one in its last digit, since
+    processors round differently, and a number after `~` by a tenth.
+    """
+    parts = re.split(rf"(~{NUMBER}|-?\d+\.\d+)", " ".join(shown.split()))
+    texts = [re.escape(text).replace(r"\ \.\.\.\ ", " .*?") for text in parts[::2]]
+    pattern = f"({NUMBER})".join(text.replace(r"\.\.\.", ".*?") for text in texts)
+    match = re.fullmatch(pattern, " ".join(printed.split()))
+    return bool(match) and all(
+        float(found) == pytest.approx(float(number[1:]), rel=0.1)
+        if number[0] == "~"
+        else abs(float(found) - float(number))
+        <= 1e-3 * abs(float(number)) + 1.01 * 10.0 ** -len(number.partition(".")[2])
+        for number, found in zip(parts[1::2], match.groups(), strict=True)
+    )
+
+
+def test_a_wrong_output_is_noticed():
+    assert agrees("a: 1.25... ~40 ... 3", "a:  1.2571 42.5 and 3")
+    for printed in ("b: 1.25 40 3", "a: 1.28 40 3", "a: 1.25 45 3", "a: 1.25 40 4", ""):
+        assert not agrees("a: 1.25... ~40 ... 3", printed)
+    assert not agrees("", "a")
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=name
 )
-def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())
-    names = {}
-    for language, code in EXAMPLE.findall(page.read_text("utf-8")):
+    names, wrong = {}, []
+    for language, code, shown in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
         for line in code.splitlines() if language == "console" else ():
             assert not app(shlex.split(line)[1:], standalone_mode=False), line
-    assert capsys.readouterr().out
+        if not agrees(shown, printed := capsys.readouterr().out):
+            wrong.append(f"shown:\n{shown}printed:\n{printed}")
+    assert not wrong, "\n".join(wrong)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
@@ -45,6 +74,7 @@ def test_links_lead_somewhere(page):
 def test_the_tables_are_those_of_the_result_files():
     pages = runpy.run_path(str(ROOT / "scripts" / "publish.py"))["pages"]()
     assert [page.name for page, text in pages.items() if page.read_text("utf-8") != text] == []
+    assert sum(text.count("<!-- generated: ") for text in pages.values()) == 6
 
 
 def test_no_published_learner_lacks_a_family_or_a_seed():

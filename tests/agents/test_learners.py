@@ -1,3 +1,4 @@
+import functools
 import json
 import shutil
 
@@ -6,6 +7,7 @@ import pytest
 import torch
 
 import pormab_gym as pg
+from pormab_agents.rl import learner
 from pormab_gym.model.simulator import Simulator
 from pormab_gym.solvers.arm_solver import ArmSolver
 
@@ -127,8 +129,11 @@ def test_a_folder_with_other_settings_or_damaged_weights_is_refused(tmp_path):
 
 def test_lagrangian_dqn_runs_on_more_arms_without_any_solver(tmp_path, monkeypatch):
     monkeypatch.delattr(ArmSolver, "__init__")
-    pg.make_agent("lagrangian-dqn", COINS, out=tmp_path, rounds=2, **QUICK["lagrangian-dqn"])
-    crowd = COINS.replace(arms=[COIN] * 300, budget=100)
+    # The learning curve's control variate does need one.
+    monkeypatch.setattr(learner, "evaluate", functools.partial(pg.evaluate, reduce_variance=False))
+    unsolved = COINS.replace(horizon=9)  # other tests' solves are still kept for COINS
+    pg.make_agent("lagrangian-dqn", unsolved, out=tmp_path, rounds=2, **QUICK["lagrangian-dqn"])
+    crowd = unsolved.replace(arms=[COIN] * 300, budget=100)
     agent = pg.make_agent("lagrangian-dqn", crowd, checkpoint=tmp_path)
     monkeypatch.undo()
     assert pg.evaluate(crowd, agent, 5).score > 97
@@ -142,10 +147,11 @@ def test_training_meets_no_evaluation_episode_and_leaves_global_state_alone(monk
         reset(self, new)
 
     monkeypatch.setattr(Simulator, "reset", recording)
-    state, threads = torch.random.get_rng_state(), torch.get_num_threads()
+    torch.set_num_threads(2)
+    state = torch.random.get_rng_state()
     agent = pg.make_agent("a2c", COINS, steps=5000, rounds=2, seed=0)
     assert torch.equal(state, torch.random.get_rng_state())
-    assert threads == torch.get_num_threads()
+    assert torch.get_num_threads() == 2
     trained, keys = keys, set()
     pg.evaluate(COINS, agent, 300, seed=0)
     assert len(trained) > 300

@@ -125,8 +125,9 @@ def test_whittle_buys_the_levels_with_the_highest_positive_indices(seed):
     for budget in (5, 24):
         cutoff = max(np.sort(indices.ravel())[-budget] - 1e-12, 0)
         (actions,) = first_actions("whittle", pg.Problem(arms, budget))
-        if (indices > cutoff).sum() <= budget:  # no tie at the cutoff
-            assert actions.tolist() == (indices > cutoff).sum(axis=1).tolist()
+        above, tied = ((indices > cutoff + shift).sum(axis=1) for shift in (2e-12, 0))
+        assert np.all((above <= actions) & (actions <= tied))
+        assert actions.sum() == min(budget, tied.sum())
 
 
 def test_whittle_warns_on_an_arm_that_is_not_indexable_and_still_acts():

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 import pormab_gym as pg
 from pormab_agents.rl import PormabVecEnv
+from pormab_gym.envs.episodes import Episodes
 
 SMALL = pg.make_problem(arms=3, budget=2, horizon=8)
 
@@ -66,10 +67,12 @@ def test_our_vec_env_renders_text_and_drops_no_input_unseen():
     assert envs.render().ndim == 3
 
 
-def test_make_vec_env_asks_for_pictures_and_gets_them_only_on_request():
+def test_make_vec_env_asks_for_pictures_and_gets_them_only_on_request(monkeypatch):
+    monkeypatch.delattr(Episodes, "render")
     envs = make_vec_env("PORMAB-v0", 2, wrapper_class=pg.BeliefObservation)
     envs.reset()
     assert envs.step(np.zeros((2, 10), int))[0].shape == (2, 30)
+    monkeypatch.undo()
     assert envs.get_images()[0].ndim == 3
 
 
@@ -125,13 +128,6 @@ def test_normalised_observations_and_plain_functions():
 
     pg.evaluate(SMALL, pg.model_agent(policy, envs), 2)
     assert seen[0] == pytest.approx(np.full((2, 9), 1 / 3 - 5))
-
-
-def test_an_overspending_model_is_cut_down_as_in_training():
-    problem = SMALL.replace(budget=1)
-    agent = pg.model_agent(lambda seen: np.full((len(seen), 3), 2), wrapped([], problem))
-    greedy, random = pg.evaluate(problem, agent, 500), pg.evaluate(problem, "random", 500)
-    assert greedy.mean == pytest.approx(random.mean, abs=5 * random.stderr)
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,9 @@ def test_infinite_horizon_methods_agree_with_a_long_finite_one(arm, price):
 @given(arms(), st.integers(0, 2**32))
 def test_the_value_is_convex_in_the_belief_and_convex_and_falling_in_the_price(arm, seed):
     def value(belief, price):
-        return pg.arm_value(arm.replace(belief=belief), 0.8, price, tol=1e-4)
+        found = pg.arm_value(arm.replace(belief=belief), 0.8, price, tol=1e-4)
+        assert found.converged  # wide intervals would pass anything
+        return found
 
     one, other = np.random.default_rng(seed).dirichlet(np.ones(arm.n_states), 2)
     middle = value((one + other) / 2, 0.4)

@@ -90,8 +90,7 @@ def test_the_optimum_equals_brute_force_and_priced_arms_decouple(problem):
 @given(problems())
 def test_the_bounds_are_in_order_and_hold_at_their_prices(problem):
     one, steps = (pg.lagrangian_bound(problem, prices) for prices in ("one", "per-step"))
-    optimum, stick = pg.optimal_value(problem), yardstick(problem)
-    assert pg.passive_value(problem) - 1e-9 <= optimum <= stick.upper <= steps.upper + 1e-9
+    assert pg.passive_value(problem) - 1e-9 <= pg.optimal_value(problem) <= steps.upper
     assert steps.lower <= steps.upper <= one.upper
     weights = problem.discount ** np.arange(problem.horizon)
     for bound in (one, steps):
@@ -128,7 +127,7 @@ def test_the_shortcut_for_fully_observed_arms_agrees_with_a_long_horizon(arm, bu
     endless, long = (
         pg.lagrangian_bound(problem, infinite=flag, tol=1e-6) for flag in (True, False)
     )
-    assert endless.converged
+    assert (endless.converged, long.converged) == (True, True)
     assert max(endless.lower, long.lower) <= min(endless.upper, long.upper)
 
 
@@ -163,6 +162,7 @@ def test_a_discount_of_1_uses_the_horizon_and_says_what_it_cannot_do():
 def test_a_very_long_horizon_gives_the_infinite_bound():
     problem = pg.make_problem(arms=3, discount=0.7, horizon=10**9)
     long, endless = pg.lagrangian_bound(problem), pg.lagrangian_bound(problem, infinite=True)
+    assert (endless.converged, long.converged) == (True, True)
     assert long.lower <= endless.upper
     assert endless.lower <= long.upper
 

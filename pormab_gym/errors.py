@@ -9,7 +9,7 @@ import traceback
 import warnings
 from collections.abc import Iterable
 
-_LIBRARIES = ("pormab_gym.", "pormab_agents.", "gymnasium.", "stable_baselines3.")
+LIBRARIES = ("pormab_gym.", "pormab_agents.", "gymnasium.", "stable_baselines3.", "sb3_contrib.")
 
 
 class PormabError(ValueError):
@@ -43,7 +43,7 @@ def check_real(name: str, value: object, least: float = -math.inf, most: float =
 
 
 def check_flag(name: str, value: object) -> bool:
-    if value not in (True, False):
+    if value not in (True, False, None):
         raise PormabError(f"{name} must be true or false, not {_shown(value)}")
     return bool(value)
 
@@ -65,7 +65,7 @@ def ignored(what: str, why: str) -> None:
 def warn(message: str) -> None:
     """Warn at the user's own line, however many libraries lie between."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

@@ -17,6 +17,7 @@ from ..model.tables import ACTIONS, SIGNALS, STATES
 from ..scenarios.families import make_problem
 
 RENDER_MODES = ["ansi", "rgb_array"]
+_ARGUMENTS = {"arms", "budget", "discount", "horizon", "noise", "instance_seed", "on_overspend"}
 _NOT_RUNNING = "no episode is running: call reset() first"
 
 ProblemSource = Problem | str | os.PathLike[str] | None
@@ -79,6 +80,11 @@ def _checked_mode(mode: str | None) -> str | None:
     return None if mode is None else check_choice("render_mode", mode, RENDER_MODES)
 
 
+def warn_if_argument(name: str) -> None:
+    if name in _ARGUMENTS:
+        ignored(f"setting {name} on an env", "give it to gym.make")
+
+
 def check_no_options(options: Mapping[str, Any] | None, known: Collection[str] = ()) -> None:
     for key in options or ():
         if key not in known:
@@ -97,6 +103,10 @@ class Episodes:
         self.horizon = problem.horizon
         self.started = False
         self._actions: list[NDArray[np.int16]] = []  # [step][episode, arm], kept only to render
+
+    @property
+    def problem(self) -> Problem:
+        return self.simulator.problem
 
     @property
     def ended(self) -> bool:
@@ -158,9 +168,13 @@ class OnEpisodes:
 
     _episodes: Episodes
 
+    def __setattr__(self, name: str, value: object) -> None:
+        warn_if_argument(name)
+        super().__setattr__(name, value)
+
     @property
     def problem(self) -> Problem:
-        return self._episodes.simulator.problem
+        return self._episodes.problem
 
     @problem.setter
     def problem(self, problem: Problem) -> None:

@@ -63,6 +63,7 @@ class BatchRng(np.random.Generator):
 
     first = 0  # the number of the batch's first episode
     seeds: Sequence[int] = ()
+    fingerprint = ""  # the problem's
 
 
 class SmallerBatches(Exception):

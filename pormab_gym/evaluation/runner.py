@@ -70,7 +70,7 @@ def evaluate(
 
     while first < episodes:
         batch, rng = slice(first, first + size), agent_rng(seed, first)
-        rng.first, rng.seeds = first, seeds[batch]
+        rng.first, rng.seeds, rng.fingerprint = first, seeds[batch], problem.fingerprint
         try:
             raw[batch], steady[batch], spent = _play(problem, player, rng, reduce_variance, report)
         except SmallerBatches as wish:

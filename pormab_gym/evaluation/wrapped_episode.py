@@ -7,18 +7,23 @@ of the env. The env under the wrappers shows them that answer in place of its ow
 import contextlib
 import enum
 import functools
+import itertools
+import math
 import pickle
 from array import array
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..envs.episodes import sizes
 from ..envs.observations import Env, base_env, layers_of
 from ..errors import PormabError, one_line
+from ..model.tables import REWARDS, STATES
 
 _MOST_CHOICES = 1000  # for each arm in one step
+_NUMPY = np.ndarray, np.generic
 
 
 class Choice(NamedTuple):
@@ -68,33 +73,43 @@ class Trace(NamedTuple):
 class WrappedEpisode:
     """`ask` answers a `Choice` with an action, and a `Move` with a `Sight`, or None for the last.
 
-    If `watched`, each layer's calls go into `trace`, and a layer that breaks the episode is named.
+    `suspects[layer]` are watched: what they pass up and down goes into `trace`, and one that breaks
+    the episode is named.
     """
 
-    def __init__(self, env: Env, start: Start, masked: bool, watched: bool, reveal: Reveal) -> None:
+    def __init__(
+        self, env: Env, start: Start, masked: bool, suspects: list[bool], reveal: Reveal
+    ) -> None:
         self.trace = Trace(array("q"), [])
-        self._env, self._start, self._masked, self._reveal = env, start, masked, reveal
-        self._layers = layers_of(env) if watched else []
+        self.env, self._start, self._masked, self._reveal = env, start, masked, reveal
+        self._suspects, self._watched = suspects, any(suspects)
         self._episodes = base_env(env, self)._episodes
+        problem = self._episodes.problem
+        self._numbers = problem._tables.numbers
+        self._rewards, self._states = sizes(problem, REWARDS), sizes(problem, STATES)
         self._moves = self._choices = 0
         self._over = False  # whether the last move is made
         self._ended_by = ""
 
     def play(self, ask: Callable[[Choice | Move], Any]) -> None:
-        env, self._ask = self._env, ask
+        env, self._ask, layers = self.env, ask, layers_of(self.env)
+        names = [type(layer).__name__ for layer in layers]
+        self._anyone = " or ".join(itertools.compress(names, self._suspects))
         with contextlib.ExitStack() as undo:
             _intercept(undo, self._episodes, "reset", self._begin)
             _intercept(undo, self._episodes, "step_alone", self._move)
-            caller = "the model"
-            for layer in self._layers:
-                caller = self._watch(undo, layer, caller)
+            for depth in itertools.compress(range(len(layers)), self._suspects):
+                self._watch_output(undo, layers[depth])
+            for depth in itertools.compress(range(len(layers) - 1), self._suspects):
+                self._watch_input(undo, layers[depth + 1], names[depth])
             masks = env.get_wrapper_attr("action_masks") if self._masked else lambda: None
             masker = type(getattr(masks, "__self__", env)).__name__
-            most = _MOST_CHOICES * self._episodes.simulator.problem.n_arms
+            most = _MOST_CHOICES * self._episodes.problem.n_arms
             observation, _ = env.reset(seed=self._start.seed)
             while not self._over:
                 question = Choice(observation, self._call(masker, masks))
-                if self._masked and self._layers:
+                if self._watched:
+                    self._note(self._anyone, observation)
                     self._note(masker, question.masks)
                 observation, _, terminated, truncated, _ = env.step(ask(question))
                 self._choices += 1
@@ -108,6 +123,8 @@ class WrappedEpisode:
                     raise PormabError(f"the env has not moved after {most:,} steps of {env}")
 
     def _begin(self, reset: Callable[..., None], *arguments: Any) -> None:
+        if not self._over and (self._moves or arguments[0] != [self._start.seed]):
+            self._refuse_reset(self._anyone)
         reset(*arguments)
         if self._start.key is not None:
             self._episodes.simulator.keys[0] = self._start.key
@@ -119,12 +136,16 @@ class WrappedEpisode:
         reward, requested, spent = step(action)  # checks the action, and cuts it down
         self._moves, self._choices = self._moves + 1, 0
         move = Move(self._episodes.simulator.actions[0].copy())
-        if self._layers:
-            self._note(type(self._env).__name__, move.action)
+        if self._watched:
+            self._note(self._anyone, move.action)
         sight = self._ask(move)
         self._over = sight is None
         self._show(sight)
-        return reward if self._reveal >= Reveal.REWARDS else 0.0, requested, spent
+        if not self._watched:
+            reward = math.nan  # the layers take it, and `Peeks` cannot miss it
+        elif self._reveal < Reveal.REWARDS:  # one in the usual range: that of state 0
+            reward = float(self._numbers[self._rewards + move.action * self._states].sum())
+        return reward, requested, spent
 
     def _show(self, sight: Sight | None) -> None:
         simulator = self._episodes.simulator
@@ -133,30 +154,39 @@ class WrappedEpisode:
         if self._reveal < Reveal.STATES:
             simulator.states.fill(0)
 
-    def _watch(self, undo: contextlib.ExitStack, layer: Env, caller: str) -> str:
+    def _watch_output(self, undo: contextlib.ExitStack, layer: Env) -> None:
         name = type(layer).__name__
 
-        def reset(method: Callable[..., Any], **arguments: Any) -> Any:
-            if not self._over and (self._moves or arguments.get("seed") != self._start.seed):
-                raise PormabError(
-                    f"{caller} starts another episode than the one that is scored; it must pass "
-                    "on the seed that reset is given, and not reset before the end"
-                )
-            output = self._call(name, method, **arguments)
-            self._note(name, output[0])
-            return output
-
-        def step(method: Callable[..., Any], action: Any) -> Any:
-            self._note(caller, action)
-            output = self._call(name, method, action)
-            ended = bool(output[2] or output[3])
+        def call(method: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+            output = self._call(name, method, *arguments, **named)
+            ended = any(output[2:4])  # a reset has no such flags
             self._ended_by = (self._ended_by or name) if ended else ""
             self._note(name, output[0], ended)
             return output
 
+        _intercept(undo, layer, "reset", call)
+        _intercept(undo, layer, "step", call)
+
+    def _watch_input(self, undo: contextlib.ExitStack, layer: Env, caller: str) -> None:
+        def reset(method: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+            passed_on = arguments or named.get("seed") == self._start.seed  # the env's is named
+            if not self._over and (self._moves or not passed_on):
+                self._refuse_reset(caller)
+            return method(*arguments, **named)
+
+        def step(method: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
+            self._note(caller, arguments[0] if arguments else named)
+            return method(*arguments, **named)
+
         _intercept(undo, layer, "reset", reset)
         _intercept(undo, layer, "step", step)
-        return name
+
+    @staticmethod
+    def _refuse_reset(name: str) -> NoReturn:
+        raise PormabError(
+            f"{name} starts another episode than the one that is scored; it must pass on the seed "
+            "that reset is given, and not reset before the end"
+        )
 
     @staticmethod
     def _call(name: str, method: Callable[..., Any], /, *arguments: Any, **named: Any) -> Any:
@@ -165,13 +195,11 @@ class WrappedEpisode:
         except (PormabError, MemoryError):
             raise
         except Exception as error:
-            raise PormabError(
-                f"{name} raised {one_line(error)} while scored, with every reward hidden as 0"
-            ) from error
+            raise PormabError(f"{name} raised {one_line(error)}") from error
 
     def _note(self, maker: str, value: Any, ended: bool = False) -> None:
         if not self._over:
-            self.trace.digests.append(hash((_digest(value), ended)))
+            self.trace.digests.append(hash((digest(value), ended)))
             self.trace.makers.append(maker)
 
 
@@ -187,13 +215,19 @@ def _intercept(
     attributes[name] = functools.partial(by, method)
 
 
-def _digest(value: Any) -> int:
-    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+def digest(value: Any) -> int:
+    """Equal for equal contents, within one process."""
+    if isinstance(value, _NUMPY) and not value.dtype.hasobject:
         return hash(value.tobytes())
+    if value is None:
+        return 0
     if isinstance(value, Mapping):
         value = list(value.items())
     if isinstance(value, tuple | list):
-        return hash(tuple(map(_digest, value)))
+        return hash(tuple(map(digest, value)))
     if hasattr(value, "tolist"):  # a tensor, or an array of objects
-        return _digest(value.tolist())
-    return hash(repr(value) if isinstance(value, str | float | int) else pickle.dumps(value))
+        return digest(value.tolist())
+    try:
+        return hash(repr(value) if isinstance(value, str | float | int) else pickle.dumps(value))
+    except Exception:  # such as a file, which every copy shares
+        return id(value)

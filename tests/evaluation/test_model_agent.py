@@ -4,7 +4,9 @@ import copy
 import gc
 import pickle
 import random
+import threading
 import time
+import types
 import weakref
 
 import gymnasium as gym
@@ -221,6 +223,61 @@ def timer_in_a_closure(env):
     return w.TransformObservation(timer, lambda x: x * timer.timesteps, timer.observation_space)
 
 
+def counter_in_a_closure(env, note=lambda count, reward: count + 1):
+    """One dict is reached through a wrapper's attribute, and through a function."""
+
+    class Notes(gym.Wrapper):
+        def reset(self, seed=None, options=None):
+            self.notes["last"] = 0
+            return self.env.reset(seed=seed, options=options)
+
+        def step(self, action):
+            output = self.env.step(action)
+            self.notes["last"] = note(self.notes["last"], output[1])
+            return output
+
+    env = Notes(env)
+    env.notes = notes = {}
+    return w.TransformObservation(env, lambda seen: seen + notes["last"], env.observation_space)
+
+
+class CountsEndings(Appends):
+    """Relies on what a `Monitor` under it adds."""
+
+    endings = 0
+
+    def __init__(self, env):
+        super().__init__(Monitor(env))
+
+    def extra(self, reward, info):
+        self.endings += "episode" in info
+        return self.endings + self.env.get_total_steps()
+
+
+LOCK = threading.Lock()
+
+
+class HoldsOn(gym.Wrapper):
+    @torch.no_grad()
+    def step(self, action):
+        if self.env.has_wrapper_attr("holds"):
+            return self.env.step(action)
+        assert LOCK.acquire(timeout=5)
+        try:
+            return self.env.step(action)
+        finally:
+            LOCK.release()
+
+    holds = True
+
+
+class Positional(gym.Wrapper):
+    def reset(self, seed=None, options=None):
+        if isinstance(self.env, Positional):
+            return self.env.reset(seed, options)
+        return self.env.reset(seed=seed, options=options)
+
+
 def frozen_normaliser(env):
     env = w.NormalizeObservation(env)
     env.obs_rms.mean += 0.3
@@ -264,6 +321,11 @@ FAIR = {
     "time feature": lambda env: TimeFeatureWrapper(w.FlattenObservation(env)),
     "masker": masker,
     "noise in a closure": noise_in_a_closure,
+    "counter in a closure": counter_in_a_closure,
+    "positional": lambda env: Positional(Positional(env)),
+    "invert rewards": lambda env: w.TransformReward(env, lambda paid: 1 / paid),
+    "CountsEndings": CountsEndings,
+    "HoldsOn": HoldsOn,
     "timer in a closure": timer_in_a_closure,
     **{
         wrapper.__name__: wrapper
@@ -274,6 +336,10 @@ UNFAIR = {
     "ShowsReward": (ShowsReward, "lets rewards decide"),
     "ShowsGoodNews": (ShowsGoodNews, "lets rewards decide"),
     "RestsAfterGoodNews": (RestsAfterGoodNews, "lets rewards decide"),
+    "TransformObservation": (
+        lambda env: counter_in_a_closure(env, lambda _, reward: reward),
+        "lets rewards decide",
+    ),
     "Peeks": (Peeks, "lets the hidden states decide"),
     "ReadsTheClock": (ReadsTheClock, "does not repeat itself"),
     "FixesTheSeed": (FixesTheSeed, "starts another episode"),
@@ -318,6 +384,7 @@ def test_each_fair_wrapper_is_scored_as_in_a_plain_loop_in_any_batches(name, mon
     monkeypatch.setattr(model_agent, "_MOST_EPISODES", 2)
     assert scored(env, 7).raw_returns.tolist() == whole.raw_returns.tolist()
     assert whole.raw_returns == pytest.approx(plain_loop(env, whole.seeds), abs=1e-12)
+    assert torch.is_grad_enabled()
 
 
 @pytest.mark.parametrize("name", UNFAIR)
@@ -374,16 +441,34 @@ def test_episodes_get_different_global_luck():
 
 class UsesAGlobal(Appends):
     def extra(self, reward, info):
-        return TIMER.timesteps
+        return TIMER.timesteps + NOISE.random()
 
 
-TIMER = make(FAIR["time"])
+TIMER, NOISE = make(FAIR["time"]), np.random.default_rng(0)
 
 
-def test_a_wrapper_that_reads_the_original_env_and_not_its_copy_is_refused():
-    with pytest.raises(pg.PormabError, match=r"UsesAGlobal .* by a global name"):
-        scored(UsesAGlobal(TIMER))
+def test_a_wrapper_may_reach_the_env_and_a_generator_by_global_names():
+    result = scored(env := UsesAGlobal(TIMER))
     assert TIMER.timesteps == 0
+    assert result.raw_returns == pytest.approx(plain_loop(env, result.seeds), abs=1e-12)
+
+
+def test_a_function_may_read_off_the_env_only_what_never_changes():
+    def reading(env, read):
+        def act(observations):
+            read(env)
+            return np.zeros((len(observations), *env.action_space.shape), int)
+
+        return pg.evaluate(PROBLEM, pg.model_agent(act, env), 3).returns.tolist()
+
+    env = make(FAIR["frames"])
+    constants = reading(env, lambda env: (env.unwrapped.problem, env.spec, env.stack_size))
+    assert constants == pg.evaluate(PROBLEM, "passive", 3).returns.tolist()
+    assert type(env) is w.FrameStackObservation
+    with pytest.raises(pg.PormabError, match=r"reads OneArmAtATime\._arm off the env"):
+        reading(make(pg.OneArmAtATime), lambda env: env.action_masks())
+    with pytest.raises(pg.PormabError, match=r"reads RecordEpisodeStatistics\.episode_returns"):
+        reading(make(w.RecordEpisodeStatistics), lambda env: env.episode_returns)
 
 
 def test_open_files_are_neither_copied_nor_written(tmp_path):
@@ -399,8 +484,8 @@ def test_open_files_are_neither_copied_nor_written(tmp_path):
 
 
 def test_a_fault_in_a_wrapper_names_it():
-    env = w.TransformReward(make(), lambda reward: 1 / reward)
-    with pytest.raises(pg.PormabError, match=r"TransformReward raised ZeroDivision.*hidden as 0"):
+    env = w.TransformReward(make(), lambda reward: reward / 0)
+    with pytest.raises(pg.PormabError, match="TransformReward raised ZeroDivisionError"):
         scored(FAIR["frames"](env))
 
 
@@ -413,6 +498,15 @@ def test_the_native_vector_env_serves_as_the_env(observation):
     assert result.raw_returns == pytest.approx(plain_loop(single, result.seeds), abs=1e-12)
     with pytest.raises(pg.PormabError, match="FlattenObservation cannot be replayed"):
         pg.model_agent(Chaotic(single), w.vector.FlattenObservation(envs))
+    with pytest.raises(pg.PormabError, match="Own cannot be replayed"):
+        pg.model_agent(Chaotic(single), type("Own", (type(envs),), {"_observe": None})(2))
+
+
+def test_a_borrowed_reset_still_notices_another_problem():
+    agent = pg.model_agent(lambda seen: np.zeros((len(seen), 3), int), make())
+    borrower = types.SimpleNamespace(reset=agent.reset, act=agent.act)
+    with pytest.warns(UserWarning, match="another problem"):
+        pg.evaluate(PROBLEM.replace(budget=4), borrower, 2, reduce_variance=False)
 
 
 def test_an_env_that_refuses_overspending_does_so_when_scored():

@@ -19,8 +19,9 @@ class LagrangianKnapsack(Planner):
     def __init__(self, problem: Problem, price: float | None = None) -> None:
         super().__init__(problem)
         self.price = price_or_best(problem, price)
-        self._values = values_at_price(problem, self.price)
+        values_at_price(problem, self.price)
 
     def act(self, view: View) -> Ints:
-        keys, values = self._luck(view), self._values.at(view.beliefs, view.step)
+        keys = self._luck(view)
+        values = values_at_price(self.problem, self.price).at(view.beliefs, view.step)
         return choose_actions(self.problem, values, keys)

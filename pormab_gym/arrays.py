@@ -1,4 +1,4 @@
-"""Names for the array types in annotations."""
+"""Names for the array types in annotations, and what NumPy lacks."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,3 +7,10 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Indices = NDArray[np.uint32]  # unsigned, which spares compiled code a check for negative ones
 Keys = NDArray[np.uint64]
+
+
+def standard_error(samples: Floats) -> Floats:
+    """Of the mean along the first axis. Scaled first, so that tiny numbers' squares are not 0."""
+    unit = np.ldexp(1.0, np.frexp(np.abs(samples).max())[1])
+    errors: Floats = unit * (samples / unit).std(axis=0, ddof=1) / np.sqrt(len(samples))
+    return errors

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from pormab_gym import Problem, ScoreActions
+from pormab_gym import PormabError, Problem, ScoreActions
 from pormab_gym.envs.actions import ScoreDecoder
 from pormab_gym.envs.episodes import OnEpisodes
 from pormab_gym.envs.vector import PormabVectorEnv
@@ -28,6 +28,8 @@ class BatchVecEnv(VecEnv):
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if len(list(self._get_indices(indices))) != self.num_envs:
+            ignored("indices", "the sub-envs are one object, and all get the value")
         setattr(self, attr_name, value)
 
     def env_method(
@@ -58,7 +60,9 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
         action: str = "levels",
         **arguments: Any,
     ) -> None:
-        arguments["problem" if isinstance(env, Problem) else "scenario"] = env
+        key = "problem" if isinstance(env, Problem) else "scenario"
+        if arguments.setdefault(key, env) != env != "PORMAB-v0":
+            raise PormabError(f"env and {key} name two problems; give only env")
         self._native = native = PormabVectorEnv(
             n_envs, observation=observation, autoreset_mode="Disabled", **arguments
         )

@@ -32,6 +32,7 @@ from .output import print_table, progress_bars, say
 _SHORT_PPO = "ppo,steps=409600"  # so that the default run takes minutes
 _PLANNERS = "passive,random,greedy,knapsack,myopic,lagrangian,lagrangian-knapsack,lp-update"
 _EPISODES = 200
+_TRAINING_SEEDS = 3
 
 
 def leaderboard(
@@ -56,18 +57,21 @@ def leaderboard(
         int | None, typer.Option(help=f"Default: the suite's, or {_EPISODES}.")
     ] = None,
     seed: Annotated[int, typer.Option(help="Decides the episodes' luck.")] = 0,
-    out: Annotated[
-        Path | None,
+    outs: Annotated[
+        list[Path] | None,
         typer.Option(
+            "--out",
             help="A folder or .json file that keeps each finished run, so that the same command "
-            "resumes. A .html, .md, .csv or .tex file gets only the ranking."
+            "resumes. A .html, .md, .csv or .tex file gets only the ranking.",
         ),
     ] = None,
     workers: Annotated[int, typer.Option(help="Processes on this machine.")] = 1,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
     ] = None,
-    training_seeds: Annotated[int, typer.Option(help="How often each learner is trained.")] = 3,
+    training_seeds: Annotated[
+        int, typer.Option(help="How often each learner is trained.")
+    ] = _TRAINING_SEEDS,
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="For one agent on one scenario.")
     ] = None,
@@ -80,6 +84,9 @@ def leaderboard(
         check_integer("--episodes", episodes, 2, MOST_EPISODES)
     if time_limit is not None:
         check_real("--time-limit", time_limit, 0.001, 1e9)
+    out = outs[-1] if outs else None
+    for other in (outs or [])[:-1]:
+        ignored(f"--out {other}", "only the last counts; pormab report writes several files")
     if scheduler is not None and workers != 1:
         ignored("--workers", "the cluster runs a cell on each of its threads")
     entrants = _entrants(agents)
@@ -99,6 +106,8 @@ def leaderboard(
             advice = "give --out a folder to keep finished runs"
         say(f"Interrupted: {advice}.", stderr=True)
         raise typer.Exit(130) from None
+    if training_seeds != _TRAINING_SEEDS and all(run.training_seed is None for run in runs):
+        ignored("--training-seeds", "no agent was trained on the leaderboard's seeds")
     boards = rank_runs(runs)
     _show(boards)
     if out is not None and only_ranking:

@@ -91,8 +91,6 @@ def indices(
 ) -> None:
     """Compute an arm's Whittle indices, and test indexability."""
     problem = read_problem(scenario)
-    if price is not None and plot is None:
-        ignored("--price", "it is for --plot")
     if discount is not None:
         problem = problem.replace(discount=discount)
     if plot is not None:
@@ -100,6 +98,8 @@ def indices(
 
         plots.check_ending(plot)
     model = problem.arms[check_integer("--arm", arm, 0, problem.n_arms - 1)]
+    if price is not None and (plot is None or model.n_states != 3):
+        ignored("--price", "it is for the --plot of an arm with three states")
     if model.n_actions < 2:
         raise PormabError(f"arm {arm} has only one action, and so no index; choose another --arm")
     if belief:

@@ -14,6 +14,7 @@ from .episodes import (
     check_no_options,
     resolve_problem,
     signal_space,
+    warn_if_argument,
 )
 
 
@@ -73,3 +74,8 @@ class PormabEnv(OnEpisodes, gym.Env[Ints, Ints]):
 
     def render(self) -> Any:
         return self._episodes.render(0)
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        if not force:  # a wrapper asks, and will then keep the value itself
+            warn_if_argument(name)
+        return super().set_wrapper_attr(name, value, force=force)

@@ -8,7 +8,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.wrappers import DelayObservation, OrderEnforcing, PassiveEnvChecker, TimeLimit
 from numpy.typing import NDArray
 
-from ..errors import PormabError, ignored
+from ..errors import PormabError, check_flag, ignored
 from ..model.simulator import Simulator
 from ..model.tables import REWARDS, STATES
 from .env import PormabEnv
@@ -116,7 +116,7 @@ class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         self._simulator = base_env(env, self)._episodes.simulator
         RecordConstructorArgs.__init__(self, observe=observe)
         gym.Wrapper.__init__(self, env)
-        self.observe = observe
+        self.observe = check_flag("observe", observe)
         self._states = sizes(self._simulator.problem, STATES)
         if observe:
             warn_of_bypass(layers_of(env), "the states that HiddenState shows")

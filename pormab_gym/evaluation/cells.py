@@ -85,7 +85,7 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
     options, protocol, share = dict(entrant.options), blank.protocol, 0.0
     if blank.training_seed is not None:
         options["seed"] = blank.training_seed
-    if "progress" in inspect.signature(load_factory(entrant.name)).parameters:
+    if "progress" in inspect.signature(load_factory(entrant.name)).parameters.keys() - options:
         options["progress"], share = lambda done: report(0.9 * done), 0.9
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)

@@ -50,16 +50,16 @@ def options_digest(options: Iterable[object]) -> str:
 
 
 def late_imports(module: str) -> dict[str, str]:
-    """The user's modules that are loaded now and that `code_digest` misses: paths and digests."""
+    """The user's modules that have been loaded and that `code_digest` misses: paths and digests."""
     covered, imported, found = set(_code_behind(module)[0]), _imported_digests(), {}
-    for name, loaded in sorted(sys.modules.items()):
-        place = getattr(loaded, "__dict__", {}).get("__file__")
-        if isinstance(place, str) and name.partition(".")[0] not in OURS:
-            place = str(file := _on_disk(place))
-            if file not in covered and not _is_installed(file) and file.is_file():
-                with contextlib.suppress(ValueError):  # Windows has no path between two drives
-                    place = os.path.relpath(file)
-                found[place] = imported.get(file) or file_digest(file)
+    places = (getattr(one, "__dict__", {}).get("__file__") for one in list(sys.modules.values()))
+    files = {_on_disk(place) for place in places if isinstance(place, str)} | imported.keys()
+    for file in sorted(files - covered):
+        if not _is_installed(file) and file.is_file():
+            place = str(file)
+            with contextlib.suppress(ValueError):  # Windows has no path between two drives
+                place = os.path.relpath(file)
+            found[place] = imported.get(file) or file_digest(file)
     return found
 
 
@@ -74,13 +74,8 @@ def file_digest(file: Path) -> str:
 
 def _imported_digests() -> dict[Path, str]:
     """What `child.py` has noted."""
-    modules = list(sys.modules.values())
-    loaders = (getattr(module, "__dict__", {}).get("__loader__") for module in modules)
-    return {
-        Path(os.path.abspath(loader.path)): vars(loader)["source_digest"]
-        for loader in loaders
-        if isinstance(loader, SourceFileLoader) and "source_digest" in vars(loader)
-    }
+    digests: dict[str, str] = getattr(SourceFileLoader, "pormab_digests", {})
+    return {Path(place): digest for place, digest in digests.copy().items()}
 
 
 def _digest(parts: Iterable[str]) -> str:

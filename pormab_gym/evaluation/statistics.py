@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ..arrays import Floats
+from ..arrays import Floats, standard_error
 
 _RESAMPLES = 2000
 
@@ -29,10 +29,7 @@ def _estimate(mean: float, parts: Sequence[tuple[float, int]]) -> Estimate:
 
 def _of_mean(samples: Floats) -> tuple[float, int]:
     count = len(samples)
-    if count == 1:
-        return math.nan, 1
-    unit = 2.0 ** math.frexp(np.abs(samples).max())[1]  # so that tiny returns' squares are not 0
-    return unit * float((samples / unit).std(ddof=1)) / math.sqrt(count), count - 1
+    return (float(standard_error(samples)), count - 1) if count > 1 else (math.nan, 1)
 
 
 def _over_seeds(returns: Floats) -> list[tuple[float, int]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import PormabError, check_integer, check_real
+from ..errors import PormabError, check_flag, check_integer, check_real
 from ..model.arm import Arm
 from ..model.problem import Problem
 
@@ -105,6 +105,8 @@ def top_price(arm: Arm, horizon: Horizon) -> float:
 
 def passive_value(problem: Problem, infinite: bool = False) -> float:
     """The exact value of leaving every arm passive."""
-    horizon = Horizon.of(problem, True) if infinite else Horizon(problem.discount, problem.horizon)
+    horizon = Horizon(problem.discount, problem.horizon)
+    if check_flag("infinite", infinite):
+        horizon = Horizon.of(problem, True)
     values = [arm.belief @ repeated_value(arm, 0, horizon) for arm in problem.arm_types]
     return float(np.bincount(problem.type_of) @ values)

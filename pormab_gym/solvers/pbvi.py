@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ..arrays import Floats
-from ..errors import check_choice, check_integer, check_real
+from ..errors import check_choice, check_integer, check_real, ignored
 from ..model.arm import Arm
 from . import lower
 from .arm_solver import ArmSolver, cover
@@ -13,6 +13,8 @@ from .arm_value import check_arm
 from .graph import Graph, with_nodes
 from .horizon import Horizon
 from .value_function import ValueFunction, belief_grid, check_beliefs, grid_resolution
+
+_POINTS, _TOL = 100, 1e-6
 
 
 def pbvi(
@@ -22,9 +24,9 @@ def pbvi(
     *,
     horizon: int | None = None,
     beliefs: str | ArrayLike = "reachable",
-    points: int = 100,
+    points: int = _POINTS,
     seed: int = 0,
-    tol: float = 1e-6,
+    tol: float = _TOL,
 ) -> ValueFunction:
     """One arm's value from below, by backups at a fixed set of beliefs.
 
@@ -41,6 +43,13 @@ def pbvi(
         tol: an infinite horizon stops when further sweeps could add about this much.
     """
     span, price = Horizon.checked(discount, horizon), check_real("price", price)
+    named = beliefs if isinstance(beliefs, str) else None
+    if seed != 0 and named != "random":
+        ignored("seed", "it is for beliefs='random'")
+    if points != _POINTS and named is None:
+        ignored("points", "the beliefs are given")
+    if tol != _TOL and horizon is not None:
+        ignored("tol", "a finite horizon takes one backup a step")
     solver = ArmSolver(check_arm(arm), span, 0)
     graph = _with_beliefs(solver, beliefs, check_integer("points", points, 1, 100_000), seed)
     nodes, tables, residual = graph.beliefs[graph.nodes], arm._tables, 0.0

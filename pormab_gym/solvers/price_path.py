@@ -82,7 +82,10 @@ def _moves(graph: Graph, columns: int) -> Floats:
 
 def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float) -> Path:
     order, (rows, actions, columns) = levels_of(arm), moves.shape
-    costs, rewards, moves = arm.costs[order], beliefs @ arm.rewards[order].T, moves[:, order]
+    # A constant in all rewards changes no action, but a large one would drown their differences.
+    offset = arm.rewards.min() * (abs(arm.rewards.min()) > 1000 * np.ptp(arm.rewards))
+    costs, moves = arm.costs[order], moves[:, order]
+    rewards = beliefs @ (arm.rewards[order] - offset).T
     top = int(costs.argmax())
     # How each level's value, less level 0's, answers to a reward at each node.
     system = np.eye(columns) - discount * moves[:columns, top]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Keys
+from ..arrays import Floats, Keys, standard_error
 from ..compiled import kernel, leaf, over_ranges
 from ..errors import PormabError, check_integer, check_real
 from ..model.arm import Arm
@@ -75,8 +75,7 @@ def rollout_values(
     values = returns.mean(axis=0)
     largest = float(np.abs(arm.rewards - price * arm.costs[:, None]).max())
     tail = largest * discount**depth / (1 - discount) if discount < 1 else math.inf
-    stderr = returns.std(axis=0, ddof=1) / math.sqrt(samples)
-    return Rollouts(values, stderr, int(values.argmax()), tail)
+    return Rollouts(values, standard_error(returns), int(values.argmax()), tail)
 
 
 def rollout_samples(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Keys
-from ..errors import check_choice, check_flag, check_integer, check_real
+from ..errors import check_choice, check_flag, check_integer, check_real, ignored
 from ..model.luck import branches, episode_keys, sample_keys
 from ..model.problem import Problem
 from .arm_solver import ArmSolver, Outcome, cover
@@ -19,6 +19,7 @@ from .shared import check_problem
 from .value_function import ValueFunction
 from .vector_table import pack_sets
 
+_SAMPLES = 32
 _SWEEPS = 30  # of PBVI for each move of the price, at an infinite horizon
 
 
@@ -52,7 +53,7 @@ def two_timescale(
     tol: float = 1e-4,
     iterations: int = 100,
     points: int | None = None,
-    samples: int = 32,
+    samples: int = _SAMPLES,
     seed: int = 0,
 ) -> PriceTrace:
     """Minimise the one-price bound by projected subgradient descent, starting from `price`.
@@ -68,6 +69,8 @@ def two_timescale(
         samples, seed: of the rollouts, for each belief and action.
     """
     rollouts = check_choice("values", values, ("pbvi", "rollout")) == "rollout"
+    if not rollouts and (samples, seed) != (_SAMPLES, 0):
+        ignored("a choice of samples or seed", "they are for values='rollout'")
     points = check_integer("points", (24 if rollouts else 100) if points is None else points, 1)
     price, tol = check_real("price", price, 0), check_real("tol", tol, 0)
     proof = Relaxation(check_problem(problem), check_flag("infinite", infinite), None)

@@ -63,6 +63,9 @@ def test_our_vec_env_renders_text_and_drops_no_input_unseen():
     assert envs.render().count("step 1 of 8") == 2
     with pytest.raises(pg.PormabError, match="make a new env"):
         envs.set_attr("problem", SMALL.replace(budget=1))
+    assert PormabVecEnv(n_envs=2, scenario="PORMAB-Bridges-v0").problem.budget == 30
+    with pytest.raises(pg.PormabError, match="two problems"):
+        PormabVecEnv(SMALL, problem=SMALL.replace(budget=1))
     envs.render_mode = "rgb_array"
     assert envs.render().ndim == 3
 

@@ -8,6 +8,7 @@ from pormab_gym.scenarios.families import FAMILIES
 
 from support import TINY, TINY_VALUES
 
+BRIEF = "leaderboard", "PORMAB-v0,arms=1,horizon=2", "--agents", "passive"
 ENDLESS = "PORMAB-v0,horizon=1000000000"
 
 
@@ -77,6 +78,8 @@ def test_bad_input(pormab, arguments, message):
         (["bound", "PORMAB-Cycling-v0", "--infinite", "--horizon", 5], "--horizon"),
         (["bound", "PORMAB-Cycling-v0,arms=2,arms=3"], "arms=2"),
         (["indices", "PORMAB-Cycling-v0", "--price", 1], "--price"),
+        ([*BRIEF, "--out", "a.md", "--out", "b.md"], "--out a.md"),
+        ([*BRIEF, "--training-seeds", 5], "--training-seeds"),
         (
             [
                 "leaderboard",
@@ -92,7 +95,7 @@ def test_bad_input(pormab, arguments, message):
 def test_input_that_changes_nothing_gets_a_warning(pormab, arguments, idle):
     status, _, errors = pormab(*arguments)
     assert status == 0
-    assert errors.startswith("Warning: ")
+    assert "Warning: " in errors
     assert f"{idle} has no effect" in errors
 
 

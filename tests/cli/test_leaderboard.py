@@ -46,6 +46,12 @@ class Late(Rests):
         sys.path.insert(0, "lib")
         helper.LEVEL = importlib.import_module("late").LEVEL
 
+class Loads(Rests):
+    def __init__(self, problem):
+        spec = importlib.util.spec_from_file_location("unlisted", "lib/late.py")
+        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+        helper.LEVEL = module.LEVEL
+
 class Reads(Rests):
     def __init__(self, problem, level):
         helper.LEVEL = int(pathlib.Path(str(level)).read_text())
@@ -189,7 +195,11 @@ def test_a_second_run_recomputes_only_what_changed(pormab, tmp_path):
 
 @pytest.mark.parametrize(
     ("agent", "file", "text"),
-    [("mine:Late", "lib/late.py", "LEVEL = {}"), ("mine:Reads,level=7", "7", "{}")],
+    [
+        ("mine:Late", "lib/late.py", "LEVEL = {}"),
+        ("mine:Loads", "lib/late.py", "LEVEL = {}"),
+        ("mine:Reads,level=7", "7", "{}"),
+    ],
 )
 def test_a_late_import_and_a_file_named_by_a_number_count_as_inputs(pormab, agent, file, text):
     command = ("leaderboard", SMALL, "--agents", agent, "--out", "r")
@@ -222,6 +232,7 @@ def test_results_kept_inside_the_agents_package_do_not_count_as_its_code(pormab)
     assert "Reusing 1 of 1" in pormab(*command)[2]
 
 
+@pytest.mark.filterwarnings("ignore:--training-seeds has no effect")
 def test_a_learners_seeds_are_never_averaged_over_versions_of_its_code(pormab):
     command = ("leaderboard", SMALL, "--agents", "mine:Learns", "--out", "r", "--training-seeds")
     Path("helper.py").write_text("1 / 0")

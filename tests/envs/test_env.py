@@ -64,6 +64,8 @@ def test_the_problem_cannot_be_swapped_and_options_are_not_dropped_unseen(make):
         env.unwrapped.problem = pg.make_problem(budget=1)
     env.unwrapped.problem = pg.make_problem().replace(name="renamed")
     assert (env.unwrapped.problem.name, env.unwrapped.problem.budget) == ("renamed", 3)
+    with pytest.warns(UserWarning, match="setting budget on an env has no effect"):
+        env.unwrapped.budget = 0
     env.reset(options={})
     with pytest.warns(UserWarning, match="'budget'.* has no effect") as caught:
         env.reset(options={"budget": 1})
@@ -80,6 +82,11 @@ def test_a_render_mode_that_is_set_later_takes_effect_from_the_next_episode(make
         env.render()
     env.reset()
     assert "step 0 of 100" in str(env.render())
+
+
+def test_an_argument_set_through_the_wrappers_gets_a_warning():
+    with pytest.warns(UserWarning, match="setting horizon on an env has no effect"):
+        gym.make("PORMAB-v0").set_wrapper_attr("horizon", 3)
 
 
 def test_a_higher_outreach_level_costs_helps_and_reveals_more():

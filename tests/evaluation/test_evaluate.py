@@ -120,8 +120,9 @@ def test_an_endless_episode_and_a_flag_given_as_text_are_refused():
         pg.evaluate(PROBLEM.replace(horizon=10**6 + 1), rest)
     with pytest.raises(pg.PormabError, match="reduce_variance must be true or false"):
         pg.evaluate(PROBLEM, rest, reduce_variance="no")
-    with pytest.raises(pg.PormabError, match="infinite must be true or false"):
-        pg.lagrangian_bound(PROBLEM, infinite="False")
+    for solve in (pg.lagrangian_bound, pg.passive_value, pg.two_timescale):
+        with pytest.raises(pg.PormabError, match="infinite must be true or false"):
+            solve(PROBLEM, infinite="False")
 
 
 def test_the_bound_and_the_agents_solve_each_arm_type_once(monkeypatch):

@@ -133,6 +133,14 @@ def test_a_large_arm_gets_a_wide_interval_that_simulation_confirms():
     assert interval.lower - slack <= rollouts.values.max() <= interval.upper + slack
 
 
+@pytest.mark.parametrize(
+    "options", [{"seed": 1}, {"points": 5, "beliefs": np.eye(3)}, {"tol": 1, "horizon": 2}], ids=str
+)
+def test_an_argument_that_changes_nothing_gets_a_warning(options):
+    with pytest.warns(UserWarning, match=f"{next(iter(options))} has no effect"):
+        pg.pbvi(random_arm(np.random.default_rng(0)), 0.5, **options)
+
+
 def test_limits_are_refused_with_the_way_out():
     arm = random_arm(np.random.default_rng(0), states=5, signals=4)
     with pytest.raises(pg.PormabError, match="needs over 5 vectors"):

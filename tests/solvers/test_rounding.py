@@ -99,7 +99,7 @@ def test_an_index_is_where_the_exact_policy_changes(data, units, discount):
     arm = observed_arm(arm.transitions[:2], arm.rewards[:2], costs=[0, cost_unit])
     model, indices = ExactArm(arm), pg.whittle_indices(arm, np.eye(arm.n_states), discount)[:, 0]
     for state, index in enumerate(fractions(indices)):
-        near = (abs(index) + Fraction(np.abs(arm.rewards).max()) / Fraction(cost_unit)) / 10**4
+        near = (abs(index) + Fraction(np.ptp(arm.rewards)) / Fraction(cost_unit)) / 10**4
         below, above = (model.observed_scores(Fraction(discount), index + s) for s in (-near, near))
         assert below[1, state] >= below[0, state]
         assert above[1, state] <= above[0, state]

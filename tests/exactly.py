@@ -18,6 +18,7 @@ def powers_of_ten(least, most):
 DISCOUNTS = st.one_of(
     st.floats(0, 1),
     powers_of_ten(-16, 0).map(lambda gap: 1 - gap),
+    powers_of_ten(-8.5, -7.5).map(lambda gap: 1 - gap),  # where `1 - discount**2` is worst
     powers_of_ten(-320, 0),
     st.sampled_from([1.0, 0.0, 1 - 2.0**-53]),
 )

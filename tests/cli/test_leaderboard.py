@@ -326,7 +326,7 @@ def test_a_cluster_runs_the_code_as_it_is_now_and_ends_what_is_interrupted(
         return errors
 
     shutil.copytree(ROOT / "agents", "site/pormab_agents")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=os.pathsep)
     address = start_scheduler(launch)[1]
     start_worker(launch, address)
     on_cluster = "--scheduler", address

@@ -33,7 +33,7 @@ def test_the_discounted_length_is_right_to_rounding(discount, steps):
     assert Horizon(discount, steps).length == pytest.approx(float(exact), rel=1e-15)
 
 
-@settings(max_examples=150)
+@settings(max_examples=300)
 @example(pg.Problem([observed_arm(np.ones((2, 1, 1)), [[0], [1e20]])] * 2, 5e-324, 1, 2))
 @given(wide_problems())
 def test_the_bounds_hold(problem):

@@ -8,20 +8,8 @@ from hypothesis import strategies as st
 
 import pormab_gym as pg
 
-from support import arms
+from support import DISCOUNTS, arms, powers_of_ten
 
-
-def powers_of_ten(least, most):
-    return st.floats(least, most).map(lambda power: 10.0**power)
-
-
-DISCOUNTS = st.one_of(
-    st.floats(0, 1),
-    powers_of_ten(-16, 0).map(lambda gap: 1 - gap),
-    powers_of_ten(-8.5, -7.5).map(lambda gap: 1 - gap),  # where `1 - discount**2` is worst
-    powers_of_ten(-320, 0),
-    st.sampled_from([1.0, 0.0, 1 - 2.0**-53]),
-)
 SCALES = st.one_of(st.just(1.0), powers_of_ten(-12, 12), powers_of_ten(-320, 80))
 # Of rewards and of costs, with a ratio that the solvers take.
 UNITS = st.tuples(SCALES, SCALES).map(lambda pair: (pair[0], max(pair[1], pair[0] * 1e-130)))

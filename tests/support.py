@@ -48,6 +48,19 @@ def observed_arm(transitions, rewards, **options):
     return pg.Arm(transitions, signals, rewards, signal_from="next", **options)
 
 
+def powers_of_ten(least, most):
+    return st.floats(least, most).map(lambda power: 10.0**power)
+
+
+DISCOUNTS = st.one_of(
+    st.floats(0, 1),
+    powers_of_ten(-16, 0).map(lambda gap: 1 - gap),
+    powers_of_ten(-8.5, -7.5).map(lambda gap: 1 - gap),  # where `1 - discount**2` is worst
+    powers_of_ten(-320, 0),
+    st.sampled_from([1.0, 0.0, 1 - 2.0**-53]),
+)
+
+
 @st.composite
 def arms(draw, most_states=3, most_actions=3):
     """Small arms: negative rewards, absorbing states, mute signals, costs out of order."""
@@ -74,7 +87,7 @@ def problems(draw, most_arms=3, most_steps=3):
     return pg.Problem(
         draw(st.lists(arms(), min_size=1, max_size=most_arms)),
         budget=draw(st.sampled_from([1, 2, 0, 1.5, 100])),
-        discount=draw(st.sampled_from([0.9, 1, 0.5])),
+        discount=draw(DISCOUNTS),
         horizon=draw(st.integers(1, most_steps)),
     )
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pormab_gym as pg
 
-from support import arms, published_pomdps, random_arm, tree_value
+from support import DISCOUNTS, arms, published_pomdps, random_arm, tree_value
 
 PRICES = st.sampled_from([0.3, 0, 1.5, -0.4])
 FILES = [
@@ -77,7 +77,7 @@ def test_exact_values_match_pomdp_solve(name):
     assert low - solved.error_bound - 1e-8 <= solved.value(arm.belief) <= high + 1e-8
 
 
-@given(arms(), PRICES, st.sampled_from([0.9, 1, 0]), st.integers(1, 4), st.sampled_from([1, 500]))
+@given(arms(), PRICES, DISCOUNTS, st.integers(1, 4), st.sampled_from([1, 500]))
 def test_every_method_brackets_the_belief_tree(arm, price, discount, steps, points):
     truth = tree_value(arm, arm.belief, discount, [price] * steps)
     interval = pg.arm_value(arm, discount, price, horizon=steps, tol=1e-7, max_points=points)

@@ -53,8 +53,6 @@ def joint_value(problem, actions, price=0.0):
     kernels = [joint_kernel(arm) for arm in problem.arms]
 
     def value(beliefs, left):
-        if left == 0:
-            return 0.0
         totals = []
         for joint in actions:
             pairs = list(zip(problem.arms, beliefs, joint, kernels, strict=True))

@@ -14,8 +14,8 @@ from pormab_gym.solvers.optimal import TooLarge
 from pormab_gym.solvers.yardstick import yardstick
 
 import exactly
-from exactly import DISCOUNTS, SCALES, UNITS, ExactArm, fractions, wide_arms, wide_problems
-from support import observed_arm, tiny
+from exactly import SCALES, UNITS, ExactArm, fractions, wide_arms, wide_problems
+from support import DISCOUNTS, arms, observed_arm, tiny
 
 BELOW_1 = DISCOUNTS.filter(lambda discount: discount < 1)
 
@@ -33,9 +33,17 @@ def test_the_discounted_length_is_right_to_rounding(discount, steps):
     assert Horizon(discount, steps).length == pytest.approx(float(exact), rel=1e-15)
 
 
-@settings(max_examples=300)
+@st.composite
+def contests(draw):
+    """Ordinary numbers, whose margin is narrow, and a budget that binds."""
+    arm = draw(arms(most_states=2, most_actions=2))
+    arm = arm.replace(rewards=arm.rewards + np.c_[[0, 3]], costs=[0, 1])
+    return pg.Problem([arm] * 2, 1, draw(DISCOUNTS), draw(st.integers(2, 3)))
+
+
+@settings(max_examples=200)
 @example(pg.Problem([observed_arm(np.ones((2, 1, 1)), [[0], [1e20]])] * 2, 5e-324, 1, 2))
-@given(wide_problems())
+@given(st.one_of(wide_problems(), contests()))
 def test_the_bounds_hold(problem):
     relaxed, best = exactly.one_price_relaxation(problem), exactly.optimum(problem)
     one, steps = (pg.lagrangian_bound(problem, prices) for prices in ("one", "per-step"))

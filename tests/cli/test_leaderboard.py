@@ -17,7 +17,8 @@ import pormab_gym as pg
 
 from support import ROOT
 
-SMALL = "PORMAB-v0,arms=3,horizon=12"
+SMALL = "PORMAB-v0,arms=3,horizon=2"
+LONGER = "PORMAB-v0,arms=3,horizon=12"  # too long for the exact optimum
 HOLD = "import fcntl, time; f = open('held', 'w'); fcntl.flock(f, fcntl.LOCK_EX); time.sleep(60)"
 AGENTS = """
 import importlib, os, pathlib, subprocess, sys, time
@@ -132,7 +133,7 @@ def start_worker(launch, address):
 def test_the_table_and_the_file_hold_what_evaluate_gives(pormab):
     status, out, _ = pormab(
         "leaderboard",
-        SMALL,
+        LONGER,
         "--agents",
         "random,lagrangian,spend_leftover=false",
         "--episodes",
@@ -272,7 +273,7 @@ def test_a_full_disk_loses_nothing(pormab, monkeypatch):
 
 
 def test_workers_a_cluster_and_interruptions_all_give_the_same_returns(pormab, launch, tmp_path):
-    command = ("leaderboard", SMALL, "--agents", "random,lp-update,mine:Waits,myopic", "--out")
+    command = ("leaderboard", LONGER, "--agents", "random,lp-update,mine:Waits,myopic", "--out")
     go, waiting = tmp_path / "go", tmp_path / "waiting"
     go.touch()
     assert pormab(*command, "one")[0] == pormab(*command, "two", "--workers", 2)[0] == 0

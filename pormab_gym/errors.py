@@ -43,7 +43,8 @@ def check_real(name: str, value: object, least: float = -math.inf, most: float =
 
 
 def check_flag(name: str, value: object) -> bool:
-    if value not in (True, False, None):
+    """Text is refused, since `"false"` would count as true."""
+    if isinstance(value, str | bytes):
         raise PormabError(f"{name} must be true or false, not {_shown(value)}")
     return bool(value)
 

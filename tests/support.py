@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import pormab_gym as pg
 
 ROOT = Path(__file__).parents[1]
+_NUMBER = r"-?\d+(?:\.\d+)?"
 TINY = ROOT / "tests" / "data" / "tiny"
 TINY_VALUES = {
     row.pop("problem"): {key: float(value) for key, value in row.items()}
@@ -143,3 +144,22 @@ def mutated(data, rng):
             rng.choice([rng.choice(_SPLINTERS), tokens[other], b"".join(tokens[other : other + 9])])
         ]
     return b"".join(tokens)
+
+
+def agrees(shown, printed):
+    """Whether the `shown` output is what was `printed`, but for spacing.
+
+    `...` stands for any text. A decimal may be off by 0.1% and one in its last digit, since
+    processors round differently, and a number after `~` by a tenth.
+    """
+    parts = re.split(rf"(~{_NUMBER}|-?\d+\.\d+)", " ".join(shown.split()))
+    texts = [re.escape(text).replace(r"\ \.\.\.\ ", " .*?") for text in parts[::2]]
+    pattern = f"({_NUMBER})".join(text.replace(r"\.\.\.", ".*?") for text in texts)
+    match = re.fullmatch(pattern, " ".join(printed.split()))
+    return bool(match) and all(
+        float(found) == pytest.approx(float(number[1:]), rel=0.1)
+        if number[0] == "~"
+        else abs(float(found) - float(number))
+        <= 1e-3 * abs(float(number)) + 1.01 * 10.0 ** -len(number.partition(".")[2])
+        for number, found in zip(parts[1::2], match.groups(), strict=True)
+    )

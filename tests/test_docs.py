@@ -11,34 +11,14 @@ import pormab_gym as pg
 from pormab_gym.cli.main import app
 from pormab_gym.evaluation.results_file import read_runs
 
-from support import ROOT
+from support import ROOT, agrees
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?ms)(?<!-->\n)^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?")
-NUMBER = r"-?\d+(?:\.\d+)?"
 
 
 def name(page):
     return page.name
-
-
-def agrees(shown, printed):
-    """Whether a page's `shown` output is what was `printed`, but for spacing.
-
-    `...` stands for any text. A decimal may be off by 0.1% and one in its last digit, since
-    processors round differently, and a number after `~` by a tenth.
-    """
-    parts = re.split(rf"(~{NUMBER}|-?\d+\.\d+)", " ".join(shown.split()))
-    texts = [re.escape(text).replace(r"\ \.\.\.\ ", " .*?") for text in parts[::2]]
-    pattern = f"({NUMBER})".join(text.replace(r"\.\.\.", ".*?") for text in texts)
-    match = re.fullmatch(pattern, " ".join(printed.split()))
-    return bool(match) and all(
-        float(found) == pytest.approx(float(number[1:]), rel=0.1)
-        if number[0] == "~"
-        else abs(float(found) - float(number))
-        <= 1e-3 * abs(float(number)) + 1.01 * 10.0 ** -len(number.partition(".")[2])
-        for number, found in zip(parts[1::2], match.groups(), strict=True)
-    )
 
 
 def test_a_wrong_output_is_noticed():

@@ -3,7 +3,7 @@
 from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.errors import check_flag
-from pormab_gym.solvers.price_grid import clearing_actions, price_grid
+from pormab_gym.solvers.planning.price_grid import clearing_actions, price_grid
 
 from .base import Planner
 

@@ -6,11 +6,11 @@ from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.errors import check_integer
 from pormab_gym.model.luck import branches
-from pormab_gym.solvers.action_values import resting_values
-from pormab_gym.solvers.knapsack import choose_actions
-from pormab_gym.solvers.lookahead import best_candidates
-from pormab_gym.solvers.priority import by_priority
-from pormab_gym.solvers.vector_table import look_up
+from pormab_gym.solvers.allocation.knapsack import choose_actions
+from pormab_gym.solvers.allocation.priority import by_priority
+from pormab_gym.solvers.planning.action_values import resting_values
+from pormab_gym.solvers.planning.lookahead import best_candidates
+from pormab_gym.solvers.planning.vector_table import look_up
 
 from .base import Planner
 

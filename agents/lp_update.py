@@ -4,8 +4,8 @@ from pormab_gym import Problem, View, evaluate
 from pormab_gym.arrays import Ints
 from pormab_gym.errors import check_integer, check_real
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
-from pormab_gym.solvers.relaxation import MANY_TYPES
-from pormab_gym.solvers.repricing import Repricing, plan_repricing, repriced_actions
+from pormab_gym.solvers.bounds.relaxation import MANY_TYPES
+from pormab_gym.solvers.planning.repricing import Repricing, plan_repricing, repriced_actions
 
 from .base import Planner
 

@@ -2,7 +2,7 @@
 
 from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
-from pormab_gym.solvers.optimal import optimal_policy
+from pormab_gym.solvers.bounds.optimal import optimal_policy
 
 from .base import Planner
 

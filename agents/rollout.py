@@ -4,10 +4,10 @@ from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.errors import check_integer
 from pormab_gym.model.luck import branches
-from pormab_gym.solvers.action_values import resting_values
-from pormab_gym.solvers.bound import price_or_best
-from pormab_gym.solvers.knapsack import choose_actions, cost_rows
-from pormab_gym.solvers.rollouts import roll_out, shaped
+from pormab_gym.solvers.allocation.knapsack import choose_actions, cost_rows
+from pormab_gym.solvers.bounds.lagrangian import price_or_best
+from pormab_gym.solvers.planning.action_values import resting_values
+from pormab_gym.solvers.planning.rollouts import roll_out, shaped
 
 from .base import Planner
 

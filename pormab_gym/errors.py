@@ -9,7 +9,7 @@ import traceback
 import warnings
 from collections.abc import Iterable
 
-LIBRARIES = ("pormab_gym.", "pormab_agents.", "gymnasium.", "stable_baselines3.", "sb3_contrib.")
+from .installed import LIBRARIES
 
 
 class PormabError(ValueError):

@@ -12,7 +12,7 @@ import numpy as np
 from timing import in_new_process, timed
 
 import pormab_gym as pg
-from pormab_gym.solvers.shared import kept_work
+from pormab_gym.solvers.cache import kept_work
 
 _FIRST_USES = {
     "the env": "e = gym.make('PORMAB-v0'); e.reset(); e.step(e.action_space.sample())",

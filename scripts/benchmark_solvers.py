@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 from timing import Comparison, agree, race, timed
 
 import pormab_gym as pg
-from pormab_gym.solvers.shared import kept_work
+from pormab_gym.solvers.cache import kept_work
 
 _CAP = 20  # seconds for SARSOP
 

@@ -8,7 +8,7 @@ from pormab_gym import Agent, Problem, View
 from pormab_gym.arrays import Floats, Ints
 from pormab_gym.model.luck import episode_keys
 from pormab_gym.model.simulator import SPENT, Simulator
-from pormab_gym.solvers.knapsack import choose_actions
+from pormab_gym.solvers.allocation.knapsack import choose_actions
 
 from ..base import Planner
 from .learner import Learner

@@ -8,9 +8,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from pormab_gym import Agent
-from pormab_gym.envs.episodes import sizes
 from pormab_gym.errors import check_real
-from pormab_gym.evaluation.model_agent import ModelAgent
+from pormab_gym.evaluation.models.model_agent import ModelAgent
 from pormab_gym.model.tables import ACTIONS, SIGNALS, STATES
 
 from .learner import Learner
@@ -34,7 +33,7 @@ class OnPolicyLearner(Learner):
     def _needs(self) -> dict[str, float | list[int]]:
         needs: dict[str, float | list[int]] = {"arms": self.problem.n_arms}
         for name, column in (("states", STATES), ("actions", ACTIONS), ("signals", SIGNALS)):
-            needs[name] = sizes(self.problem, column).tolist()
+            needs[name] = self.problem.tables.by_arm(column).tolist()
         return needs
 
     def _make_env(self) -> VecEnv:

@@ -11,17 +11,17 @@ import typer
 from rich.progress import Progress, TaskID
 
 from ..errors import PormabError, check_integer, check_real, ignored
-from ..evaluation.cells import Entrant
-from ..evaluation.formats import WRITERS, write_report
-from ..evaluation.leaderboard import Leaderboard, Target, Watcher
-from ..evaluation.pools import open_pool
-from ..evaluation.ranking import Board, rank_runs
 from ..evaluation.registry import locate
-from ..evaluation.results_file import Protocol, read_runs
 from ..evaluation.runner import MOST_EPISODES
-from ..evaluation.store import Store, open_store
-from ..evaluation.tables import LEGEND, all_tables
 from ..files.text import at, check_writable
+from ..leaderboard.cells import Entrant
+from ..leaderboard.pools import open_pool
+from ..leaderboard.results_file import Protocol, read_runs
+from ..leaderboard.schedule import Leaderboard, Target, Watcher
+from ..leaderboard.store import Store, open_store
+from ..report.formats import WRITERS, write_report
+from ..report.ranking import Board, rank_runs
+from ..report.tables import LEGEND, all_tables
 from ..scenarios.families import make_problem
 from ..scenarios.suites import SUITES
 from ..solvers.horizon import check_episode_length

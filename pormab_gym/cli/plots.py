@@ -14,11 +14,11 @@ from ..figures import figure, image_bytes
 from ..files.text import at, write_atomically
 from ..model.arm import Arm
 from ..model.problem import Problem
-from ..solvers.bound import Bound, bound_curve, lagrangian_bound
-from ..solvers.pbvi import pbvi
-from ..solvers.price_path import levels_of
-from ..solvers.whittle import whittle_indices
-from ..solvers.yardstick import yardstick
+from ..solvers.arm.pbvi import pbvi
+from ..solvers.arm.price_path import levels_of
+from ..solvers.arm.whittle import whittle_indices
+from ..solvers.bounds.lagrangian import Bound, bound_curve, lagrangian_bound
+from ..solvers.bounds.yardstick import yardstick
 from ..text import printable
 
 _MOST_STATES = 8  # on the axis of beliefs

@@ -10,12 +10,12 @@ import typer
 from ..arrays import Floats
 from ..errors import PormabError, check_integer, ignored
 from ..files.text import at
-from ..solvers.bound import DEFAULT_TOL, lagrangian_bound
+from ..solvers.arm.indexability import check_indexability
+from ..solvers.arm.price_path import levels_of
+from ..solvers.arm.value_function import check_beliefs
+from ..solvers.arm.whittle import whittle_indices
+from ..solvers.bounds.lagrangian import DEFAULT_TOL, lagrangian_bound
 from ..solvers.horizon import passive_value
-from ..solvers.indexability import check_indexability
-from ..solvers.price_path import levels_of
-from ..solvers.value_function import check_beliefs
-from ..solvers.whittle import whittle_indices
 from .arguments import JsonOption, ProblemArgument, read_problem
 from .output import print_json, print_table, say
 

@@ -13,9 +13,8 @@ from ..model.luck import TIES, branches
 from ..model.problem import Problem
 from ..model.simulator import Simulator
 from ..model.tables import ACTIONS, planning_limit
-from ..solvers.joint_actions import feasible_actions
-from ..solvers.knapsack import choose_actions
-from .episodes import sizes
+from ..solvers.allocation.joint_actions import feasible_actions
+from ..solvers.allocation.knapsack import choose_actions
 from .observations import BeliefObservation, Env, Step, base_env, layers_of, warn_of_bypass
 
 
@@ -36,7 +35,7 @@ class ScoreDecoder:
     """Turns scores `[episode, entry]` into the feasible actions of greatest total score."""
 
     def __init__(self, problem: Problem) -> None:
-        actions = sizes(problem, ACTIONS)
+        actions = problem.tables.by_arm(ACTIONS)
         levels = np.arange(actions.max())
         self._scored = (levels > 0) & (levels < actions[:, None])  # [arm, action]
         self.space = gym.spaces.Box(-1.0, 1.0, (int(self._scored.sum()),), np.float32)
@@ -123,9 +122,9 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         self._cut = base_env(env, self)._episodes.cut
-        self._limit = planning_limit(problem._tables)
+        self._limit = planning_limit(problem.tables)
         self.discount: float = problem.discount ** (1 / problem.n_arms)
-        self._width = int(sizes(problem, ACTIONS).max())
+        self._width = int(problem.tables.by_arm(ACTIONS).max())
         self.action_space = gym.spaces.Discrete(self._width)
         inner = gym.spaces.flatten_space(env.observation_space)
         assert isinstance(inner, gym.spaces.Box)

@@ -10,12 +10,11 @@ from .episodes import (
     Episodes,
     OnEpisodes,
     ProblemSource,
-    action_space,
     check_no_options,
     resolve_problem,
-    signal_space,
     warn_if_argument,
 )
+from .spaces import action_space, signal_space
 
 
 class PormabEnv(OnEpisodes, gym.Env[Ints, Ints]):

@@ -1,4 +1,4 @@
-"""What the env and the vector env share: the problem, spaces, seeding and pictures."""
+"""What the env and the vector env share: the problem, seeding and pictures."""
 
 import os
 from collections.abc import Collection, Mapping, Sequence
@@ -8,13 +8,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Ints
 from ..errors import PormabError, check_choice, ignored
 from ..model.luck import NEXT_EPISODE, branches, episode_keys
 from ..model.problem import Problem
 from ..model.simulator import Simulator
-from ..model.tables import ACTIONS, SIGNALS, STATES
 from ..scenarios.families import make_problem
+from .rendering.story import replay
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _ARGUMENTS = {"arms", "budget", "discount", "horizon", "noise", "instance_seed", "on_overspend"}
@@ -39,41 +38,6 @@ def resolve_problem(problem: ProblemSource, scenario: str, arguments: dict[str, 
     from ..files.problem_file import load_problem  # pydantic is slow to import
 
     return load_problem(problem)
-
-
-def sizes(problem: Problem, column: int) -> Ints:
-    """`[arm]`: each arm's count of `STATES`, `ACTIONS` or `SIGNALS`."""
-    counts: Ints = problem._tables.layout[problem.type_of, column]
-    return counts
-
-
-def signal_space(problem: Problem) -> gym.spaces.MultiDiscrete:
-    return gym.spaces.MultiDiscrete(
-        np.concatenate([sizes(problem, SIGNALS) + 1, sizes(problem, ACTIONS)])
-    )
-
-
-def action_space(problem: Problem) -> gym.spaces.MultiDiscrete:
-    return gym.spaces.MultiDiscrete(sizes(problem, ACTIONS))
-
-
-class FlatBeliefs:
-    """Turns padded beliefs into observations: float32, arm after arm, with no padding."""
-
-    def __init__(self, problem: Problem) -> None:
-        states = sizes(problem, STATES)
-        real = np.arange(states.max()) < states[:, None]
-        self._kept = None if real.all() else np.flatnonzero(real)
-        self.space = gym.spaces.Box(0.0, 1.0, (int(states.sum()),), np.float32)
-
-    def __call__(self, beliefs: NDArray[np.float64]) -> NDArray[np.float32]:
-        """`[..., arm, state]` to `[..., entry]`."""
-        flat = beliefs.astype(np.float32).reshape(*beliefs.shape[:-2], -1)
-        return flat if self._kept is None else flat[..., self._kept]
-
-    def alone(self, beliefs: NDArray[np.float64]) -> NDArray[np.float32]:
-        """The same for a batch of one, without its axis, and quicker."""
-        return (beliefs.ravel() if self._kept is None else beliefs.take(self._kept)).astype("f")
 
 
 def _checked_mode(mode: str | None) -> str | None:
@@ -150,15 +114,13 @@ class Episodes:
             return None
         if not self.started or len(self._actions) != self.simulator.steps:
             raise gym.error.ResetNeeded("there is nothing to render: call reset() first")
-        from .story import replay
-
         key = self.simulator.keys[episode : episode + 1]
         story = replay(self.simulator.problem, key, [step[episode] for step in self._actions])
         if self.render_mode == "ansi":
-            from .render_text import render_text
+            from .rendering.text import render_text
 
             return render_text(story)
-        from .render_picture import render_picture  # loads matplotlib
+        from .rendering.picture import render_picture  # loads matplotlib
 
         return render_picture(story)
 

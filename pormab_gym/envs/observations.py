@@ -12,7 +12,7 @@ from ..errors import PormabError, check_flag, ignored
 from ..model.simulator import Simulator
 from ..model.tables import REWARDS, STATES
 from .env import PormabEnv
-from .episodes import FlatBeliefs, sizes
+from .spaces import FlatBeliefs
 
 Env = gym.Env[Any, Any]
 Step = tuple[Any, Any, bool, bool, dict[str, Any]]
@@ -117,7 +117,7 @@ class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         RecordConstructorArgs.__init__(self, observe=observe)
         gym.Wrapper.__init__(self, env)
         self.observe = check_flag("observe", observe)
-        self._states = sizes(self._simulator.problem, STATES)
+        self._states = self._simulator.problem.tables.by_arm(STATES)
         if observe:
             warn_of_bypass(layers_of(env), "the states that HiddenState shows")
             self.observation_space = gym.spaces.MultiDiscrete(self._states)
@@ -131,8 +131,8 @@ class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         simulator, problem = self._simulator, self._simulator.problem
         before, steps = simulator.states[0].copy(), simulator.steps
         observation, reward, terminated, truncated, info = self.env.step(action)
-        entries = sizes(problem, REWARDS) + simulator.actions[0] * self._states + before
-        earned = problem._tables.numbers[entries] * (simulator.steps > steps)
+        entries = problem.tables.by_arm(REWARDS) + simulator.actions[0] * self._states + before
+        earned = problem.tables.numbers[entries] * (simulator.steps > steps)
         observation, info = self._reveal(observation, info | {"arm_rewards": earned})
         return observation, reward, terminated, truncated, info
 

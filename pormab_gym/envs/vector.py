@@ -14,15 +14,13 @@ from .env import PormabEnv
 from .episodes import (
     RENDER_MODES,
     Episodes,
-    FlatBeliefs,
     OnEpisodes,
     ProblemSource,
-    action_space,
     check_no_options,
     resolve_problem,
-    signal_space,
 )
 from .observations import BeliefObservation, Env
+from .spaces import FlatBeliefs, action_space, signal_space
 
 Array = NDArray[Any]
 

@@ -1,1 +1,1 @@
-"""The agent interface, the runner and its results."""
+"""The agent interface, one agent's episodes, and their statistics."""

@@ -33,7 +33,7 @@ class HarnessView(View):
 
 def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
     """Check a view that a user made. A `timeless` agent can act after the horizon too."""
-    beliefs, shape = np.asarray(view.beliefs), problem._belief_shape
+    beliefs, shape = np.asarray(view.beliefs), problem.belief_shape
     if beliefs.shape[1:] != shape:
         fix = "; for one episode, pass beliefs[None]" * (beliefs.shape == shape)
         raise PormabError(

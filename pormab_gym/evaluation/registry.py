@@ -11,8 +11,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from ..errors import PormabError, check_choice
-from ..model.problem import Problem
-from ..solvers.shared import check_problem
+from ..model.problem import Problem, check_problem
 from .agent import Agent, FunctionAgent
 
 _RL_MODULES = ("torch", "stable_baselines3", "sb3_contrib")

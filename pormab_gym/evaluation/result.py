@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..arrays import Floats
 from ..model.problem import Problem
-from ..solvers.yardstick import yardstick
+from ..solvers.bounds.yardstick import yardstick
 from ..text import printable
 from .statistics import summarise
 

@@ -7,14 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..compiled import clock
 from ..errors import PormabError, check_flag, check_integer
 from ..model.luck import episode_keys
-from ..model.problem import Problem
+from ..model.problem import Problem, check_problem
 from ..model.simulator import REWARD, Simulator
-from ..solvers.control_variate import steady_rewards
 from ..solvers.horizon import check_episode_length
-from ..solvers.shared import check_problem
+from ..solvers.planning.control_variate import steady_rewards
+from ..stopwatch import clock
 from .agent import Agent, BatchRng, HarnessView, SmallerBatches, agent_name
 from .registry import as_agent, make_agent
 from .result import Result
@@ -59,7 +58,7 @@ def evaluate(
         raise PormabError(
             f"agent {agent_name(player)!r} was made for another problem; make it for this one"
         )
-    size = max(1, _BATCH_ENTRIES // math.prod(problem._belief_shape))
+    size = max(1, _BATCH_ENTRIES // math.prod(problem.belief_shape))
     raw, steady, seconds, first = np.zeros(episodes), np.zeros(episodes), 0.0, 0
 
     def report(step: int) -> None:

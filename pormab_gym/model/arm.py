@@ -129,7 +129,8 @@ class Arm(Frozen):
         return digest.hexdigest()
 
     @functools.cached_property
-    def _tables(self) -> Tables:
+    def tables(self) -> Tables:
+        """The numbers, packed for this package's kernels. Their layout is not public."""
         return pack([self], np.zeros(1, dtype=np.int64), budget=float(self.costs.max()))
 
     def update(self, belief: ArrayLike, action: int, signal: int) -> Floats:
@@ -140,7 +141,7 @@ class Arm(Frozen):
         action = check_integer("action", action, 0, self.n_actions - 1)
         signal = check_integer("signal", signal, 0, self.n_signals - 1)
         after = np.empty(self.n_states)
-        if update_belief(self._tables, 0, action, signal, before, after) == 0:
+        if update_belief(self.tables, 0, action, signal, before, after) == 0:
             raise PormabError(
                 f"signal {signal} is impossible after action {action} from the belief "
                 f"{before.tolist()}: check the arm's signals and signal_from"
@@ -160,3 +161,9 @@ class Arm(Frozen):
         name = f" {self.name!r}" if self.name else ""
         sizes = f"{self.n_states} states, {self.n_actions} actions, {self.n_signals} signals"
         return f"<Arm{name}: {sizes}>"
+
+
+def check_arm(arm: object) -> Arm:
+    if not isinstance(arm, Arm):
+        raise PormabError(f"arm must be an Arm, such as problem.arms[0], not {arm!r}")
+    return arm

@@ -12,16 +12,7 @@ import numpy as np
 from ..arrays import Floats, Indices
 from ..compiled import leaf
 from .luck import uniform
-from .tables import (
-    EMISSIONS,
-    FROM_NEXT,
-    MOVES,
-    SIGNALS,
-    STATES,
-    Shape,
-    Tables,
-    shape_of,
-)
+from .tables import EMISSIONS, FROM_NEXT, MOVES, SIGNALS, STATES, Shape, Tables, shape_of
 
 
 @leaf

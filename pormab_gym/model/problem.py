@@ -90,12 +90,13 @@ class Problem(Frozen):
         return digest.hexdigest()
 
     @functools.cached_property
-    def _belief_shape(self) -> tuple[int, int]:
+    def belief_shape(self) -> tuple[int, int]:
         """`[arm, state]`, padded to the largest arm."""
         return self.n_arms, max(arm.n_states for arm in self.arm_types)
 
     @functools.cached_property
-    def _tables(self) -> Tables:
+    def tables(self) -> Tables:
+        """The numbers, packed for this package's kernels. Their layout is not public."""
         return pack(self.arm_types, self.type_of, self.budget)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -116,3 +117,12 @@ class Problem(Frozen):
             f"<Problem{name}: {self.n_arms} arms, budget {self.budget:g}, "
             f"discount {self.discount:g}, horizon {self.horizon}>"
         )
+
+
+def check_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise PormabError(
+            f"problem must be a Problem, not {problem!r}; get one from make_problem(env_id), "
+            "load_problem(path) or env.unwrapped.problem"
+        )
+    return problem

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, Ints, Keys
-from ..compiled import kernel, leaf, over_ranges, routine
+from ..compiled import kernel, leaf, routine
 from ..errors import PormabError
+from ..threads import over_ranges
 from .dynamics import pick, sample_step, update_in_place
 from .luck import DYNAMICS, OVERSPEND, START, branch, shuffle, uniform
 from .problem import Problem
@@ -50,7 +51,7 @@ class Simulator:
         self.problem = problem
         self.keys: Keys = np.zeros(episodes, dtype=np.uint64)  # [episode]
         self.states: Ints = np.zeros((episodes, problem.n_arms), dtype=np.int64)
-        self.beliefs: Floats = np.zeros((episodes, *problem._belief_shape))  # zero-padded
+        self.beliefs: Floats = np.zeros((episodes, *problem.belief_shape))  # zero-padded
         # [episode, 2 * arm]: each arm's last signal, then each arm's last executed action
         self.observations: Ints = np.zeros((episodes, 2 * problem.n_arms), dtype=np.int64)
         self.totals: Floats = np.zeros((episodes, 3))  # of the last step, over all arms
@@ -69,14 +70,14 @@ class Simulator:
         self.keys[:] = keys
         self.totals[:] = 0
         self.steps = 0
-        _start(self.problem._tables, self.keys, self.states, self.beliefs, self.observations)
+        _start(self.problem.tables, self.keys, self.states, self.beliefs, self.observations)
 
     def step(self, actions: ArrayLike, cut: bool) -> None:
         """Advance by `actions[episode, arm]`. A refused action changes nothing.
 
         An episode's action that costs more than the budget is cut down if `cut`, else refused.
         """
-        tables, wanted = self.problem._tables, self.checked(actions, cut)
+        tables, wanted = self.problem.tables, self.checked(actions, cut)
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
         over_ranges(
             lambda first, last: _advance(tables, *arrays, self.steps, first, last),
@@ -97,7 +98,7 @@ class Simulator:
             wanted = self._as_integers(wanted[None])[0].copy()
         # Numba takes several times as long to recognise a named tuple as its parts.
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
-        layout, numbers, kinds, budget, unit = self.problem._tables
+        layout, numbers, kinds, budget, unit = self.problem.tables
         totals = _advance_alone(layout, numbers, kinds, budget, unit, *arrays, self.steps, cut)
         if totals[REQUESTED] < 0:
             self.checked(wanted[None], cut)
@@ -107,7 +108,7 @@ class Simulator:
     def checked(self, actions: ArrayLike, cut: bool) -> Ints:
         """`actions` as integers, if `step` would take them."""
         wanted = self._as_integers(actions)
-        episode, arm, cost = _find_fault(self.problem._tables, wanted, cut)
+        episode, arm, cost = _find_fault(self.problem.tables, wanted, cut)
         if episode >= 0:
             raise PormabError(self._describe_fault(wanted, episode, arm, cost))
         return wanted

@@ -1,15 +1,12 @@
 """A problem's numbers, packed for compiled code. Arms of different sizes take no padding."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiled import leaf
-
-if TYPE_CHECKING:
-    from .arm import Arm
 
 # A sum of costs may pass the budget by this share of it, so that 0.1 + 0.2 fits 0.3.
 BUDGET_TOLERANCE = 1e-9
@@ -28,11 +25,28 @@ class Tables(NamedTuple):
     budget: float
     cost_unit: float  # every cost is a whole multiple of it; 0 if there is no such decimal
 
+    def by_arm(self, column: int) -> Ints:
+        """`[arm]`: one column of `layout`, such as each arm's count of `STATES`."""
+        entries: Ints = self.layout[self.kinds, column]
+        return entries
 
-def pack(arm_types: Sequence["Arm"], type_of: Ints, budget: float) -> Tables:
+
+class ArmNumbers(Protocol):
+    """What is packed of an `Arm`."""
+
+    transitions: Floats
+    signals: Floats
+    rewards: Floats
+    costs: Floats
+    belief: Floats
+    signal_from: Literal["current", "next"]
+
+
+def pack(arm_types: Sequence[ArmNumbers], type_of: Ints, budget: float) -> Tables:
     layout, blocks, offset = [], [], 0
     for arm in arm_types:
-        row = [arm.n_states, arm.n_actions, arm.n_signals, int(arm.signal_from == "next")]
+        actions, states, signals = arm.signals.shape
+        row = [states, actions, signals, int(arm.signal_from == "next")]
         distributions = (arm.belief, arm.transitions, arm.signals)
         for block in (arm.costs, arm.rewards, *distributions, *map(_cdf, distributions)):
             row.append(offset)

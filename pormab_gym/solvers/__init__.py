@@ -1,1 +1,1 @@
-"""Arm values, bounds, indices and the knapsack."""
+"""Bounds, values and choices of action, from the model alone. No Gymnasium."""

@@ -4,7 +4,7 @@ from scipy.stats import trim_mean, ttest_rel
 
 import pormab_gym as pg
 from pormab_gym.evaluation import statistics
-from pormab_gym.solvers import arm_solver
+from pormab_gym.solvers.arm.solver import ArmSolver
 
 from support import TINY_VALUES, tiny
 
@@ -126,13 +126,13 @@ def test_an_endless_episode_and_a_flag_given_as_text_are_refused():
 
 
 def test_the_bound_and_the_agents_solve_each_arm_type_once(monkeypatch):
-    solved, original = [], arm_solver.ArmSolver.__init__
+    solved, original = [], ArmSolver.__init__
 
     def counted(self, arm, *arguments):
         solved.append(arm)
         original(self, arm, *arguments)
 
-    monkeypatch.setattr(arm_solver.ArmSolver, "__init__", counted)
+    monkeypatch.setattr(ArmSolver, "__init__", counted)
     problem = pg.make_problem(arms=30, types=3, horizon=17)
     pg.lagrangian_bound(problem)
     for agent in ("lagrangian", "lagrangian-knapsack", "lp-update", "rollout"):

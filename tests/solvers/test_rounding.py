@@ -9,9 +9,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pormab_gym as pg
+from pormab_gym.solvers.bounds.optimal import TooLarge
+from pormab_gym.solvers.bounds.yardstick import yardstick
 from pormab_gym.solvers.horizon import Horizon
-from pormab_gym.solvers.optimal import TooLarge
-from pormab_gym.solvers.yardstick import yardstick
 
 import exactly
 from exactly import SCALES, UNITS, ExactArm, fractions, wide_arms, wide_problems

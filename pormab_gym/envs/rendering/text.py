@@ -1,0 +1,37 @@
+"""The `ansi` rendering."""
+
+import numpy as np
+from rich.cells import cell_len, set_cell_size
+
+from ...arrays import Floats
+from .story import Story
+
+_BARS = "▁▂▃▄▅▆▇█"
+_STEPS = 24  # the most recent ones that are shown
+_MOST_STATES = 5  # beyond this, only the likeliest state is shown
+
+
+def render_text(story: Story) -> str:
+    names, budget = story.state_names, story.problem.budget
+    if len(names) <= _MOST_STATES:
+        beliefs = [" ".join(f"{share:.2f}" for share in row) for row in story.beliefs]
+        key = f"belief: {', '.join(names)}"
+    else:
+        beliefs = [f"{row.max():.2f} {names[row.argmax()]}" for row in story.beliefs]
+        key = "belief: the likeliest state"
+    dearest = story.costs.max(initial=0)
+    rows = [["arm", "belief", "expected state", "cost of action"]]
+    for label, belief, levels, costs in zip(
+        story.labels, beliefs, story.levels, story.costs, strict=True
+    ):
+        rows.append([label, belief, _bars(levels, 1, _BARS[0]), _bars(costs, dearest, "·")])
+    spent = f"{story.spend[-1]:g} of {budget:g}" if len(story.spend) else f"budget {budget:g}"
+    rows.append(["spend", spent, "", _bars(story.spend, budget, "·")])
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join(map(set_cell_size, row, widths)).rstrip() for row in rows]
+    return "\n".join([story.title, *table, f"{key}; bars: the last {_STEPS} steps", ""])
+
+
+def _bars(values: Floats, top: float, zero: str) -> str:
+    heights = np.ceil(values[-_STEPS:] / (top or 1) * len(_BARS)).clip(0, len(_BARS))
+    return "".join((zero + _BARS)[int(height)] for height in heights)

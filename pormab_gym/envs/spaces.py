@@ -1,0 +1,37 @@
+"""The spaces that the env, the vector env and the wrappers share."""
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.problem import Problem
+from ..model.tables import ACTIONS, SIGNALS, STATES
+
+
+def signal_space(problem: Problem) -> gym.spaces.MultiDiscrete:
+    return gym.spaces.MultiDiscrete(
+        np.concatenate([problem.tables.by_arm(SIGNALS) + 1, problem.tables.by_arm(ACTIONS)])
+    )
+
+
+def action_space(problem: Problem) -> gym.spaces.MultiDiscrete:
+    return gym.spaces.MultiDiscrete(problem.tables.by_arm(ACTIONS))
+
+
+class FlatBeliefs:
+    """Turns padded beliefs into observations: float32, arm after arm, with no padding."""
+
+    def __init__(self, problem: Problem) -> None:
+        states = problem.tables.by_arm(STATES)
+        real = np.arange(states.max()) < states[:, None]
+        self._kept = None if real.all() else np.flatnonzero(real)
+        self.space = gym.spaces.Box(0.0, 1.0, (int(states.sum()),), np.float32)
+
+    def __call__(self, beliefs: NDArray[np.float64]) -> NDArray[np.float32]:
+        """`[..., arm, state]` to `[..., entry]`."""
+        flat = beliefs.astype(np.float32).reshape(*beliefs.shape[:-2], -1)
+        return flat if self._kept is None else flat[..., self._kept]
+
+    def alone(self, beliefs: NDArray[np.float64]) -> NDArray[np.float32]:
+        """The same for a batch of one, without its axis, and quicker."""
+        return (beliefs.ravel() if self._kept is None else beliefs.take(self._kept)).astype("f")

@@ -1,0 +1,1 @@
+"""Trained models as agents: `model_agent`, and what runs and audits their wrappers."""

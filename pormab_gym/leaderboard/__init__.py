@@ -1,0 +1,1 @@
+"""Many agents on many scenarios: cells, workers, the store and result files."""

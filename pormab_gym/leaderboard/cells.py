@@ -1,0 +1,124 @@
+"""The pieces of a leaderboard that run in a worker process."""
+
+import inspect
+import pickle
+import warnings
+from typing import Any, NamedTuple
+
+from ..errors import PormabError
+from ..evaluation.agent import Training
+from ..evaluation.registry import check_options, load_factory, locate, make_agent, takes_option
+from ..evaluation.runner import evaluate
+from ..model.problem import Problem
+from ..solvers.bounds.lagrangian import standard_step_prices
+from ..solvers.bounds.yardstick import yardstick
+from ..solvers.cache import kept_work
+from ..solvers.planning.control_variate import baseline_values
+from ..stopwatch import billed, clock
+from .results_file import Run, Scenario, TrainingRecord
+from .sources import code_digest, late_imports, options_digest, package_versions
+from .worker import Report
+
+
+class Entrant(NamedTuple):
+    """An agent's name and options."""
+
+    name: str
+    options: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        return ",".join([self.name, *(f"{k}={v}" for k, v in sorted(self.options.items()))])
+
+
+class Description(NamedTuple):
+    given: str
+    seeded: bool  # whether it trains, and takes its training seed from the leaderboard
+    code: str  # a digest
+    files: str  # a digest of those that its options name
+
+
+def describe(entrant: Entrant, report: Report) -> Description:
+    digests = _digests(entrant)  # before the import, so that a change between the two is noticed
+    factory = load_factory(entrant.name)
+    check_options(entrant.name, factory, entrant.options)
+    fixed = {"seed", "checkpoint", "out"} & entrant.options.keys()
+    seeded = bool(getattr(factory, "learns", False)) and not fixed
+    if seeded and not takes_option(factory, "seed"):
+        raise PormabError(f"agent {entrant.name!r} learns, so it must take an argument named seed")
+    return Description(str(getattr(factory, "given", "not stated")), seeded, *digests)
+
+
+def _digests(entrant: Entrant) -> tuple[str, str]:
+    return code_digest(locate(entrant.name)[0]), options_digest(entrant.options.values())
+
+
+def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, bytes]:
+    """Solve what all cells of a scenario share, and return it pickled with the problem."""
+    started = clock()
+    stick = yardstick(problem)
+    scenario = Scenario(
+        name=name,
+        fingerprint=problem.fingerprint,
+        arms=problem.n_arms,
+        budget=problem.budget,
+        discount=problem.discount,
+        horizon=problem.horizon,
+        passive=stick.passive,
+        upper_bound=stick.upper,
+        bound_width=stick.width,
+        bound_method=stick.method,
+        bound_rounding=stick.rounding,
+        bound_seconds=max(clock() - started, 0.0),
+    )
+    baseline_values(problem)
+    work = kept_work(problem).items()
+    needed = {key: kept for key, kept in work if key[1] != standard_step_prices.__name__}
+    return scenario, pickle.dumps((problem, needed, code_digest(__name__, as_imported=True)))
+
+
+def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, report: Report) -> Run:
+    """Fill in `blank`."""
+    before = _digests(entrant)
+    problem, work, solved_by = pickle.loads(shared)
+    kept_work(problem).update(work)
+    options, protocol, share = dict(entrant.options), blank.protocol, 0.0
+    if blank.training_seed is not None:
+        options["seed"] = blank.training_seed
+    if "progress" in inspect.signature(load_factory(entrant.name)).parameters.keys() - options:
+        options["progress"], share = lambda done: report(0.9 * done), 0.9
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", UserWarning)
+        with billed() as bill:
+            agent = make_agent(entrant.name, problem, **options)
+        result = evaluate(
+            problem,
+            agent,
+            protocol.episodes,
+            protocol.seed,
+            reduce_variance=protocol.reduce_variance,
+            progress=lambda done: report(share + (1 - share) * done),
+        )
+    run = blank.model_copy()
+    run.returns, run.raw_returns = result.returns.tolist(), result.raw_returns.tolist()
+    run.warnings = list(dict.fromkeys(str(warning.message)[:300] for warning in caught))[:5]
+    run.given = str(getattr(agent, "given", blank.given))
+    run.versions, seconds = package_versions(), bill.seconds
+    if isinstance(training := getattr(agent, "training", None), Training):
+        curve = [[float(steps), float(value)] for steps, value in training.curve]
+        run.training = TrainingRecord(steps=training.steps, seconds=training.seconds, curve=curve)
+        seconds = training.seconds
+    module = locate(entrant.name)[0]
+    run.code, run.late_imports = code_digest(module, as_imported=True), late_imports(module)
+    seen = {before, _digests(entrant), (run.code, expected.files)}
+    if solved_by != code_digest(__name__, as_imported=True):
+        seen.add(("other code than the bound's", ""))
+    if seen != {(expected.code, expected.files)}:
+        run.inputs = ""  # so that it is never reused
+    if {code for code, _ in seen} != {expected.code}:
+        run.warnings.append(
+            f"{entrant.label}: its code changed during the run, or differs between workers; "
+            "run the command again."
+        )
+    run.seconds = max(seconds + result.seconds, 0.0)
+    return run

@@ -1,0 +1,109 @@
+"""Result files: finished runs as versioned JSON."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Self
+
+import pydantic
+
+from ..errors import PormabError
+from ..files.documents import Record, format_document, read_document
+from ..files.text import PathLike, at, write_atomically
+from ..solvers.bounds.yardstick import Yardstick
+
+FORMAT, VERSION = "pormab-results", 1
+_MOST_BYTES = 2**30
+
+Number = Annotated[float, pydantic.Field(ge=-1e150, le=1e150)]
+Numbers = Annotated[list[Number], pydantic.Field(fail_fast=True)]
+Seconds = Annotated[float, pydantic.Field(ge=0, le=1e12)]
+
+
+class Scenario(Record):
+    name: str
+    fingerprint: str
+    arms: int
+    budget: float
+    discount: float
+    horizon: int
+    passive: Number
+    upper_bound: Number
+    bound_width: Number
+    bound_method: str
+    bound_rounding: Number
+    bound_seconds: Seconds
+
+    @property
+    def yardstick(self) -> Yardstick:
+        return Yardstick(
+            self.passive, self.upper_bound, self.bound_width, self.bound_method, self.bound_rounding
+        )
+
+
+class Protocol(Record):
+    episodes: int = pydantic.Field(ge=1)
+    seed: int
+    reduce_variance: bool
+
+
+class TrainingRecord(Record):
+    steps: int
+    seconds: Seconds
+    curve: list[Annotated[Numbers, pydantic.Field(min_length=2, max_length=2)]]  # [steps, value]
+
+
+class Run(Record):
+    """One cell: an agent, with one training seed if it learns, on one scenario."""
+
+    scenario: Scenario
+    protocol: Protocol
+    agent: str  # with its options, as on the command line
+    options: dict[str, bool | int | float | str]
+    given: str
+    training_seed: int | None = None
+    training: TrainingRecord | None = None
+    seconds: Seconds = 0.0  # to plan or train, and to act
+    error: str | None = None
+    warnings: list[str] = pydantic.Field(default_factory=list)
+    versions: dict[str, str] = pydantic.Field(default_factory=dict)
+    code: str = ""  # a digest of the agent's code and the packages; empty if it is not known
+    inputs: str = ""  # a digest of all that decides the returns
+    late_imports: dict[str, str] = pydantic.Field(default_factory=dict)  # path: digest
+    returns: Numbers = pydantic.Field(default_factory=list)
+    raw_returns: Numbers = pydantic.Field(default_factory=list)
+
+    @pydantic.model_validator(mode="after")
+    def _one_return_an_episode(self) -> Self:
+        if self.error is None and {len(self.returns), len(self.raw_returns)} != {
+            self.protocol.episodes
+        }:
+            raise ValueError(f"it must hold {self.protocol.episodes} returns, one an episode")
+        return self
+
+    @property
+    def place(self) -> "Place":
+        return self.scenario.name, self.agent, self.training_seed
+
+
+Place = tuple[str, str, int | None]  # scenario, agent, training seed
+
+
+class _ResultFile(Record):
+    format: str = FORMAT
+    version: int = VERSION
+    runs: list[Run]
+
+
+def read_runs(path: PathLike) -> list[Run]:
+    """The runs in a result file, or in all `.json` files of a folder."""
+    if Path(path).is_dir():
+        files = sorted(file for file in Path(path).glob("*.json") if not file.name.startswith("."))
+        if not files:
+            raise PormabError(f"{path}: holds no result files; make some with leaderboard --out")
+        return [run for file in files for run in read_runs(file)]
+    with at(path):
+        return read_document(path, _ResultFile, FORMAT, VERSION, _MOST_BYTES).runs
+
+
+def write_runs(path: PathLike, runs: Iterable[Run]) -> None:
+    write_atomically(path, format_document(_ResultFile(runs=list(runs)).model_dump()) + "\n")

@@ -1,0 +1,1 @@
+"""From runs to rankings, tables, charts and the page."""

@@ -1,0 +1,137 @@
+"""Rankings as Markdown, LaTeX and CSV. Names stay text in each."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ..errors import check_choice
+from ..files.text import at, write_atomically
+from ..text import printable
+from .ranking import Board
+from .tables import LEGEND, Table, all_tables
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "`": r"\textasciigrave{}",
+    "[": "{[}",
+    "]": "{]}",
+    "±": r"$\pm$",
+    "\N{EN DASH}": r"\textendash{}",
+} | {character: "\\" + character for character in "&%$#_{}"}
+
+
+def markdown_table(table: Table) -> str:
+    def text(words: str) -> str:
+        escaped = re.sub(r"[\\`*_\[\]|~$#!@]|:(?=/)|(?<=www)\.", r"\\\g<0>", words.strip())
+        return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+    rule = ["---" if column in table.words else "--:" for column in range(len(table.header))]
+    rows = [list(map(text, table.header)), rule, *([text(c) for c in row] for row in table.rows)]
+    parts = [f"**{text(table.title)}**", "\n".join(f"| {' | '.join(row)} |" for row in rows)]
+    if table.notes:  # a note must not start a list
+        parts.append(re.sub(r"^(\d*)([-+.)=])", r"\1\\\2", " ".join(map(text, table.notes))))
+    return "\n\n".join(parts) + "\n"
+
+
+def markdown(boards: Sequence[Board]) -> str:
+    return "\n".join([*map(markdown_table, all_tables(boards)), LEGEND + "\n"])
+
+
+def latex(boards: Sequence[Board]) -> str:
+    """Tables to input into a paper. One that is wider than the text shrinks to fit."""
+
+    def text(words: str) -> str:
+        escaped = "".join(_LATEX.get(character, character) for character in words)
+        return re.sub(r"-(?=-)", "-{}", escaped)  # two hyphens would become a dash
+
+    def line(cells: list[str], words: set[int]) -> str:
+        shown = [
+            text(cell) if column in words else re.sub(r"-(?=\d)", "$-$", text(cell))
+            for column, cell in enumerate(cells)
+        ]
+        return "{}" + " & ".join(shown) + r" \\"
+
+    lines = [r"% Needs \usepackage{graphicx}.", f"% {LEGEND}".replace("±", "+-")]
+    for table in all_tables(boards):
+        columns = "".join("l" if c in table.words else "r" for c in range(len(table.header)))
+        lines += [
+            r"\begin{table}[htbp]\centering",
+            rf"\caption{{{text(table.title)}.}}",
+            r"\smallskip\footnotesize\setlength{\tabcolsep}{3pt}",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+            rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}\hline",
+            line(table.header, table.words) + r"\hline",
+            *(line(row, table.words) for row in table.rows),
+            r"\hline\end{tabular}}\par\smallskip",
+            rf"{{\raggedright {text(' '.join(table.notes))}\par}}",
+            r"\end{table}",
+            "",
+        ]
+    return "\n".join(lines)
+
+
+def csv_text(boards: Sequence[Board]) -> str:
+    """One line for each agent and scenario, at full precision."""
+    records = []
+    for board in boards:
+        scenario, stick = board.scenario, board.stick
+        for row in board.rows:
+            mean, stderr, margin = row.value if row.error is None else [math.nan] * 3
+            unit = stick.points(1.0) if stick.has_scale else math.nan
+            training = row.runs[0].training
+            record = {"scenario": scenario.name, "arms": scenario.arms, "agent": row.agent}
+            place, best, worst = row.rank or [None] * 3
+            record |= {"given": row.runs[0].given, "rank": place}
+            record |= {
+                "best_rank": best,
+                "worst_rank": worst,
+                "tied_with": "; ".join(row.tied_with),
+            }
+            record |= {"value": mean, "stderr": stderr, "value_margin": margin}
+            record |= {"score": unit * (mean - stick.passive), "score_margin": unit * margin}
+            record |= {"passive": stick.passive, "upper_bound": stick.upper}
+            record |= {"seconds": row.seconds, "training_steps": training and training.steps}
+            record |= {"runs": len(row.runs), **board.protocol.model_dump(), "error": row.error}
+            records.append({key: _csv_cell(value) for key, value in record.items()})
+    text = io.StringIO()
+    writer = csv.DictWriter(text, records[0], quoting=csv.QUOTE_NONNUMERIC)
+    writer.writeheader()
+    writer.writerows(records)
+    return text.getvalue()
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, str):
+        # A spreadsheet would run text that starts like a formula.
+        text = printable(value)
+        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _html(boards: Sequence[Board]) -> str:
+    from .page import html_report  # loads matplotlib
+
+    return html_report(boards)
+
+
+WRITERS: dict[str, Callable[[Sequence[Board]], str]] = {
+    ".html": _html,
+    ".md": markdown,
+    ".csv": csv_text,
+    ".tex": latex,
+}
+
+
+def write_report(boards: Sequence[Board], path: Path) -> None:
+    with at(path):
+        writer = WRITERS[check_choice("file ending", path.suffix.lower(), WRITERS)]
+    write_atomically(path, writer(boards))

@@ -1,0 +1,1 @@
+"""Spending one step's budget: the knapsack, priorities, and the list of joint actions."""

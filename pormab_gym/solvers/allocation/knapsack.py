@@ -1,0 +1,319 @@
+"""The multiple-choice knapsack: one action an arm, the most value within the budget.
+
+1. Solve the linear relaxation: climb each arm's concave hull, steepest step first, until a step
+   does not fit. What is bought so far is within that one step's value of the optimum.
+2. The step that did not fit sets a price. Against it, every change of action has a loss, and
+   only changes that lose less than the unspent budget is worth can help. Search those with a
+   list of Pareto-optimal partial solutions (after Pisinger 1995).
+
+Arms are taken in a random order, so ties favour no position. Of equal values the cheaper wins.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...arrays import Floats, Ints, Keys
+from ...compiled import kernel, leaf
+from ...errors import PormabError
+from ...model.luck import shuffle
+from ...model.problem import Problem
+from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
+from ...threads import over_ranges
+
+# Partial solutions that step 2 may visit: with whole costs or few arms, and otherwise an arm.
+_FULL_SEARCH = 10_000_000
+_FEW_ARMS = 30
+_SEARCH_PER_ARM = 100
+
+
+def knapsack(
+    problem: Problem, values: ArrayLike, rng: np.random.Generator | int | None = None
+) -> Ints:
+    """The actions of greatest total value that fit the problem's budget.
+
+    Args:
+        values: `[arm, action]` or `[episode, arm, action]`, padded at will where an arm has
+            fewer actions. `-inf` forbids an action other than the first.
+        rng: breaks ties.
+
+    Exact for whole costs (or decimals of up to three places) and for up to 30 arms, unless that
+    takes over ten million partial solutions. Otherwise the time is near-linear, and the result is
+    within one arm's value of the optimum.
+    """
+    sizes = problem.tables.by_arm(ACTIONS)
+    shape = (problem.n_arms, int(sizes.max()))
+    array = np.array(values, dtype=np.float64, order="C")
+    if array.ndim not in (2, 3) or array.shape[-2:] != shape:
+        raise PormabError(f"values has shape {array.shape}; it must end in [arm, action] = {shape}")
+    batch = array.reshape(-1, *shape)
+    action = np.arange(shape[1])
+    broken = ~np.isfinite(batch) & (action < sizes[:, None]) & ~(np.isneginf(batch) & (action > 0))
+    if broken.any():
+        at = tuple(np.argwhere(broken)[0])
+        raise PormabError(f"values[arm {at[1]}, action {at[2]}] is {batch[at]}; make it finite")
+    keys = np.random.default_rng(rng).integers(2**64, size=len(batch), dtype=np.uint64)
+    return choose_actions(problem, batch, keys).reshape(array.shape[:-1])
+
+
+def choose_actions(problem: Problem, values: Floats, keys: Keys) -> Ints:
+    """`knapsack` for checked `values[episode, arm, action]`, with a tie-breaking key an episode."""
+    return certified_actions(problem, values, keys)[0]
+
+
+def certified_actions(problem: Problem, values: Floats, keys: Keys) -> tuple[Ints, bool]:
+    """`choose_actions`, and whether every search ran to its end, so that all are optimal."""
+    actions, finished = np.empty(values.shape[:2], dtype=np.int64), []
+
+    def run(first: int, last: int) -> None:
+        finished.append(_solve_each(problem.tables, values, keys, actions, first, last))
+
+    over_ranges(run, len(values), 3 * actions.size)
+    return actions, all(finished)
+
+
+@kernel
+def _solve_each(
+    tables: Tables, values: Floats, keys: Keys, actions: Ints, first: int, last: int
+) -> bool:
+    costs, finished = cost_table(tables, values.shape[2]), True
+    for episode in range(first, last):
+        finished &= solve(tables, costs, values[episode], keys[episode], actions[episode])
+    return finished
+
+
+@kernel
+def cost_table(tables: Tables, width: int) -> Floats:
+    """`[kind, action]`, in whole units if there is one; `inf` where there is no such action."""
+    costs = np.full((len(tables.layout), width), np.inf)
+    for kind in range(len(costs)):
+        for action in range(tables.layout[kind, ACTIONS]):
+            cost = cost_of(tables, kind, action)
+            costs[kind, action] = np.rint(cost / tables.cost_unit) if tables.cost_unit else cost
+    return costs
+
+
+@leaf
+def capacity(tables: Tables) -> float:
+    """The budget, in the units of `cost_table`."""
+    limit = planning_limit(tables)
+    return float(np.floor(limit / tables.cost_unit)) if tables.cost_unit else limit
+
+
+def cost_rows(problem: Problem) -> Floats:
+    """`[arm, action]`, padded with zeros."""
+    rows = np.zeros((len(problem.arm_types), max(arm.n_actions for arm in problem.arm_types)))
+    for row, arm in zip(rows, problem.arm_types, strict=True):
+        row[: arm.n_actions] = arm.costs
+    return rows[problem.type_of]
+
+
+def usable_budget(problem: Problem) -> float:
+    """The budget, rounded down to what whole units of cost can add up to."""
+    tables = problem.tables
+    usable = capacity(tables) * tables.cost_unit
+    return usable if tables.cost_unit and usable < problem.budget * (1 - 1e-9) else problem.budget
+
+
+@kernel
+def solve(tables: Tables, costs: Floats, values: Floats, key: np.uint64, actions: Ints) -> bool:
+    """Fill `actions`, and return whether the search ran to its end.
+
+    Each arm's cheapest allowed actions must fit together.
+    """
+    arms = len(actions)
+    order, heap = np.empty(arms, np.int64), np.empty(arms, np.int64)
+    shuffle(key, order)
+    price, slack = _relax(tables, costs, values, order, heap, np.empty(arms), actions)
+    return not price * slack > 0 or _improve(tables, costs, values, order, price, slack, actions)
+
+
+@leaf
+def _steepest(costs: Floats, values: Floats, current: int, limit: float) -> tuple[float, int]:
+    """The next step along one arm's concave hull: its slope (0 if there is none) and action."""
+    best, chosen = 0.0, current
+    for action in range(len(costs)):
+        if costs[current] < costs[action] <= limit:
+            slope = (values[action] - values[current]) / (costs[action] - costs[current])
+            if slope > best or (slope == best and costs[action] < costs[chosen]):
+                best, chosen = slope, action
+    return best, chosen
+
+
+@leaf
+def sink(heap: Ints, slopes: Floats, size: int, at: int) -> None:
+    arm, slope = heap[at], slopes[at]
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size:
+            child += slopes[child + 1] > slopes[child]
+        if slopes[child] <= slope:
+            break
+        heap[at], slopes[at] = heap[child], slopes[child]
+        at = child
+    heap[at], slopes[at] = arm, slope
+
+
+@leaf
+def _relax(
+    tables: Tables,
+    costs: Floats,
+    values: Floats,
+    order: Ints,
+    heap: Ints,
+    slopes: Floats,
+    actions: Ints,
+) -> tuple[float, float]:
+    """Step 1. Returns the price and the unspent budget."""
+    limit = slack = capacity(tables)
+    size = 0
+    for arm in order:
+        cost, value = costs[tables.kinds[arm]], values[arm]
+        start = 0
+        for action in range(1, len(cost)):
+            if (
+                value[start] == -np.inf
+                or (cost[action] == cost[start] and value[action] > value[start])
+                or (cost[action] < cost[start] and value[action] > -np.inf)
+            ):
+                start = action
+        actions[arm] = start
+        slack -= cost[start]
+        heap[size], slopes[size] = arm, _steepest(cost, value, start, limit)[0]
+        size += slopes[size] > 0
+    for at in range(size // 2 - 1, -1, -1):
+        sink(heap, slopes, size, at)
+    while size > 0 and slopes[0] > 0:
+        arm = heap[0]
+        cost = costs[tables.kinds[arm]]
+        slope, action = _steepest(cost, values[arm], actions[arm], limit)
+        if cost[action] - cost[actions[arm]] > slack:
+            return slope, slack
+        slack -= cost[action] - cost[actions[arm]]
+        actions[arm] = action
+        slopes[0] = _steepest(cost, values[arm], action, limit)[0]
+        sink(heap, slopes, size, 0)
+    return 0.0, slack
+
+
+@kernel
+def _improve(
+    tables: Tables,
+    costs: Floats,
+    values: Floats,
+    order: Ints,
+    price: float,
+    slack: float,
+    actions: Ints,
+) -> bool:
+    """Step 2. A change that costs `extra` more and gains `gain` loses `price * extra - gain`."""
+    worth = price * slack * (1 - 1e-12)  # no set of changes gains more
+    best_gain, best_arm, best_action = 0.0, -1, 0
+    for arm in order:
+        cost = costs[tables.kinds[arm]]
+        for action in range(len(cost)):
+            gain = values[arm, action] - values[arm, actions[arm]]
+            if cost[action] - cost[actions[arm]] <= slack and gain > best_gain:
+                best_gain, best_arm, best_action = gain, arm, action
+    core, losses = _core(tables, costs, values, order, price, worth - best_gain, actions)
+
+    thorough = tables.cost_unit > 0 or len(order) <= _FEW_ARMS
+    work = _FULL_SEARCH if thorough else _SEARCH_PER_ARM * (len(order) + 100)
+    # A partial solution is (extra, gain, last change); a change is (arm, action, the one before).
+    front = [(0.0, 0.0, -1)]
+    changes = [(best_arm, best_action, -1)]
+    best = 0 if best_arm >= 0 else -1
+    for position, arm in enumerate(core):
+        cost, now = costs[tables.kinds[arm]], actions[arm]
+        allowed = worth - best_gain - losses[position]
+        front = [entry for entry in front if price * entry[0] - entry[1] < allowed]
+        if len(front) == 0 or work < 0:
+            break
+        merged = front
+        for action in range(len(cost)):
+            extra, gain = cost[action] - cost[now], values[arm, action] - values[arm, now]
+            if action != now and price * extra - gain < worth - best_gain:
+                merged = _merge(merged, front, extra, gain, arm, action, changes)
+                work -= len(merged)
+        front = merged
+        for extra, gain, change in front:
+            if extra <= slack and gain > best_gain:
+                best_gain, best = gain, change
+    while best >= 0:
+        arm, action, best = changes[best]
+        actions[arm] = action
+    return work >= 0
+
+
+@kernel
+def _core(
+    tables: Tables,
+    costs: Floats,
+    values: Floats,
+    order: Ints,
+    price: float,
+    allowed: float,
+    actions: Ints,
+) -> tuple[Ints, Floats]:
+    """The arms that a better solution may change, and their least losses, rising."""
+    found = [(0.0, 0.0, 0) for _ in range(0)]
+    dearest = 0.0
+    for arm in order:
+        cost, now = costs[tables.kinds[arm]], actions[arm]
+        for action in range(len(cost)):
+            extra = cost[action] - cost[now]
+            loss = price * extra - (values[arm, action] - values[arm, now])
+            if extra != 0 and loss < allowed:
+                found.append((loss, extra, arm))
+                dearest = max(dearest, abs(extra))
+    # With whole costs, some optimum makes at most 2 * dearest changes: among more, a few cancel
+    # in cost and can be undone. So only that many arms matter for each size of change.
+    span = int(dearest) if tables.cost_unit > 0 and dearest <= len(order) else 0
+    offered = np.zeros(2 * span + 1, np.int64)
+    taken = np.zeros(len(order), np.bool_)
+    core, losses = np.empty(len(found), np.int64), np.empty(len(found))
+    size = 0
+    for index in np.argsort(np.array([entry[0] for entry in found]), kind="mergesort"):
+        loss, extra, arm = found[index]
+        if taken[arm]:
+            continue
+        if span:
+            offered[span + int(extra)] += 1
+            if offered[span + int(extra)] > 2 * span:
+                continue
+        taken[arm] = True
+        core[size], losses[size] = arm, loss
+        size += 1
+    return core[:size], losses[:size]
+
+
+Partial = tuple[float, float, int]
+
+
+@kernel
+def _merge(
+    kept: list[Partial],
+    before: list[Partial],
+    extra: float,
+    gain: float,
+    arm: int,
+    action: int,
+    changes: list[tuple[int, int, int]],
+) -> list[Partial]:
+    """The Pareto front of `kept`, and of `before` with one more change. All rise in cost."""
+    front = [(0.0, 0.0, 0) for _ in range(0)]
+    old = new = 0
+    while old < len(kept) or new < len(before):
+        changed = old == len(kept) or (
+            new < len(before)
+            and (before[new][0] + extra, -before[new][1] - gain) < (kept[old][0], -kept[old][1])
+        )
+        entry = kept[min(old, len(kept) - 1)]
+        if changed:
+            entry = (before[new][0] + extra, before[new][1] + gain, len(changes))
+        if len(front) == 0 or entry[1] > front[-1][1]:
+            front.append(entry)
+            if changed:
+                changes.append((arm, action, before[new][2]))
+        new += changed
+        old += not changed
+    return front

@@ -1,0 +1,107 @@
+"""Spending the budget by simple rules: by priority, or at random."""
+
+import numpy as np
+
+from ...arrays import Floats, Ints, Keys
+from ...compiled import kernel, leaf
+from ...model.luck import branch, shuffle, uniform
+from ...model.problem import Problem
+from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
+from ...threads import over_ranges
+from .knapsack import sink
+
+
+def by_priority(problem: Problem, priorities: Floats, keys: Keys, upgrade: bool) -> Ints:
+    """Take (arm, action) pairs from the highest of `priorities[episode, arm, action]` down.
+
+    A pair is skipped if it does not fit, or its priority is `-inf`. With `upgrade`, a later pair
+    replaces an arm's action if it costs no less; without, an arm's first action stands.
+    """
+    actions = np.empty(priorities.shape[:2], dtype=np.int64)
+    over_ranges(
+        lambda first, last: _each_by_priority(
+            problem.tables, priorities[first:last], keys[first:last], upgrade, actions[first:last]
+        ),
+        len(keys),
+        priorities.size,
+    )
+    return actions
+
+
+@kernel
+def _each_by_priority(
+    tables: Tables, priorities: Floats, keys: Keys, upgrade: bool, actions: Ints
+) -> None:
+    heap, tops = np.empty(actions.shape[1], np.int64), np.empty(actions.shape[1])
+    for episode in range(len(keys)):
+        left = priorities[episode].copy()
+        take_by_priority(tables, left, keys[episode], upgrade, actions[episode], heap, tops)
+
+
+@leaf
+def _next_pair(
+    tables: Tables, kind: int, priorities: Floats, least: float, most: float
+) -> tuple[float, int]:
+    """An arm's highest priority among actions with a cost in the range. The cheaper wins a tie."""
+    best, chosen = -np.inf, 0
+    for action in range(tables.layout[kind, ACTIONS]):
+        cost, priority = cost_of(tables, kind, action), priorities[action]
+        cheaper = priority == best and cost < cost_of(tables, kind, chosen)
+        if least <= cost <= most and (priority > best or cheaper):
+            best, chosen = priority, action
+    return best, chosen
+
+
+@leaf
+def take_by_priority(
+    tables: Tables,
+    priorities: Floats,
+    key: np.uint64,
+    upgrade: bool,
+    actions: Ints,
+    heap: Ints,
+    tops: Floats,
+) -> None:
+    """`by_priority` for one episode. It uses `priorities[arm, action]` up."""
+    left, size = planning_limit(tables), len(actions)
+    shuffle(key, heap)
+    for at, arm in enumerate(heap):
+        actions[arm] = 0
+        tops[at] = _next_pair(tables, tables.kinds[arm], priorities[arm], 0.0, left)[0]
+    for at in range(size // 2 - 1, -1, -1):
+        sink(heap, tops, size, at)
+    while tops[0] > -np.inf:
+        arm = heap[0]
+        kind = tables.kinds[arm]
+        paid = cost_of(tables, kind, actions[arm])
+        priority, action = _next_pair(tables, kind, priorities[arm], paid, paid + left)
+        if priority == tops[0]:  # else the pair that it stood for no longer fits
+            left = max(left - (cost_of(tables, kind, action) - paid), 0.0)
+            actions[arm], priorities[arm, action] = action, -np.inf
+            paid, priority = cost_of(tables, kind, action), -np.inf
+            if upgrade:
+                priority = _next_pair(tables, kind, priorities[arm], paid, paid + left)[0]
+        tops[0] = priority
+        sink(heap, tops, size, 0)
+
+
+@kernel
+def at_random(tables: Tables, keys: Keys) -> Ints:
+    """In rounds and in random order, give each arm a random dearer action that fits."""
+    actions = np.zeros((len(keys), len(tables.kinds)), np.int64)
+    order = np.empty(len(tables.kinds), np.int64)
+    for episode, key in enumerate(keys):
+        left, raised = planning_limit(tables), True
+        while raised:
+            key, raised = branch(key, 0), False
+            shuffle(branch(key, 1), order)
+            for arm in order:
+                kind = tables.kinds[arm]
+                paid, options = cost_of(tables, kind, actions[episode, arm]), 0
+                for action in range(tables.layout[kind, ACTIONS]):
+                    if paid < cost_of(tables, kind, action) <= paid + left:
+                        options += 1
+                        if uniform(branch(key, 2 + int(arm)), action) * options < 1:
+                            actions[episode, arm], raised = action, True
+                left -= cost_of(tables, kind, actions[episode, arm]) - paid
+    return actions

@@ -1,0 +1,1 @@
+"""One arm at given prices: belief graphs, both sides of its value, and its indices."""

@@ -1,0 +1,115 @@
+"""Testing full indexability: as the price rises, no belief's best action may get dearer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...arrays import Floats
+from ...errors import check_integer
+from ...model.arm import Arm, check_arm
+from ..horizon import Horizon
+from .graph import is_observed, new_graph
+from .interval import narrow
+from .price_path import Path, levels_of, trace_path
+from .solver import ArmSolver, default_points
+from .value_function import belief_grid, check_beliefs, grid_resolution
+from .whittle import POINTS, check_endless
+
+_MOST_SUSPECTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """At `belief`, the best action at the higher of two `prices` is the dearer of two `actions`.
+
+    `margin` is proven: at each price, the action beats all on the other side of the cost between
+    the two by at least this much.
+    """
+
+    belief: Floats
+    prices: tuple[float, float]
+    actions: tuple[int, int]
+    margin: float
+
+
+@dataclass(frozen=True, eq=False)
+class Indexability:
+    """`indexable=False` is proven, by `witness`. `True` only means that no violation was found.
+
+    Attributes:
+        beliefs: how many beliefs were followed over all prices.
+        suspects: beliefs where the approximation showed a violation that was not proven.
+    """
+
+    indexable: bool
+    witness: Witness | None
+    beliefs: int
+    suspects: int
+
+    def __str__(self) -> str:
+        if self.witness is None:
+            doubt = f"; {self.suspects} may be approximation noise" if self.suspects else ""
+            return f"no violation found at {self.beliefs} beliefs, which is not a proof{doubt}"
+        (low, high), (cheap, dear) = self.witness.prices, self.witness.actions
+        return (
+            f"not indexable: at the belief {self.witness.belief.round(4).tolist()}, action {cheap} "
+            f"is best at price {low:.4g}, but the dearer action {dear} at price {high:.4g}"
+        )
+
+
+def check_indexability(
+    arm: Arm, discount: float, *, beliefs: ArrayLike | None = None, points: int = POINTS
+) -> Indexability:
+    """Look for a belief whose best action gets dearer as the price rises, and prove it.
+
+    All prices are covered. The beliefs are the states of a fully observed arm; otherwise `points`
+    reachable beliefs and a grid. `beliefs` takes the place of the grid.
+    """
+    states = check_arm(arm).n_states
+    if beliefs is None:
+        beliefs = belief_grid(states, 1 if is_observed(arm) else grid_resolution(states, 200))
+    discount, points = check_endless(discount), check_integer("points", points, 1, 5000)
+    return judge(arm, discount, trace_path(arm, check_beliefs(beliefs, states), discount, points))
+
+
+def judge(arm: Arm, discount: float, path: Path) -> Indexability:
+    """Try to prove the path's widest violations with two-sided values."""
+    costs = arm.costs[levels_of(arm)]
+    suspects: dict[int, tuple[float, float, float, float]] = {}
+    for row, changes in path.by_row().items():
+        # Before the first finite change the level is the dearest, and after the last it is free.
+        for index in range(1, len(changes) - 2):
+            (start, cheap), (middle, dear), (end, _) = changes[index : index + 3]
+            if costs[dear] > costs[cheap]:
+                room = min(middle - start, end - middle)
+                found = room, (start + middle) / 2, (middle + end) / 2, float(costs[cheap])
+                suspects[row] = max(found, suspects.get(row, found))
+    for row in sorted(suspects, key=lambda row: suspects[row], reverse=True)[:_MOST_SUSPECTS]:
+        witness = _prove(arm, discount, path.beliefs[row], *suspects[row])
+        if witness:
+            return Indexability(False, witness, len(path.beliefs), len(suspects) - 1)
+    return Indexability(True, None, len(path.beliefs), len(suspects))
+
+
+def _prove(
+    arm: Arm, discount: float, belief: Floats, room: float, low: float, high: float, cost: float
+) -> Witness | None:
+    graph, (node,) = new_graph(arm, belief[None])
+    chances = graph.chances[node]
+    targets, roots = np.unique(graph.successors[node], return_inverse=True)
+    roots = roots.reshape(chances.shape)
+    points = min(default_points(arm), 600)
+    actions, margins = [], []
+    for price, side in ((low, arm.costs <= cost), (high, arm.costs > cost)):
+        solver = ArmSolver(arm, Horizon(discount, None), points, graph.beliefs[targets])
+        narrow(solver, np.array([price]), room * arm.costs.max() * 1e-3 / len(targets))
+        below, above = (
+            graph.rewards[node] - price * arm.costs + discount * (chances * ends[roots]).sum(axis=1)
+            for ends in solver.root_bounds(np.array([price]))
+        )
+        actions.append(int(np.where(side, below, -np.inf).argmax()))
+        margins.append(float(below[side].max() - above[~side].max()))
+        if not margins[-1] > 0:
+            return None
+    return Witness(belief.copy(), (low, high), (actions[0], actions[1]), min(margins))

@@ -1,0 +1,213 @@
+"""Choosing a belief graph's links and its next nodes. Any choice keeps the bound valid."""
+
+import numpy as np
+
+from ...arrays import Floats, Indices, Ints
+from ...compiled import kernel, leaf, routine
+from .graph import Graph, linked_value
+
+MOST_PIVOTS = 30
+
+
+@kernel
+def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
+    """Link each of `targets` to the mixture of nodes with the least `heights[node]`.
+
+    Only the first `len(heights)` nodes are used. Each target is a small linear programme, solved
+    by the simplex method from the corners, on the states that the target gives weight to.
+    """
+    states, count = graph.beliefs.shape[1], len(heights)
+    columns = np.empty((states, count))
+    for node in range(count):
+        for state in range(states):
+            columns[state, node] = graph.beliefs[graph.nodes[node], state]
+    basis, work = np.empty(states, np.uint32), np.empty((4, states))
+    support, inverse, reduced = basis.copy(), np.empty((states, states)), np.empty(count)
+    tolerance = 0.0
+    for height in heights:
+        tolerance = max(tolerance, 1e-13 * abs(height))
+    for target in targets:
+        belief = graph.beliefs[target]
+        stale = graph.links[target, 0] >= count
+        hints = graph.links[target, : 0 if stale else graph.degrees[target]]
+        mixture, height, size, sound = work[0], 0.0, 0, False
+        for looser in (1.0, 1e4, 1e8):  # nodes that nearly coincide make the pivots inexact
+            arrays = support, basis, inverse, work
+            size = _simplex(columns, heights, belief, hints, tolerance * looser, *arrays, reduced)
+            sound = _polish(columns, belief, size, *arrays)
+            if sound:
+                break
+        for row in range(size):
+            height += mixture[row] * heights[basis[row]]
+        if not sound:
+            if not stale:
+                continue
+            for row in range(size):
+                basis[row], mixture[row] = support[row], belief[support[row]]
+        elif not stale and height >= linked_value(graph, heights, target):
+            continue
+        degree = 0
+        for row in range(size):
+            if mixture[row] > 0:
+                graph.links[target, degree] = basis[row]
+                graph.weights[target, degree] = mixture[row]
+                degree += 1
+        graph.degrees[target] = degree
+
+
+@leaf
+def _polish(
+    columns: Floats,
+    belief: Floats,
+    size: int,
+    support: Indices,
+    basis: Indices,
+    inverse: Floats,
+    work: Floats,
+) -> bool:
+    """Whether the mixture adds up to the belief, after correcting it for rounding.
+
+    It is checked from scratch, so that no error in the pivots can reach the bound.
+    """
+    mixture, residual = work[0], work[1]
+    for _ in range(3):
+        miss = 0.0
+        for state in range(len(belief)):
+            residual[state] = belief[state]
+            for row in range(size):
+                residual[state] -= mixture[row] * columns[state, basis[row]]
+            miss += abs(residual[state])
+        if miss <= 1e-14 * len(belief):
+            return True
+        for row in range(size):
+            for column in range(size):
+                mixture[row] += inverse[row, column] * residual[support[column]]
+            mixture[row] = max(mixture[row], 0.0)
+    return False
+
+
+@routine
+def _simplex(
+    columns: Floats,
+    heights: Floats,
+    belief: Floats,
+    hints: Indices,
+    tolerance: float,
+    support: Indices,
+    basis: Indices,
+    inverse: Floats,
+    work: Floats,
+    reduced: Floats,
+) -> int:
+    """Leave the nodes in `basis[:size]` and their weights in `work[0]`, and return `size`."""
+    mixture, plane, direction, pivot_row = work[0], work[1], work[2], work[3]
+    size = 0
+    for state in range(len(belief)):
+        plane[state] = -1e200  # rules out nodes with weight outside the support
+        if belief[state] > 0:
+            support[size], basis[size], mixture[size] = state, state, belief[state]
+            plane[state] = heights[state]
+            size += 1
+    for row in range(size):
+        for column in range(size):
+            inverse[row, column] = row == column
+    searches = 0
+    for _ in range(MOST_PIVOTS + 2 * len(hints)):
+        entering, lowest = -1, -tolerance
+        if searches == 0:  # the old links are a cheap way to get close
+            for node in hints:
+                above = heights[node]
+                for state in range(len(belief)):
+                    above -= plane[state] * columns[state, node]
+                if above < lowest:
+                    entering, lowest = node, above
+        if entering < 0:
+            entering = _lowest_under(columns, heights, plane, reduced)
+            lowest, searches = reduced[entering], searches + 1
+        if lowest >= -tolerance or searches > MOST_PIVOTS:
+            break
+        leaving, step = -1, np.inf
+        for row in range(size):
+            total = 0.0
+            for column in range(size):
+                total += inverse[row, column] * columns[support[column], entering]
+            direction[row] = total
+            if total > 1e-9 and mixture[row] < step * total:
+                leaving, step = row, mixture[row] / total
+        if leaving < 0:
+            break
+        for column in range(size):
+            pivot_row[column] = inverse[leaving, column] / direction[leaving]
+            plane[support[column]] += lowest * pivot_row[column]
+        for row in range(size):
+            mixture[row] = max(mixture[row] - step * direction[row], 0.0)
+            for column in range(size):
+                inverse[row, column] -= direction[row] * pivot_row[column]
+        for column in range(size):
+            inverse[leaving, column] = pivot_row[column]
+        basis[leaving], mixture[leaving] = entering, step
+    return size
+
+
+@routine
+def _lowest_under(columns: Floats, heights: Floats, plane: Floats, reduced: Floats) -> int:
+    """The node that lies farthest below `plane`; `reduced` gets each node's height above it."""
+    count = len(heights)
+    for node in range(count):
+        reduced[node] = heights[node]
+    for state in range(len(plane)):
+        slope = plane[state]
+        for node in range(count):
+            reduced[node] -= slope * columns[state, node]
+    # Negative doubles order as their bit patterns do, and a maximum of integers vectorises.
+    bits, top = reduced.view(np.uint64), np.uint64(0)
+    for node in range(count):
+        top = max(top, bits[node])
+    for node in range(count):
+        if bits[node] == top:
+            return node
+    return 0
+
+
+@kernel
+def spreads(graph: Graph) -> Floats:
+    """`[target]`: the mean squared distance to the nodes that it is linked to."""
+    out = np.zeros(len(graph.beliefs))
+    for target in range(len(out)):
+        for link in range(graph.degrees[target]):
+            node = graph.nodes[graph.links[target, link]]
+            out[target] += graph.weights[target, link] * _distance(graph.beliefs, target, node)
+    return out
+
+
+@leaf
+def _distance(beliefs: Floats, one: int, other: int) -> float:
+    total = 0.0
+    for state in range(beliefs.shape[1]):
+        total += (beliefs[one, state] - beliefs[other, state]) ** 2
+    return total
+
+
+def pick_targets(graph: Graph, scores: Floats, most: int) -> Ints:
+    """Up to `most` targets to turn into nodes: those of high score, but not close together."""
+    scores = np.where(graph.degrees > 1, scores, 0.0)
+    ranked = np.argsort(-scores, kind="stable")[: 6 * most]
+    ranked = ranked[scores[ranked] > 1e-4 * scores.max()]
+    return _pick_apart(graph.beliefs, ranked, scores[ranked], spreads(graph)[ranked], most)
+
+
+@kernel
+def _pick_apart(beliefs: Floats, targets: Ints, scores: Floats, spread: Floats, most: int) -> Ints:
+    picked = np.empty(min(most, len(targets)), np.int64)
+    left, best, count = scores.copy(), 0, 0
+    while count < len(picked) and left[best] > 1e-4 * scores[0]:
+        chosen = picked[count] = targets[best]
+        count += 1
+        for index in range(len(targets)):
+            # A target gains less from becoming a node once a neighbour has.
+            share = np.sqrt(_distance(beliefs, targets[index], chosen) / (spread[index] + 1e-300))
+            left[index] = min(left[index], scores[index] * share)
+        for index in range(len(targets)):
+            if left[index] > left[best]:
+                best = index
+    return picked[:count]

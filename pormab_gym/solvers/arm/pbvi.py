@@ -1,0 +1,95 @@
+"""Point-based value iteration (Pineau, Gordon and Thrun 2003), by itself."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from ...arrays import Floats
+from ...errors import check_choice, check_integer, check_real, ignored
+from ...model.arm import Arm, check_arm
+from ..horizon import Horizon
+from . import lower
+from .graph import Graph, with_nodes
+from .solver import ArmSolver, cover
+from .value_function import ValueFunction, belief_grid, check_beliefs, grid_resolution
+
+_POINTS, _TOL = 100, 1e-6
+
+
+def pbvi(
+    arm: Arm,
+    discount: float,
+    price: float = 0.0,
+    *,
+    horizon: int | None = None,
+    beliefs: str | ArrayLike = "reachable",
+    points: int = _POINTS,
+    seed: int = 0,
+    tol: float = _TOL,
+) -> ValueFunction:
+    """One arm's value from below, by backups at a fixed set of beliefs.
+
+    The result's `error_bound` is the paper's: `span * density / (1 - discount)**2`, where `span`
+    is the range of the priced rewards and `density` the largest L1 distance from any belief to
+    the set. It is loose; `arm_value` proves a narrow interval.
+
+    Args:
+        horizon: the number of steps; None for an infinite horizon.
+        beliefs: `"grid"`, `"random"`, `"reachable"`, or your own `[belief, state]`. The corners
+            of the simplex and the start belief are always added.
+        points: about how many beliefs to make.
+        seed: for `"random"`.
+        tol: an infinite horizon stops when further sweeps could add about this much.
+    """
+    span, price = Horizon.checked(discount, horizon), check_real("price", price)
+    named = beliefs if isinstance(beliefs, str) else None
+    if seed != 0 and named != "random":
+        ignored("seed", "it is for beliefs='random'")
+    if points != _POINTS and named is None:
+        ignored("points", "the beliefs are given")
+    if tol != _TOL and horizon is not None:
+        ignored("tol", "a finite horizon takes one backup a step")
+    solver = ArmSolver(check_arm(arm), span, 0)
+    graph = _with_beliefs(solver, beliefs, check_integer("points", points, 1, 100_000), seed)
+    nodes, tables, residual = graph.beliefs[graph.nodes], arm.tables, 0.0
+    if span.steps is None:
+        plans = solver.fork(graph).endless_plans(price)
+        tolerance = check_real("tol", tol, 0) * (1 - span.discount)
+        lower.improve(tables, graph, plans, price, span.discount, tolerance, 100_000)
+        vectors = lower.action_vectors(tables, graph, plans, span.discount)[0]
+        backed_up = ((vectors * nodes).sum(axis=2) - price * arm.costs[:, None]).max(axis=0)
+        residual = max(float((backed_up - plans.future[graph.nodes]).max()), 0.0)
+    else:
+        plans, prices = lower.empty_plans(graph, spends=False), np.full(span.steps, price)
+        lower.lengthen(tables, graph, plans, prices, span.discount, 1, lower.NO_STEPS, plans.future)
+    rewards = float(np.ptp(arm.rewards - price * arm.costs[:, None]))
+    error = (rewards * _density(nodes) * span.length + residual) * span.length
+    vectors, rows = np.unique(plans.values, axis=0, return_index=True)
+    return ValueFunction(vectors, plans.actions[rows].astype(np.int64), error)
+
+
+def _with_beliefs(solver: ArmSolver, beliefs: str | ArrayLike, points: int, seed: int) -> Graph:
+    arm, states = solver.arm, solver.arm.n_states
+    if not isinstance(beliefs, str):
+        added = check_beliefs(beliefs, states)
+    elif check_choice("belief set", beliefs, ("grid", "random", "reachable")) == "reachable":
+        return cover(arm, solver.graph, solver.roots, points)
+    elif beliefs == "grid":
+        added = belief_grid(states, grid_resolution(states, points))
+    else:
+        rng = np.random.default_rng(check_integer("seed", seed, 0))
+        added = rng.dirichlet(np.ones(states), points)
+    return with_nodes(arm, solver.graph, added)[0]
+
+
+def _density(beliefs: Floats) -> float:
+    """At least the L1 distance from any belief to the nearest of `beliefs`, which has the corners.
+
+    Each belief is near a point of a fine grid (within the radius of Reznik 2011), and each such
+    point is measured.
+    """
+    states = beliefs.shape[1]
+    resolution = grid_resolution(states, 5000)
+    radius = 2 * (states // 2) * ((states + 1) // 2) / (states * resolution)
+    distances, _ = KDTree(beliefs).query(belief_grid(states, resolution), p=1)
+    return float(min(np.max(distances) + radius, 2 * (1 - 1 / states)))

@@ -1,0 +1,155 @@
+"""An arm's optimal actions as the price runs from minus to plus infinity.
+
+The arm is a finite MDP: itself if it is fully observed, else its belief graph. At a very low price
+the dearest action is best everywhere. From there, each next price at which one belief changes its
+action follows from the current policy's values, which a rank-one update keeps current (as in Gast,
+Gaujal and Khun 2023, for any number of actions). No indexability is assumed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...compiled import kernel, routine
+from ...errors import PormabError
+from ...model.arm import Arm
+from .graph import Graph, check_price_range, is_observed, new_graph, with_nodes
+from .links import relink
+from .solver import cover
+
+_MOST_ROOTS = 64
+
+
+class Path(NamedTuple):
+    """The changes of level, by rising price. A level is an action's rank by cost."""
+
+    beliefs: Floats  # [row, state]
+    asked: Ints  # the rows of the beliefs that were asked about
+    first_level: int
+    grain: float  # prices this close differ only by rounding
+    prices: Floats  # [change]
+    rows: Ints  # [change]
+    levels: Ints  # [change]: from this price on
+
+    def by_row(self) -> dict[int, list[tuple[float, int]]]:
+        """Each row's (price, level from there on), without levels that last no time."""
+        changes = {row: [(-np.inf, self.first_level)] for row in range(len(self.beliefs))}
+        for price, row, level in zip(*(array.tolist() for array in self[4:]), strict=True):
+            last = changes[row][-1][0]
+            if price == last or price - last <= 1e-9 * abs(price) + self.grain:
+                changes[row].pop()
+            changes[row].append((price, level))
+        return changes
+
+
+def levels_of(arm: Arm) -> Ints:
+    """The actions in order of cost."""
+    return np.argsort(arm.costs, kind="stable")
+
+
+def trace_path(arm: Arm, beliefs: Floats, discount: float, points: int) -> Path:
+    """The path at `beliefs`, and at about `points` reachable beliefs that stand in for the rest."""
+    check_price_range(arm)
+    if is_observed(arm):
+        corners = beliefs.max(axis=1, initial=0) == 1
+        rows = np.concatenate([np.eye(arm.n_states), beliefs[~corners]])
+        asked = np.where(corners, beliefs.argmax(axis=1), arm.n_states + np.cumsum(~corners) - 1)
+        moves = (rows @ arm.transitions).transpose(1, 0, 2)
+        return _path(arm, rows, asked, moves, discount)
+    roots = np.concatenate([arm.belief[None], beliefs[:: len(beliefs) // _MOST_ROOTS + 1]])
+    graph, nodes = new_graph(arm, roots)
+    graph = cover(arm, graph, nodes, points)
+    squares = np.square(graph.beliefs[graph.nodes]).sum(axis=1)
+    graph, asked = with_nodes(arm, graph, beliefs)
+    # The beliefs asked about get rows of their own, but nothing leads to them.
+    unlinked = (graph.degrees > 1) | (graph.links[:, 0] >= len(squares))
+    relink(graph, squares, np.flatnonzero(unlinked))
+    return _path(arm, graph.beliefs[graph.nodes], asked, _moves(graph, len(squares)), discount)
+
+
+@kernel
+def _moves(graph: Graph, columns: int) -> Floats:
+    """`[node, action, next node]`"""
+    nodes, actions, signals = graph.chances.shape
+    moves = np.zeros((nodes, actions, columns))
+    for node, action, signal in np.ndindex(nodes, actions, signals):
+        target, chance = graph.successors[node, action, signal], graph.chances[node, action, signal]
+        for link in range(graph.degrees[target]):
+            moves[node, action, graph.links[target, link]] += chance * graph.weights[target, link]
+    return moves
+
+
+def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float) -> Path:
+    order, (rows, actions, columns) = levels_of(arm), moves.shape
+    # A constant in all rewards changes no action, but a large one would drown their differences.
+    offset = arm.rewards.min() * (abs(arm.rewards.min()) > 1000 * np.ptp(arm.rewards))
+    costs, moves = arm.costs[order], moves[:, order]
+    rewards = beliefs @ (arm.rewards[order] - offset).T
+    top = int(costs.argmax())
+    # How each level's value, less level 0's, answers to a reward at each node.
+    system = np.eye(columns) - discount * moves[:columns, top]
+    differences = discount * (moves[:, 1:] - moves[:, :1]).reshape(-1, columns)
+    answers = (differences @ np.linalg.inv(system)).reshape(rows, actions - 1, columns)
+    gains = rewards - rewards[:, :1]
+    gains[:, 1:] += answers @ rewards[:columns, top]
+    spends = np.tile(costs, (rows, 1))  # later spending is the same after every action, so far
+    most = 50 * rows * actions
+    prices, changes = np.empty(most), np.empty((2, most), dtype=np.int64)
+    noise = np.array([np.abs(rewards).max(), costs.max()]) * 1e-12 / (1 - discount)
+    policy = np.full(rows, top)
+    count = _pivot(answers, gains, spends, policy, noise, np.empty(columns), prices, changes)
+    if count == most:
+        raise PormabError("rounding keeps the arm's policy from settling; lower the discount")
+    grain = 1e-13 * float(np.abs(rewards).max() / (costs.max() or 1))
+    return Path(beliefs, asked, top, grain, prices[:count], changes[0, :count], changes[1, :count])
+
+
+@routine
+def _pivot(
+    answers: Floats,
+    gains: Floats,
+    spends: Floats,
+    policy: Ints,
+    noise: Floats,
+    change: Floats,
+    prices: Floats,
+    changes: Ints,
+) -> int:
+    """A level's value is `gains - price * spends`. Returns the number of changes."""
+    rows, levels = gains.shape
+    columns, price = len(change), -np.inf
+    for count in range(len(prices)):
+        next_price, row, level = np.inf, -1, 0
+        for candidate in range(rows):
+            held = policy[candidate]
+            for other in range(levels):
+                gain = gains[candidate, other] - gains[candidate, held]
+                extra = spends[candidate, other] - spends[candidate, held]
+                crossing = np.inf
+                if extra < -noise[1]:
+                    crossing = gain / extra
+                elif extra <= noise[1] and gain - max(price, 0.0) * extra > noise[0]:
+                    crossing = -np.inf
+                if crossing < next_price:
+                    next_price, row, level = crossing, candidate, other
+        if row < 0:
+            return count
+        price, held, policy[row] = max(price, next_price), policy[row], level
+        prices[count], changes[0, count], changes[1, count] = price, row, level
+        if row >= columns:
+            continue
+        for column in range(columns):
+            change[column] = answers[row, level - 1, column] if level else 0.0
+            change[column] -= answers[row, held - 1, column] if held else 0.0
+        gain, extra = gains[row, level] - gains[row, held], spends[row, level] - spends[row, held]
+        scale = 1 / (1 - change[row])
+        for candidate in range(rows):
+            for other in range(1, levels):
+                answer = answers[candidate, other - 1]
+                weight = answer[row] * scale
+                gains[candidate, other] += weight * gain
+                spends[candidate, other] += weight * extra
+                for column in range(columns):
+                    answer[column] += weight * change[column]
+    return len(prices)

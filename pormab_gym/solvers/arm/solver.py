@@ -1,0 +1,253 @@
+"""Both sides of one arm's value, on a belief graph that grows where they disagree."""
+
+import copy
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...model.arm import Arm
+from ..horizon import Horizon, repeated_value
+from . import lower, upper
+from .graph import Graph, arrivals, interpolate, is_exact, new_graph, rounding_margins, with_nodes
+from .links import MOST_PIVOTS, pick_targets, relink, spreads
+
+FIRST_POINTS = 24  # beside the corners, before any value is known
+MOST_POINTS = 3000
+_COARSE_POINTS = 160
+_LINK_WORK = 1.5e10  # multiplications in linking all targets of all arm types once
+
+
+class Outcome(NamedTuple):
+    """What a policy earns and spends from the start, discounted."""
+
+    value: float  # net of the prices
+    reward: float
+    spend: Floats  # [step], or one total
+
+
+def default_points(arm: Arm, arm_types: int = 1) -> int:
+    """The most nodes, beside the corners, for which the work stays within seconds."""
+    pivots = min(2 * arm.n_states, MOST_PIVOTS)
+    pair_cost = arm.n_actions * arm.n_signals * arm.n_states * pivots * arm_types
+    affordable = min(math.sqrt(_LINK_WORK / pair_cost), _LINK_WORK / (3 * pair_cost * arm.n_states))
+    return max(FIRST_POINTS + 8, min(MOST_POINTS, 100_000 // arm_types, int(affordable)))
+
+
+def cover(arm: Arm, graph: Graph, roots: Ints, points: int) -> Graph:
+    """Grow to `points` nodes beside the corners, spread over where random actions lead."""
+    size = arm.n_states + points
+    graph = graph._replace(
+        links=graph.links.copy(), weights=graph.weights.copy(), degrees=graph.degrees.copy()
+    )
+    while not is_exact(graph):
+        relink(graph, _squares(graph), np.flatnonzero(graph.degrees > 1))
+        nodes, actions = graph.rewards.shape
+        if nodes >= size:
+            break
+        start = np.bincount(roots, minlength=nodes) / len(roots)
+        start[: arm.n_states] += 0.2 / arm.n_states
+        occupancy = upper.occupy(graph, start, np.full((nodes, actions), 1 / actions), 0.9, 0.05)
+        arrived = np.empty(len(graph.beliefs))
+        # A policy that rests or repeats an action goes where a random one rarely does.
+        arrivals(graph, np.sqrt(occupancy + 1e-6), arrived)
+        picked = pick_targets(graph, arrived * spreads(graph), min(size - nodes, 8 + nodes // 2))
+        if len(picked) == 0:
+            break
+        graph, _ = with_nodes(arm, graph, graph.beliefs[picked])
+    return graph
+
+
+def _squares(graph: Graph) -> Floats:
+    """As heights, squared lengths link each target to its nearest nodes (a Delaunay cell)."""
+    squares: Floats = np.square(graph.beliefs[graph.nodes]).sum(axis=1)
+    return squares
+
+
+class ArmSolver:
+    """One arm under prices. `prices` is always `[step]`, with one entry for an infinite horizon.
+
+    The value is that at the arm's start belief, or the mean over `roots[root, state]`.
+    """
+
+    def __init__(
+        self, arm: Arm, horizon: Horizon, points: int, roots: Floats | None = None
+    ) -> None:
+        self.arm, self.horizon, self.points = arm, horizon, points
+        graph, self.roots = new_graph(arm, arm.belief[None] if roots is None else roots)
+        self._set_graph(cover(arm, graph, self.roots, min(points, FIRST_POINTS)))
+        # Infinite horizon only: both sides at the price last used, to start the next solve from.
+        self._values = np.zeros(len(self.graph.nodes))
+        self._plans: lower.Plans | None = None
+        self._plans_price = 0.0
+
+    def _set_graph(self, graph: Graph) -> None:
+        self.graph, self.exact = graph, is_exact(graph)
+        if len(graph.nodes) <= self.arm.n_states + len(self.roots) + _COARSE_POINTS:
+            self.coarse = graph  # the last small graph: plans need far fewer nodes than proofs
+        self.start = np.bincount(self.roots, minlength=len(graph.nodes)) / len(self.roots)
+        self._heights = np.zeros(len(graph.nodes))
+        self.forget_errors()
+
+    def forget_errors(self) -> None:
+        self._errors = np.zeros(len(self.graph.beliefs))
+
+    def fork(self, graph: Graph) -> Self:
+        """A solver of its own on `graph`, which must have grown from this one's first graph."""
+        twin = copy.copy(self)
+        twin._values, twin._plans = np.zeros(len(graph.nodes)), None
+        twin._set_graph(graph)
+        return twin
+
+    def margin(self, prices: Floats) -> float:
+        free, priced = rounding_margins(self.arm, self.horizon.length)
+        return free + priced * float(np.abs(prices).max())
+
+    def ceiling(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
+        """The graph's best policy. At temperature 0, its `value` is at least the arm's."""
+        return self._relax(prices, accuracy, temperature)[0]
+
+    def _relax(
+        self, prices: Floats, accuracy: float, temperature: float, start: Floats | None = None
+    ) -> tuple[Outcome, Floats, Floats]:
+        """Also `values[step, node]` and `occupancy[step, node, action]`."""
+        graph, discount = self.graph, self.horizon.discount
+        start = self.start if start is None else start
+        if self.horizon.steps is None:
+            policy, self._excess = upper.settle(graph, self._values, prices[0], discount, accuracy)
+            share = accuracy / (np.abs(self._values).max() + self.margin(prices) * 1e11 + 1e-300)
+            values = self._values[None]
+            occupancy = upper.occupy(graph, start, policy, discount, min(share, 1e-3))[None]
+            reward = float((occupancy * graph.rewards).sum())
+            spend = (occupancy @ graph.costs).sum(axis=1)
+        else:
+            values, occupancy = upper.backward(graph, prices, discount, temperature)
+            reward, spend = upper.forward(graph, start, occupancy, discount)
+        return Outcome(float(start @ values[0]), reward, spend), values, occupancy
+
+    def _exact_floor(self, prices: Floats, accuracy: float) -> Outcome:
+        graph, discount = self.graph, self.horizon.discount
+        if self.horizon.steps is not None:
+            outcome = self.ceiling(prices, accuracy)
+            return outcome._replace(spend=outcome.spend.sum(keepdims=True))
+        policy, self._excess = upper.settle(graph, self._values, prices[0], discount, accuracy)
+        chosen = np.arange(len(policy)), policy.argmax(axis=1)
+        moves = np.zeros((len(policy), len(policy)))
+        following = graph.links[graph.successors[chosen], 0]
+        # Nearer to 1 the system is singular by rounding, and the margin exceeds any value.
+        flows = min(discount, 1 - 1e-14) * graph.chances[chosen]
+        np.add.at(moves, (chosen[0][:, None], following), flows)
+        visits = np.linalg.solve(np.eye(len(policy)) - moves.T, self.start)
+        reward, spend = visits @ graph.rewards[chosen], visits @ graph.costs[chosen[1]]
+        return Outcome(float(reward - prices[0] * spend), float(reward), np.array([spend]))
+
+    def plan(
+        self,
+        prices: Floats,
+        accuracy: float,
+        occupancy: Floats = lower.NO_STEPS,
+        most_sweeps: int = 20_000,
+    ) -> Outcome:
+        """A real policy, so its `value` is at most the arm's. `spend` is one total."""
+        graph, tables, discount = self.graph, self.arm.tables, self.horizon.discount
+        if self.horizon.steps is None:
+            plans = self.endless_plans(prices[0])
+            tolerance = accuracy * (1 - discount)
+            lower.improve(tables, graph, plans, prices[0], discount, tolerance, most_sweeps)
+            if len(occupancy):
+                lower.add_errors(graph, plans, occupancy[0], self._errors)
+        else:
+            plans = lower.empty_plans(graph, spends=True)
+            period = lower.search_period(graph)
+            lower.lengthen(tables, graph, plans, prices, discount, period, occupancy, self._errors)
+            lower.choose_best(graph, plans)
+        targets = graph.nodes[self.roots]
+        value = float(plans.future[targets].mean())
+        spend = (plans.spends[plans.choices[targets]] * graph.beliefs[targets]).sum(axis=1).mean()
+        # With prices that vary by step, only the value means anything.
+        return Outcome(value, float(value + prices[0] * spend), np.array([spend]))
+
+    def endless_plans(self, price: float) -> lower.Plans:
+        """The plans so far, valued at `price`. Nodes without one get the best known."""
+        graph, known = self.graph, self._plans
+        if known is None:
+            actions = np.arange(self.arm.n_actions, dtype=np.uint32)
+            rewards = np.array([repeated_value(self.arm, int(a), self.horizon) for a in actions])
+            spends = np.outer(self.arm.costs * self.horizon.length, np.ones(self.arm.n_states))
+            known = lower.Plans(rewards, spends, actions, actions[:0], np.empty(0))
+            self._plans_price = 0.0
+        known.values[:] += (self._plans_price - price) * known.spends
+        if len(known.future) != len(graph.beliefs) or len(known.values) != len(graph.nodes):
+            plans = lower.empty_plans(graph, spends=True)
+            lower.choose_best(graph, plans._replace(values=known.values))
+            rows = plans.choices[graph.nodes]
+            known = plans._replace(
+                values=known.values[rows], spends=known.spends[rows], actions=known.actions[rows]
+            )
+        self._plans, self._plans_price = known, price
+        return known
+
+    def assess(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
+        """Like `plan`, and also notes where the graph overstates, for `refine`."""
+        if self.exact:
+            return self._exact_floor(prices, accuracy)
+        _, values, occupancy = self._relax(prices, accuracy, temperature)
+        self._heights, self._assessed = self._heights_of(values), (prices, accuracy, temperature)
+        return self.plan(prices, accuracy, occupancy)
+
+    def assess_spread(self, at: tuple[Floats, float]) -> None:
+        """For `refine`, count distance from the nodes as the error, at (prices, temperature)."""
+        _, _, occupancy = self._relax(at[0], 0.0, at[1])
+        arrivals(self.graph, occupancy.sum(axis=0), self._errors)
+        self._errors *= spreads(self.graph)
+
+    def _heights_of(self, values: Floats) -> Floats:
+        """What links minimise: the mean value over time, and where that is flat, distance."""
+        weights = self.horizon.weights
+        heights: Floats = np.einsum("t,tn->n", weights / weights.sum(), values[: len(weights)])
+        heights -= heights.min()
+        heights += 1e-4 * (heights.max() or 1) * _squares(self.graph)
+        return heights
+
+    def root_bounds(self, prices: Floats) -> tuple[Floats, Floats]:
+        """Both sides at each root, after `assess` at an infinite horizon."""
+        high = self._values[self.roots]
+        low = high - self._excess
+        if not self.exact:
+            low = self.endless_plans(prices[0]).future[self.graph.nodes[self.roots]]
+        return low - self.margin(prices), high + self.margin(prices)
+
+    @property
+    def error(self) -> float:
+        """What `assess` has found since the last `refine`."""
+        return float(self._errors.sum())
+
+    @property
+    def room(self) -> int:
+        return self.arm.n_states + self.points - len(self.graph.nodes)
+
+    def refine(self, wanted: bool = True) -> bool:
+        """Add nodes where the errors are, and link afresh. Returns whether the graph grew."""
+        graph, errors = self.graph, self._errors
+        self.forget_errors()
+        if not wanted or self.room <= 0 or not errors.any():
+            return False
+        picked = pick_targets(graph, errors, min(self.room, 8 + len(graph.nodes) // 2))
+        if len(picked) == 0:
+            return False
+
+        grown, _ = with_nodes(self.arm, graph, graph.beliefs[picked])
+        fresh = np.flatnonzero(grown.degrees > 1)
+        relink(grown, self._heights, fresh[fresh >= len(graph.beliefs)])
+        linked = np.empty(len(graph.beliefs))
+        interpolate(graph, self._values, linked)
+        self._values = np.append(self._values, linked[picked])
+        self._set_graph(grown)
+        # Only now are the new nodes' values known, and with them the better links.
+        everywhere = np.full(len(grown.nodes), 1 / len(grown.nodes))
+        _, values, occupancy = self._relax(*self._assessed, start=everywhere)
+        used = np.empty(len(grown.beliefs))
+        arrivals(grown, occupancy.sum(axis=0), used)
+        relink(grown, self._heights_of(values), np.flatnonzero((used > 0) & (grown.degrees > 1)))
+        return True

@@ -1,0 +1,1 @@
+"""All arms under the budget: the Lagrangian bounds, the optimum, and the score's scale."""

@@ -1,0 +1,114 @@
+"""The infinite-horizon bound when every arm is fully observed, and so needs no belief graph.
+
+All arms go through one compiled value iteration. It carries each policy's reward and spend apart,
+and MacQueen's bounds on both give the two sides at once.
+"""
+
+import numpy as np
+
+from ...arrays import Floats
+from ...compiled import kernel, routine
+from ...model.problem import Problem
+from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
+from ...threads import over_ranges
+from ..arm.graph import check_price_range
+from ..arm.solver import Outcome
+from ..arm.upper import MOST_SWEEPS
+from ..horizon import Horizon, passive_value
+from .one_price import Lines, descend
+from .relaxation import Margin
+
+
+def observed_bound(problem: Problem, tol: float) -> tuple[float, float, float]:
+    """The lower side, the upper side and the price, aiming at a width of `tol` an arm."""
+    horizon, types = Horizon.of(problem, infinite=True), problem.arm_types
+    for arm in types:
+        check_price_range(arm)
+    counts = np.bincount(problem.type_of)
+    carried = np.zeros((len(types), 2, max(arm.n_states for arm in types)))  # reward, spend
+    found = np.empty((len(types), 3))
+
+    def evaluate(price: float) -> Outcome:
+        def run(first: int, last: int) -> None:
+            _solve(problem.tables, price, horizon.discount, tol / 10, carried, found, first, last)
+
+        over_ranges(run, len(types), carried.size * carried.shape[2] / 2)
+        value, reward, spend = (counts[:, None] * found).sum(axis=0)
+        return Outcome(value, reward, np.array([spend]))
+
+    lines = Lines(passive_value(problem, infinite=True), problem.budget * horizon.length)
+    price, upper = descend(evaluate, lines, [0.0], lambda _: 0.8 * tol * problem.n_arms)
+    lowest, lower = lines.lowest()
+    margin = Margin.of(problem, problem.budget, horizon)
+    return lower - margin(lowest), float(upper) + margin(price), price
+
+
+@kernel
+def _solve(
+    tables: Tables,
+    price: float,
+    discount: float,
+    accuracy: float,
+    carried: Floats,
+    found: Floats,
+    first: int,
+    last: int,
+) -> None:
+    """`found[kind]`: at least the value, and one policy's least reward and greatest spend."""
+    widest = tables.layout[:, ACTIONS].max()
+    scores, after = np.empty((2, widest, carried.shape[2])), np.empty(carried.shape[1:])
+    ends, reach = np.empty((3, 2)), discount / (1 - discount)
+    for kind in range(first, last):
+        states, now = shape_of(tables, kind).states, carried[kind]
+        for _ in range(MOST_SWEEPS):
+            _sweep(tables, kind, price, discount, now, scores, after, ends)
+            spans = ends[1, 1] - ends[1, 0] + max(price, 1e-9) * (ends[2, 1] - ends[2, 0])
+            if reach * spans <= accuracy or spans <= 1e-14 * (
+                abs(after[0, 0]) + price * after[1, 0]
+            ):
+                break
+            for state in range(states):
+                now[0, state], now[1, state] = after[0, state], after[1, state]
+        found[kind, 0] = -np.inf
+        for action in range(tables.layout[kind, ACTIONS]):
+            reward = spend = 0.0
+            for state in range(states):
+                chance = tables.numbers[tables.layout[kind, BELIEF] + state]
+                reward += chance * scores[0, action, state]
+                spend += chance * scores[1, action, state]
+            value = reward - price * spend + reach * ends[0, 1]
+            if value > found[kind, 0]:
+                found[kind, 0], found[kind, 1] = value, reward + reach * ends[1, 0]
+                found[kind, 2] = spend + reach * ends[2, 1]
+
+
+@routine
+def _sweep(
+    tables: Tables,
+    kind: int,
+    price: float,
+    discount: float,
+    now: Floats,
+    scores: Floats,
+    after: Floats,
+    ends: Floats,
+) -> None:
+    """`ends` gets the least and greatest change of the value, the reward and the spend."""
+    shape, numbers = shape_of(tables, kind), tables.numbers
+    for row in range(3):
+        ends[row, 0], ends[row, 1] = np.inf, -np.inf
+    for state in range(shape.states):
+        best = -np.inf
+        for action in range(tables.layout[kind, ACTIONS]):
+            at, reward, spend = action * shape.states + state, 0.0, 0.0
+            for following in range(shape.states):
+                chance = numbers[np.uint64(shape.moves + at * shape.states + following)]
+                reward += chance * now[0, following]
+                spend += chance * now[1, following]
+            reward = scores[0, action, state] = numbers[shape.rewards + at] + discount * reward
+            spend = scores[1, action, state] = cost_of(tables, kind, action) + discount * spend
+            if reward - price * spend > best:
+                best, after[0, state], after[1, state] = reward - price * spend, reward, spend
+        gained, spent = after[0, state] - now[0, state], after[1, state] - now[1, state]
+        for row, change in enumerate((gained - price * spent, gained, spent)):
+            ends[row, 0], ends[row, 1] = min(ends[row, 0], change), max(ends[row, 1], change)

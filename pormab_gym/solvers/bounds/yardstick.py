@@ -1,0 +1,65 @@
+"""The two ends of the score's scale: the passive value, and the tightest bound that is proven."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.arm import Arm
+from ...model.problem import Problem
+from ...model.tables import spending_limit
+from ..allocation.knapsack import usable_budget
+from ..cache import once_per_problem
+from ..horizon import Horizon, passive_value
+from .lagrangian import standard_step_prices
+from .optimal import TooLarge, optimal_value
+from .relaxation import Margin
+
+EXACT = "exact optimum"  # the method of a bound that nothing can tighten
+
+
+class Yardstick(NamedTuple):
+    passive: float
+    upper: float  # no policy's value is above it
+    width: float  # the most by which `upper` could fall with more computation of the same kind
+    method: str
+    rounding: float  # the part of `upper` that only covers floating-point error
+
+    @property
+    def has_scale(self) -> bool:
+        return self.upper - self.passive > 4 * self.rounding
+
+    def points(self, value: float) -> float:
+        """A difference in value, in score points."""
+        return 100 * value / (self.upper - self.passive)
+
+
+@once_per_problem
+def yardstick(problem: Problem) -> Yardstick:
+    passive = passive_value(problem)
+    # Planners stay a rounding error short of what is accepted. The bound must not.
+    roomy = problem.replace(budget=min(problem.budget * (1 + 2e-15 * (20 + problem.n_arms)), 1e100))
+    try:
+        optimum = optimal_value(roomy)
+    except TooLarge:
+        found = standard_step_prices(_tightened(problem, min(problem.budget, usable_budget(roomy))))
+        width, rounding = found.upper - found.lower, found.relaxation.margin(found.prices)
+        return Yardstick(passive, found.upper, width, "per-step prices", rounding)
+    rounding = Margin.of(problem, 0.0, Horizon.of(problem)).free
+    return Yardstick(passive, optimum + rounding, rounding, EXACT, rounding)
+
+
+def _tightened(problem: Problem, budget: float) -> Problem:
+    """The same problem, without the budget and actions that only a relaxation could use."""
+    limit = spending_limit(problem.tables)
+
+    def affordable(arm: Arm) -> Arm:
+        kept = np.flatnonzero(arm.costs <= limit)
+        if len(kept) == arm.n_actions:
+            return arm
+        arrays = arm.transitions[kept], arm.signals[kept], arm.rewards[kept], arm.costs[kept]
+        return Arm(*arrays, arm.belief, arm.signal_from)
+
+    types = tuple(map(affordable, problem.arm_types))
+    if types == problem.arm_types and budget == problem.budget:
+        return problem
+    return problem.replace(arms=[types[kind] for kind in problem.type_of], budget=budget)

@@ -1,0 +1,1 @@
+"""What agents look up at each step: tables of values, re-pricing and rollouts."""

@@ -1,0 +1,102 @@
+"""Returns with the luck taken out, and the same mean.
+
+Each step counts the reward that the belief expects, less the surprise in a fixed value function:
+its value at the belief reached, minus the mean over the signals that could have come. Given the
+past, each replacement has the mean of what it replaces, for every policy that sees only signals.
+"""
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...compiled import kernel, routine
+from ...model.dynamics import propagate
+from ...model.problem import Problem
+from ...model.tables import Shape, Tables, mean_reward, shape_of
+from ...threads import over_ranges
+from ..arm.envelope import BLOCK, best_in_block
+from ..bounds.lagrangian import standard_one_price
+from ..cache import once_per_problem
+from .action_values import StagedValues, staged_values, stages_of
+from .vector_table import VectorTable, next_block, vector_set
+
+
+@once_per_problem
+def baseline_values(problem: Problem) -> StagedValues:
+    """The arms' values at the bound's price, roughly: any values keep the mean."""
+    prices = np.full((len(problem.arm_types), 1), standard_one_price(problem).prices[0])
+    return staged_values(problem, prices, stages_of(problem), by_action=False, slack=0.03)
+
+
+def steady_rewards(
+    problem: Problem, step: int, beliefs: Floats, actions: Ints, signals: Ints
+) -> Floats:
+    """`[episode]`: what stands in for the reward of a step from `beliefs`."""
+    staged, rewards = baseline_values(problem), np.zeros(actions.shape)
+    discount = problem.discount if step + 1 < problem.horizon else 0.0
+
+    def run(first: int, last: int) -> None:
+        arrays = beliefs[first:last], actions[first:last], signals[first:last], rewards[first:last]
+        _steady(problem.tables, staged.table, staged.slot(step + 1), discount, *arrays)
+
+    over_ranges(run, len(rewards), 3 * rewards.size)
+    totals: Floats = rewards.sum(axis=1)
+    return totals
+
+
+@kernel
+def _steady(
+    tables: Tables,
+    table: VectorTable,
+    slot: int,
+    discount: float,
+    beliefs: Floats,
+    actions: Ints,
+    signals: Ints,
+    rewards: Floats,
+) -> None:
+    block, work = np.empty((beliefs.shape[2], BLOCK)), np.empty((3, BLOCK))
+    pairs, weights = np.empty((2, BLOCK), np.int64), np.empty(BLOCK)
+    mass, totals = np.empty(beliefs.shape[2]), np.empty(BLOCK)
+    arrays = tables.numbers, beliefs, actions, signals, pairs, block, weights, mass
+    for kind in range(len(table.states)):
+        vectors, shape = vector_set(table, slot, kind, 0), shape_of(tables, kind)
+        for done in range(0, len(beliefs) * (table.firsts[kind + 1] - table.firsts[kind]), BLOCK):
+            count = next_block(table, kind, len(beliefs), done, pairs)
+            totals[:] = 0.0
+            for signal in range(shape.signals):
+                _outcomes(shape, signal, count, *arrays)
+                best_in_block(vectors, block, count, work)
+                for column in range(count):
+                    totals[column] += weights[column] * work[0, column]
+            for column in range(count):
+                episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
+                reward = mean_reward(
+                    tables.numbers, shape, actions[episode, arm], beliefs[episode, arm]
+                )
+                rewards[episode, arm] = reward + discount * totals[column]
+
+
+@routine
+def _outcomes(
+    shape: Shape,
+    signal: int,
+    count: int,
+    numbers: Floats,
+    beliefs: Floats,
+    actions: Ints,
+    signals: Ints,
+    pairs: Ints,
+    block: Floats,
+    weights: Floats,
+    mass: Floats,
+) -> None:
+    """Fill `block` with what `signal` would lead to, and `weights` with how its value counts."""
+    for column in range(count):
+        episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
+        # Values scale with their argument, so the belief need not be normalised.
+        chance = propagate(
+            numbers, shape, actions[episode, arm], signal, beliefs[episode, arm], mass
+        )
+        weights[column] = 1 - (signals[episode, arm] == signal) / max(chance, 1e-300)
+        for state in range(shape.states):
+            block[state, column] = mass[state]

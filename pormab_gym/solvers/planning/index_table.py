@@ -1,0 +1,128 @@
+"""Whittle indices for a batch of beliefs, read off values at prices near the indices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Ints
+from ...compiled import kernel
+from ...model.arm import Arm
+from ...model.problem import Problem
+from ...model.tables import ACTIONS, Tables, cost_of
+from ...threads import each, over_ranges
+from ..arm.graph import is_observed
+from ..arm.indexability import judge
+from ..arm.price_path import trace_path
+from ..arm.whittle import HIGHEST_DISCOUNT
+from ..bounds.relaxation import MANY_TYPES
+from ..cache import once_per_problem
+from .action_values import StagedValues, staged_values, stages_of
+from .price_grid import price_grid
+
+
+class IndexTable(NamedTuple):
+    prices: Floats  # [kind, price], rising from 0
+    values: StagedValues
+    violation: str | None  # the first arm that is proven not to be indexable
+
+
+@once_per_problem
+def index_table(problem: Problem) -> IndexTable:
+    """At a discount of 1, or too near it, the indices are those for the steps left."""
+    types = problem.arm_types
+    if problem.discount > HIGHEST_DISCOUNT:
+        prices, values = price_grid(problem)
+        return IndexTable(np.tile(prices, (len(types), 1)), values, None)
+    few = len(types) > MANY_TYPES
+    count = 8 if few else max(64 if is_observed(arm) else 24 for arm in types)
+    violations: dict[int, str] = {}
+
+    def breakpoints(kind: int) -> Floats:
+        """Values are linear between the prices at which the policy changes."""
+        arm: Arm = types[kind]
+        path = trace_path(arm, np.eye(arm.n_states), problem.discount, 24 if few else 100)
+        if kind < MANY_TYPES and not (verdict := judge(arm, problem.discount, path)).indexable:
+            violations[kind] = f"arm {int(np.argmax(problem.type_of == kind))} is {verdict}"
+        prices: Floats = np.unique(np.append(path.prices[path.prices > 0], 0.0))
+        prices = np.append(prices, 1.01 * prices[-1])
+        return prices.take(np.unique(np.linspace(0, len(prices) - 1, count).round().astype(int)))
+
+    found = each(breakpoints, range(len(types)), 1e5 * len(types))
+    longest = max(map(len, found))
+    grid = np.array([np.pad(prices, (0, longest - len(prices)), "edge") for prices in found])
+    values = staged_values(problem, grid, stages_of(problem, endless=True))
+    return IndexTable(grid, values, violations[min(violations)] if violations else None)
+
+
+def index_priorities(problem: Problem, table: IndexTable, beliefs: Floats, step: int) -> Floats:
+    """`[episode, arm, action]`: the price at which each action stops being the best.
+
+    A level that the best action skips shares the index of the next one up, unless it would not
+    pay even if it were free. An action with no positive index gets `-inf`.
+    """
+    free = above = table.values.at(beliefs, step)
+    priorities, held = np.full(above.shape, -np.inf), above.argmax(axis=2)
+
+    def run(first: int, last: int) -> None:
+        arrays = below[first:last], above[first:last], held[first:last], priorities[first:last]
+        _follow_envelope(problem.tables, table.prices, index, *arrays)
+
+    for index in range(1, table.prices.shape[1]):
+        below, above = above, table.values.at(beliefs, step, index)
+        over_ranges(run, len(beliefs), held.size / 2)
+    priorities[priorities <= 0] = -np.inf
+    last = np.take_along_axis(priorities, held[..., None], axis=2)
+    tops = table.prices[problem.type_of, -1][:, None]
+    # What is still held beyond every breakpoint is free, but for a belief that was not traced.
+    np.put_along_axis(priorities, held[..., None], np.where(last > 0, last, tops), axis=2)
+    _fill_skipped(problem.tables, free, priorities)
+    return priorities
+
+
+@kernel
+def _fill_skipped(tables: Tables, values: Floats, priorities: Floats) -> None:
+    own = np.empty(values.shape[2])
+    for episode in range(len(values)):
+        for arm, kind in enumerate(tables.kinds):
+            actions, value = tables.layout[kind, ACTIONS], values[episode, arm]
+            for action in range(actions):
+                own[action] = priorities[episode, arm, action]
+            for action in range(actions):
+                index, pays = own[action], own[action] == -np.inf
+                for other in range(actions):
+                    if cost_of(tables, kind, other) > cost_of(tables, kind, action):
+                        index = max(index, own[other])
+                    elif other != action and value[other] >= value[action]:
+                        pays = False
+                if pays:
+                    priorities[episode, arm, action] = index
+
+
+@kernel
+def _follow_envelope(
+    tables: Tables,
+    prices: Floats,
+    index: int,
+    below: Floats,
+    above: Floats,
+    held: Ints,
+    priorities: Floats,
+) -> None:
+    """Follow each arm's best action from price `index - 1` to `index`, on straight lines."""
+    for episode in range(len(held)):
+        for arm, kind in enumerate(tables.kinds):
+            low, high = prices[kind, index - 1], prices[kind, index]
+            while high > low:
+                now, share, following = held[episode, arm], 2.0, 0
+                for action in range(tables.layout[kind, ACTIONS]):
+                    extra = cost_of(tables, kind, action) - cost_of(tables, kind, now)
+                    start = below[episode, arm, action] - below[episode, arm, now] - low * extra
+                    end = above[episode, arm, action] - above[episode, arm, now] - high * extra
+                    crossing = min(start, 0.0) / (min(start, 0.0) - end)
+                    if end > 0 and crossing < share:
+                        share, following = crossing, action
+                if share > 1:
+                    break
+                if priorities[episode, arm, now] <= 0:
+                    priorities[episode, arm, now] = low + share * (high - low)
+                held[episode, arm] = following

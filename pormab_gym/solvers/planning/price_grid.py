@@ -1,0 +1,120 @@
+"""The paper's Lagrangian heuristic: values on a grid of prices, and the price that clears."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...arrays import Floats, Ints, Keys
+from ...compiled import kernel, leaf
+from ...model.problem import Problem
+from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
+from ..allocation.knapsack import choose_actions
+from ..bounds.lagrangian import standard_one_price
+from ..bounds.relaxation import MANY_TYPES
+from ..cache import once_per_problem
+from ..horizon import Horizon, top_price
+from .action_values import StagedValues, staged_values, stages_of
+
+
+@once_per_problem
+def price_grid(problem: Problem) -> tuple[Floats, StagedValues]:
+    """Prices from 0 to where nobody acts, closest around the bound's, and the values at them."""
+    top = max(top_price(arm, Horizon.of(problem)) for arm in problem.arm_types) * 1.001
+    few = len(problem.arm_types) > MANY_TYPES
+    near = [0.8, 1, 1.25] if few else [0.5, 0.7, 0.85, 1, 1.15, 1.4, 2]
+    spread = top * np.linspace(0, 1, 4 if few else 12) ** 2
+    prices = np.union1d(spread, standard_one_price(problem).prices[0] * np.array(near))
+    by_type = np.tile(prices, (len(problem.arm_types), 1))
+    return prices, staged_values(problem, by_type, stages_of(problem))
+
+
+def clearing_actions(
+    problem: Problem, beliefs: Floats, step: int, keys: Keys, spend_leftover: bool
+) -> Ints:
+    """Each arm's best action at the lowest price at which those actions fit the budget.
+
+    Between two prices of the grid, the values are interpolated.
+    """
+    prices, staged = price_grid(problem)
+    tables = problem.tables
+    values = below = staged.at(beliefs, step)
+    actions = np.zeros(beliefs.shape[:2], dtype=np.int64)
+    waiting, values = np.arange(len(beliefs)), values.copy()
+    for index, price in enumerate(prices):
+        above = staged.at(beliefs, step, index) if index else below
+        low, last = prices[max(index - 1, 0)], index == len(prices) - 1
+        unsettled = _clear(tables, below, above, low, price, last, waiting, values, actions)
+        if not unsettled.all():
+            waiting, beliefs, above = waiting[unsettled], beliefs[unsettled], above[unsettled]
+        if len(waiting) == 0:
+            break
+        below = above
+    if not spend_leftover:
+        return actions
+    _forbid_cheaper(tables, actions, values)
+    return choose_actions(problem, values, keys)
+
+
+@leaf
+def _demand(
+    tables: Tables, below: Floats, above: Floats, share: float, price: float, actions: Ints
+) -> float:
+    """What the arms want to spend at `price`, a `share` of the way from `below` to `above`."""
+    total = 0.0
+    for arm, kind in enumerate(tables.kinds):
+        best, paid = -np.inf, 0.0
+        for action in range(tables.layout[kind, ACTIONS]):
+            cost = cost_of(tables, kind, action)
+            value = below[arm, action] + share * (above[arm, action] - below[arm, action])
+            value -= price * cost if cost else 0.0
+            if value > best or (value == best and cost < paid):
+                best, paid, actions[arm] = value, cost, action
+        total += paid
+    return total
+
+
+@kernel
+def _clear(
+    tables: Tables,
+    below: Floats,
+    above: Floats,
+    low: float,
+    high: float,
+    last: bool,
+    episodes: Ints,
+    values: Floats,
+    actions: Ints,
+) -> NDArray[np.bool_]:
+    """Settle the episodes whose demand fits at the price `high`, and mark the others."""
+    limit, unsettled = planning_limit(tables), np.zeros(len(episodes), np.bool_)
+    for row, episode in enumerate(episodes):
+        under, over, chosen, top = below[row], above[row], actions[episode], high
+        start = low
+        if _demand(tables, under, over, 1.0, top, chosen) > limit:
+            if not last:
+                unsettled[row] = True
+                continue
+            under, start = over, top  # beyond the grid, the values stay as they are
+            while _demand(tables, over, over, 1.0, top, chosen) > limit:
+                start, top = top, 2 * top + 1e-9
+        short, enough = 0.0, 1.0
+        for _ in range(14 if top > start else 0):
+            share = (short + enough) / 2
+            if _demand(tables, under, over, share, start + share * (top - start), chosen) > limit:
+                short = share
+            else:
+                enough = share
+        _demand(tables, under, over, enough, start + enough * (top - start), chosen)
+        for arm, kind in enumerate(tables.kinds):
+            for action in range(tables.layout[kind, ACTIONS]):
+                rise = over[arm, action] - under[arm, action]
+                values[episode, arm, action] = under[arm, action] + enough * rise
+    return unsettled
+
+
+@kernel
+def _forbid_cheaper(tables: Tables, actions: Ints, values: Floats) -> None:
+    for episode in range(len(actions)):
+        for arm, kind in enumerate(tables.kinds):
+            for action in range(tables.layout[kind, ACTIONS]):
+                if cost_of(tables, kind, action) < cost_of(tables, kind, actions[episode, arm]):
+                    values[episode, arm, action] = -np.inf

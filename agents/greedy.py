@@ -4,7 +4,6 @@ from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.solvers.allocation.priority import by_priority
 from pormab_gym.solvers.planning.action_values import resting_values
-from pormab_gym.solvers.planning.vector_table import look_up
 
 from .base import Planner
 
@@ -19,5 +18,5 @@ class Greedy(Planner):
         self._rewards = resting_values(problem, [0])
 
     def act(self, view: View) -> Ints:
-        keys, rewards = self._luck(view), look_up(self._rewards, 0, view.beliefs)
+        keys, rewards = self._luck(view), self._rewards.at(view.beliefs)
         return by_priority(self.problem, rewards, keys, upgrade=False)

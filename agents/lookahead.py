@@ -9,8 +9,7 @@ from pormab_gym.model.luck import branches
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 from pormab_gym.solvers.allocation.priority import by_priority
 from pormab_gym.solvers.planning.action_values import resting_values
-from pormab_gym.solvers.planning.lookahead import best_candidates
-from pormab_gym.solvers.planning.vector_table import look_up
+from pormab_gym.solvers.planning.rollouts import best_candidates
 
 from .base import Planner
 
@@ -33,9 +32,11 @@ class Lookahead(Planner):
 
     def act(self, view: View) -> Ints:
         problem, keys = self.problem, self._luck(view)
-        values = [look_up(self._values, slot, view.beliefs) for slot in range(3)]
+        values = [self._values.at(view.beliefs, variant=index) for index in range(3)]
         candidates = [by_priority(problem, values[0], keys, upgrade=False)]
         candidates += [choose_actions(problem, value, keys) for value in values]
         depth = min(self.depth, problem.horizon - view.step)
         stacked, luck = np.stack(candidates, axis=1), branches(keys, -2)
-        return best_candidates(problem, view.beliefs, stacked, luck, self.samples, depth)
+        return best_candidates(
+            problem, self._values, view.beliefs, stacked, luck, self.samples, depth
+        )

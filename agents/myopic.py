@@ -4,7 +4,6 @@ from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 from pormab_gym.solvers.planning.action_values import resting_values
-from pormab_gym.solvers.planning.vector_table import look_up
 
 from .base import Planner
 
@@ -17,6 +16,5 @@ class Myopic(Planner):
         self._values = resting_values(problem, [0, 1])
 
     def act(self, view: View) -> Ints:
-        keys = self._luck(view)
-        values = look_up(self._values, int(view.step + 1 < self.problem.horizon), view.beliefs)
-        return choose_actions(self.problem, values, keys)
+        keys, following = self._luck(view), int(view.step + 1 < self.problem.horizon)
+        return choose_actions(self.problem, self._values.at(view.beliefs, variant=following), keys)

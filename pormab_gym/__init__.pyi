@@ -30,8 +30,8 @@ from .solvers.bounds.lagrangian import Bound as Bound
 from .solvers.bounds.lagrangian import lagrangian_bound as lagrangian_bound
 from .solvers.bounds.optimal import optimal_value as optimal_value
 from .solvers.horizon import passive_value as passive_value
-from .solvers.planning.rollouts import rollout_samples as rollout_samples
-from .solvers.planning.rollouts import rollout_values as rollout_values
+from .solvers.planning.rollout_values import rollout_samples as rollout_samples
+from .solvers.planning.rollout_values import rollout_values as rollout_values
 from .solvers.planning.two_timescale import two_timescale as two_timescale
 
 __version__: str

@@ -1,11 +1,12 @@
 """Spreading kernels over threads."""
 
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 
@@ -35,30 +36,26 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def over_ranges(run: Callable[[int, int], object], count: int, work: float) -> None:
-    """Call `run(first, last)` on ranges that cover `range(count)`, at once if that pays.
+def over_rows(function: Callable[..., Output], *arrays: Any, work: float) -> list[Output]:
+    """Call `function(*arrays)`, or if that pays, on several runs of their rows at once.
 
     `work` is the whole job's rough size, in arm steps (about 20 ns each).
     """
+    count = len(arrays[0])
     parts = int(min(thread_count(), count, work // _WORTH_A_THREAD))
     if parts < 2 or hasattr(_inside, "pool"):
-        run(0, count)
-        return
-    cuts = [count * part // parts for part in range(parts + 1)]
-    others = [_pool().submit(run, cuts[part], cuts[part + 1]) for part in range(1, parts)]
+        return [function(*arrays)]
+    cuts = itertools.pairwise(count * part // parts for part in range(parts + 1))
+    own, *rest = ([array[first:last] for array in arrays] for first, last in cuts)
+    others = [_pool().submit(function, *rows) for rows in rest]
     try:
-        run(cuts[0], cuts[1])
+        output = function(*own)
     finally:
-        for other in others:
-            other.result()
+        outputs = [other.result() for other in others]
+    return [output, *outputs]
 
 
 def each(function: Callable[[Item], Output], items: Sequence[Item], work: float) -> list[Output]:
     """`[function(item) for item in items]`, on several threads if that pays."""
-    done: dict[int, list[Output]] = {}
-
-    def run(first: int, last: int) -> None:
-        done[first] = [function(item) for item in items[first:last]]
-
-    over_ranges(run, len(items), work)
-    return [output for first in sorted(done) for output in done[first]]
+    parts = over_rows(lambda part: list(map(function, part)), items, work=work)
+    return list(itertools.chain.from_iterable(parts))

@@ -12,7 +12,7 @@ from ..errors import PormabError, check_integer
 from ..model.luck import TIES, branches
 from ..model.problem import Problem
 from ..model.simulator import Simulator
-from ..model.tables import ACTIONS, planning_limit
+from ..model.tables import ACTIONS, dearest_that_fits, planning_limit
 from ..solvers.allocation.joint_actions import feasible_actions
 from ..solvers.allocation.knapsack import choose_actions
 from .observations import BeliefObservation, Env, Step, base_env, layers_of, warn_of_bypass
@@ -158,7 +158,7 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
                     f"action {index} is masked for arm {self._arm}; "
                     f"choose from {np.flatnonzero(allowed).tolist()}"
                 )
-            index = int(np.where(allowed[: len(costs)], costs, -1).argmax())
+            index = dearest_that_fits(costs, self._spent, self._limit)
         self._chosen[self._arm] = index
         if self._arm == self._problem.n_arms - 1:
             return self._chosen.copy()

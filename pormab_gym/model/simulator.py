@@ -1,5 +1,6 @@
 """A batch of episodes of one problem. The env, the vector env and the harness all run on it."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..arrays import Floats, Ints, Keys
 from ..compiled import kernel, leaf, routine
 from ..errors import PormabError
-from ..threads import over_ranges
+from ..threads import over_rows
 from .dynamics import pick, sample_step, update_in_place
 from .luck import DYNAMICS, OVERSPEND, START, branch, shuffle, uniform
 from .problem import Problem
@@ -22,6 +23,7 @@ from .tables import (
     Shape,
     Tables,
     cost_of,
+    dearest_that_fits,
     planning_limit,
     shape_of,
     shifted,
@@ -79,11 +81,7 @@ class Simulator:
         """
         tables, wanted = self.problem.tables, self.checked(actions, cut)
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
-        over_ranges(
-            lambda first, last: _advance(tables, *arrays, self.steps, first, last),
-            len(wanted),
-            wanted.size,
-        )
+        over_rows(functools.partial(_advance, tables, self.steps), *arrays, work=wanted.size)
         self.steps += 1
 
     def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
@@ -196,11 +194,9 @@ def _cut_to_budget(tables: Tables, actions: Ints, key: np.uint64, order: Ints) -
     for arm in order:
         kind = tables.kinds[arm]
         if cost_of(tables, kind, actions[arm]) > left:
-            dearest = 0
-            for action in range(1, tables.layout[kind, ACTIONS]):
-                if cost_of(tables, kind, dearest) < cost_of(tables, kind, action) <= left:
-                    dearest = action
-            actions[arm] = dearest
+            first = tables.layout[kind, COSTS]
+            costs = tables.numbers[first : first + tables.layout[kind, ACTIONS]]
+            actions[arm] = dearest_that_fits(costs, 0.0, left)
         left -= cost_of(tables, kind, actions[arm])
 
 
@@ -214,20 +210,18 @@ def cut_actions(tables: Tables, actions: Ints, key: Keys) -> None:
 @kernel
 def _advance(
     tables: Tables,
+    step: int,
     keys: Keys,
     wanted: Ints,
     states: Ints,
     beliefs: Floats,
     observations: Ints,
     totals: Floats,
-    step: int,
-    first: int,
-    last: int,
 ) -> None:
     arms = len(tables.kinds)
     order, draws, scratch = np.empty(arms, np.int64), np.empty(2 * arms), np.empty(beliefs.shape[2])
     stride = _common_stride(tables)
-    for episode in range(first, last):
+    for episode in range(len(keys)):
         actions = observations[episode, arms:]
         for arm in range(arms):
             actions[arm] = wanted[episode, arm]
@@ -263,7 +257,7 @@ def _advance_alone(
     tables, wanted = Tables(layout, numbers, kinds, budget, cost_unit), action.reshape((1, -1))
     if _find_fault(tables, wanted, cut)[0] >= 0:
         return 0.0, -1.0, 0.0
-    _advance(tables, keys, wanted, states, beliefs, observations, totals, step, 0, 1)
+    _advance(tables, step, keys, wanted, states, beliefs, observations, totals)
     return totals[0, REWARD], totals[0, REQUESTED], totals[0, SPENT]
 
 

@@ -137,3 +137,13 @@ def planning_limit(tables: Tables) -> float:
     """The largest sum of costs to aim for: it is accepted in whichever order it is added up."""
     rounding = min(1e-15 * (20 + len(tables.kinds)), BUDGET_TOLERANCE / 2)
     return tables.budget * (1 + BUDGET_TOLERANCE - rounding)
+
+
+@leaf
+def dearest_that_fits(costs: Floats, spent: float, limit: float) -> int:
+    """What an action that does not fit is cut down to. Of equal costs, the first."""
+    dearest = 0
+    for action in range(1, len(costs)):
+        if costs[dearest] < costs[action] and spent + costs[action] <= limit:
+            dearest = action
+    return dearest

@@ -9,6 +9,8 @@
 Arms are taken in a random order, so ties favour no position. Of equal values the cheaper wins.
 """
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,7 +20,7 @@ from ...errors import PormabError
 from ...model.luck import shuffle
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
-from ...threads import over_ranges
+from ...threads import over_rows
 
 # Partial solutions that step 2 may visit: with whole costs or few arms, and otherwise an arm.
 _FULL_SEARCH = 10_000_000
@@ -62,21 +64,15 @@ def choose_actions(problem: Problem, values: Floats, keys: Keys) -> Ints:
 
 def certified_actions(problem: Problem, values: Floats, keys: Keys) -> tuple[Ints, bool]:
     """`choose_actions`, and whether every search ran to its end, so that all are optimal."""
-    actions, finished = np.empty(values.shape[:2], dtype=np.int64), []
-
-    def run(first: int, last: int) -> None:
-        finished.append(_solve_each(problem.tables, values, keys, actions, first, last))
-
-    over_ranges(run, len(values), 3 * actions.size)
-    return actions, all(finished)
+    actions = np.empty(values.shape[:2], dtype=np.int64)
+    run = functools.partial(_solve_each, problem.tables)
+    return actions, all(over_rows(run, values, keys, actions, work=3 * actions.size))
 
 
 @kernel
-def _solve_each(
-    tables: Tables, values: Floats, keys: Keys, actions: Ints, first: int, last: int
-) -> bool:
+def _solve_each(tables: Tables, values: Floats, keys: Keys, actions: Ints) -> bool:
     costs, finished = cost_table(tables, values.shape[2]), True
-    for episode in range(first, last):
+    for episode in range(len(keys)):
         finished &= solve(tables, costs, values[episode], keys[episode], actions[episode])
     return finished
 

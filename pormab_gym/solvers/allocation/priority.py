@@ -1,5 +1,7 @@
 """Spending the budget by simple rules: by priority, or at random."""
 
+import functools
+
 import numpy as np
 
 from ...arrays import Floats, Ints, Keys
@@ -7,7 +9,7 @@ from ...compiled import kernel, leaf
 from ...model.luck import branch, shuffle, uniform
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
-from ...threads import over_ranges
+from ...threads import over_rows
 from .knapsack import sink
 
 
@@ -18,19 +20,14 @@ def by_priority(problem: Problem, priorities: Floats, keys: Keys, upgrade: bool)
     replaces an arm's action if it costs no less; without, an arm's first action stands.
     """
     actions = np.empty(priorities.shape[:2], dtype=np.int64)
-    over_ranges(
-        lambda first, last: _each_by_priority(
-            problem.tables, priorities[first:last], keys[first:last], upgrade, actions[first:last]
-        ),
-        len(keys),
-        priorities.size,
-    )
+    run = functools.partial(_each_by_priority, problem.tables, upgrade)
+    over_rows(run, priorities, keys, actions, work=priorities.size)
     return actions
 
 
 @kernel
 def _each_by_priority(
-    tables: Tables, priorities: Floats, keys: Keys, upgrade: bool, actions: Ints
+    tables: Tables, upgrade: bool, priorities: Floats, keys: Keys, actions: Ints
 ) -> None:
     heap, tops = np.empty(actions.shape[1], np.int64), np.empty(actions.shape[1])
     for episode in range(len(keys)):

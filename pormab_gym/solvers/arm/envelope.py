@@ -6,15 +6,16 @@ from ...arrays import Floats, Indices, Ints
 from ...compiled import kernel, leaf, routine
 
 BLOCK = 128  # beliefs handled together: a block's rows stay in the fastest cache
+VALUE, ROW = range(2)  # the rows of `best_in_block`'s answer
 
 
 @routine
 def best_in_block(vectors: Floats, block: Floats, count: int, work: Floats) -> None:
     """For the first `count` columns of `block[state, BLOCK]`, find the best of `vectors`.
 
-    `work[0]` gets its product with the column, and `work[1]` its row. `work` is `[3, BLOCK]`.
+    `work[3, BLOCK]` gets its product with the column at `VALUE`, and its row at `ROW`.
     """
-    best, which, partial = work[0], work[1], work[2]
+    best, which, partial = work[VALUE], work[ROW], work[2]
     states = vectors.shape[1]
     # The last three states are summed in the loop that takes the maximum. Most arms have no more.
     x, y, z = block[max(states - 3, 0)], block[max(states - 2, 0)], block[states - 1]
@@ -47,7 +48,7 @@ def best_vectors(vectors: Floats, beliefs: Floats, values: Floats, rows: Indices
                 block[state, column] = beliefs[first + column, state]
         best_in_block(vectors, block, count, work)
         for column in range(count):
-            values[first + column], rows[first + column] = work[0, column], work[1, column]
+            values[first + column], rows[first + column] = work[VALUE, column], work[ROW, column]
 
 
 @leaf

@@ -195,21 +195,15 @@ def improve(
 
 
 @kernel
-def action_vectors(
-    tables: Tables, graph: Graph, plans: Plans, discount: float
-) -> tuple[Floats, Floats]:
-    """`[action, node, state]`: the values and spends of each action followed by the best plans.
-
-    The first action's own price is not taken off.
-    """
+def action_vectors(tables: Tables, graph: Graph, plans: Plans, discount: float) -> Floats:
+    """`[action, node, state]`: each action, free of charge, followed by the best plans."""
     choose_best(graph, plans)
     nodes, actions, signals = graph.chances.shape
     states = plans.values.shape[1]
-    values, spends = np.empty((actions, nodes, states)), np.zeros((actions, nodes, states))
-    rows, work = np.empty(signals, np.uint32), np.zeros((3, states))
+    values = np.empty((actions, nodes, states))
+    rows, work = np.empty(signals, np.uint32), np.empty((3, states))
     for action in range(actions):
         for node in range(nodes):
             _extend(tables, graph, plans, node, action, 0.0, discount, rows, work)
             copy_rows(work, values[action, node:], 1)
-            copy_rows(work[1:], spends[action, node:], 1)
-    return values, spends
+    return values

@@ -56,7 +56,7 @@ def pbvi(
         plans = solver.fork(graph).endless_plans(price)
         tolerance = check_real("tol", tol, 0) * (1 - span.discount)
         lower.improve(tables, graph, plans, price, span.discount, tolerance, 100_000)
-        vectors = lower.action_vectors(tables, graph, plans, span.discount)[0]
+        vectors = lower.action_vectors(tables, graph, plans, span.discount)
         backed_up = ((vectors * nodes).sum(axis=2) - price * arm.costs[:, None]).max(axis=0)
         residual = max(float((backed_up - plans.future[graph.nodes]).max()), 0.0)
     else:

@@ -16,10 +16,10 @@ from ...arrays import Floats
 from ...compiled import kernel
 from ...model.dynamics import apply_kernel
 from ...model.tables import ACTIONS, SIGNALS, Tables, expected_reward
-from ..arm.envelope import best_vectors, thin
+from ..arm.envelope import best_vectors
 from ..arm.graph import nearest_node_vectors
-from ..arm.lower import NO_STEPS, empty_plans, lengthen
 from ..arm.solver import ArmSolver
+from ..arm.stages import sets_by_stage
 from ..arm.upper import action_scores, backward
 from .relaxation import Relaxation
 
@@ -34,11 +34,14 @@ def repriced_value(
 
     The values are good to about `tolerance` a step.
     """
-    found = relaxation.each(lambda solver: _vectors_by_step(solver, prices, tolerance))
-    vectors = dict(zip(relaxation.solvers, found, strict=True))
+    discount, stages = relaxation.horizon.discount, np.arange(len(prices))
+    found = relaxation.each(
+        lambda s: sets_by_stage(s.arm, s.graph, prices, discount, stages, tolerance, False, True)
+    )
+    sets = dict(zip(relaxation.solvers, found, strict=True))
 
     def score(solver: ArmSolver, step: int, mass: Floats, scores: Floats) -> None:
-        _score(solver.arm.tables, vectors[solver][step], solver.horizon.discount, mass, scores)
+        _score(solver.arm.tables, sets[solver][-1 - step][0], discount, mass, scores)
 
     return _follow(relaxation, prices, temperature, score, reprice=True)
 
@@ -83,19 +86,6 @@ def _follow(
         policy = _affordable(scores, costs, arms, budget, price, temperature, reprice)
         total += relaxation.horizon.discount**step * sum(relaxation.each(move, share=0.1))
     return total
-
-
-def _vectors_by_step(solver: ArmSolver, prices: Floats, tolerance: float) -> list[Floats]:
-    """For each step, the vectors of the value that follows it."""
-    graph, tables, discount = solver.graph, solver.arm.tables, solver.horizon.discount
-    plans, beliefs = empty_plans(graph, spends=False), graph.beliefs[graph.nodes]
-    vectors = []
-    for step in range(len(prices) - 1, -1, -1):
-        vectors.append(plans.values[thin(plans.values, beliefs, tolerance, len(beliefs))])
-        best_vectors(vectors[-1], graph.beliefs, plans.future, plans.choices)
-        plans.values[: len(vectors[-1])] = vectors[-1]
-        lengthen(tables, graph, plans, prices[step : step + 1], discount, 0, NO_STEPS, plans.future)
-    return vectors[::-1]
 
 
 def _affordable(

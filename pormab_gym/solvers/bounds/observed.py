@@ -4,13 +4,15 @@ All arms go through one compiled value iteration. It carries each policy's rewar
 and MacQueen's bounds on both give the two sides at once.
 """
 
+import functools
+
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
 from ...compiled import kernel, routine
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
-from ...threads import over_ranges
+from ...threads import over_rows
 from ..arm.graph import check_price_range
 from ..arm.solver import Outcome
 from ..arm.upper import MOST_SWEEPS
@@ -29,10 +31,9 @@ def observed_bound(problem: Problem, tol: float) -> tuple[float, float, float]:
     found = np.empty((len(types), 3))
 
     def evaluate(price: float) -> Outcome:
-        def run(first: int, last: int) -> None:
-            _solve(problem.tables, price, horizon.discount, tol / 10, carried, found, first, last)
-
-        over_ranges(run, len(types), carried.size * carried.shape[2] / 2)
+        run = functools.partial(_solve, problem.tables, price, horizon.discount, tol / 10)
+        work = carried.size * carried.shape[2] / 2
+        over_rows(run, np.arange(len(types)), carried, found, work=work)
         value, reward, spend = (counts[:, None] * found).sum(axis=0)
         return Outcome(value, reward, np.array([spend]))
 
@@ -49,17 +50,16 @@ def _solve(
     price: float,
     discount: float,
     accuracy: float,
+    arm_types: Ints,
     carried: Floats,
     found: Floats,
-    first: int,
-    last: int,
 ) -> None:
-    """`found[kind]`: at least the value, and one policy's least reward and greatest spend."""
+    """`found[row]`: at least the value, and one policy's least reward and greatest spend."""
     widest = tables.layout[:, ACTIONS].max()
     scores, after = np.empty((2, widest, carried.shape[2])), np.empty(carried.shape[1:])
     ends, reach = np.empty((3, 2)), discount / (1 - discount)
-    for kind in range(first, last):
-        states, now = shape_of(tables, kind).states, carried[kind]
+    for row, kind in enumerate(arm_types):
+        states, now = shape_of(tables, kind).states, carried[row]
         for _ in range(MOST_SWEEPS):
             _sweep(tables, kind, price, discount, now, scores, after, ends)
             spans = ends[1, 1] - ends[1, 0] + max(price, 1e-9) * (ends[2, 1] - ends[2, 0])
@@ -69,7 +69,7 @@ def _solve(
                 break
             for state in range(states):
                 now[0, state], now[1, state] = after[0, state], after[1, state]
-        found[kind, 0] = -np.inf
+        found[row, 0] = -np.inf
         for action in range(tables.layout[kind, ACTIONS]):
             reward = spend = 0.0
             for state in range(states):
@@ -77,9 +77,9 @@ def _solve(
                 reward += chance * scores[0, action, state]
                 spend += chance * scores[1, action, state]
             value = reward - price * spend + reach * ends[0, 1]
-            if value > found[kind, 0]:
-                found[kind, 0], found[kind, 1] = value, reward + reach * ends[1, 0]
-                found[kind, 2] = spend + reach * ends[2, 1]
+            if value > found[row, 0]:
+                found[row, 0], found[row, 1] = value, reward + reach * ends[1, 0]
+                found[row, 2] = spend + reach * ends[2, 1]
 
 
 @routine

@@ -5,6 +5,8 @@ its value at the belief reached, minus the mean over the signals that could have
 past, each replacement has the mean of what it replaces, for every policy that sees only signals.
 """
 
+import functools
+
 import numpy as np
 
 from ...arrays import Floats, Ints
@@ -12,16 +14,16 @@ from ...compiled import kernel, routine
 from ...model.dynamics import propagate
 from ...model.problem import Problem
 from ...model.tables import Shape, Tables, mean_reward, shape_of
-from ...threads import over_ranges
-from ..arm.envelope import BLOCK, best_in_block
+from ...threads import over_rows
+from ..arm.envelope import BLOCK, VALUE, best_in_block
 from ..bounds.lagrangian import standard_one_price
 from ..cache import once_per_problem
-from .action_values import StagedValues, staged_values, stages_of
+from .action_values import staged_values, stages_of
 from .vector_table import VectorTable, next_block, vector_set
 
 
 @once_per_problem
-def baseline_values(problem: Problem) -> StagedValues:
+def baseline_values(problem: Problem) -> VectorTable:
     """The arms' values at the bound's price, roughly: any values keep the mean."""
     prices = np.full((len(problem.arm_types), 1), standard_one_price(problem).prices[0])
     return staged_values(problem, prices, stages_of(problem), by_action=False, slack=0.03)
@@ -31,14 +33,10 @@ def steady_rewards(
     problem: Problem, step: int, beliefs: Floats, actions: Ints, signals: Ints
 ) -> Floats:
     """`[episode]`: what stands in for the reward of a step from `beliefs`."""
-    staged, rewards = baseline_values(problem), np.zeros(actions.shape)
+    table, rewards = baseline_values(problem), np.zeros(actions.shape)
     discount = problem.discount if step + 1 < problem.horizon else 0.0
-
-    def run(first: int, last: int) -> None:
-        arrays = beliefs[first:last], actions[first:last], signals[first:last], rewards[first:last]
-        _steady(problem.tables, staged.table, staged.slot(step + 1), discount, *arrays)
-
-    over_ranges(run, len(rewards), 3 * rewards.size)
+    run = functools.partial(_steady, problem.tables, table, table.slot(step + 1), discount)
+    over_rows(run, beliefs, actions, signals, rewards, work=3 * rewards.size)
     totals: Floats = rewards.sum(axis=1)
     return totals
 
@@ -67,7 +65,7 @@ def _steady(
                 _outcomes(shape, signal, count, *arrays)
                 best_in_block(vectors, block, count, work)
                 for column in range(count):
-                    totals[column] += weights[column] * work[0, column]
+                    totals[column] += weights[column] * work[VALUE, column]
             for column in range(count):
                 episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
                 reward = mean_reward(

@@ -1,5 +1,6 @@
 """Whittle indices for a batch of beliefs, read off values at prices near the indices."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +10,21 @@ from ...compiled import kernel
 from ...model.arm import Arm
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables, cost_of
-from ...threads import each, over_ranges
+from ...threads import each, over_rows
 from ..arm.graph import is_observed
 from ..arm.indexability import judge
 from ..arm.price_path import trace_path
 from ..arm.whittle import HIGHEST_DISCOUNT
 from ..bounds.relaxation import MANY_TYPES
 from ..cache import once_per_problem
-from .action_values import StagedValues, staged_values, stages_of
+from .action_values import PASS_WORK, staged_values, stages_of
 from .price_grid import price_grid
+from .vector_table import VectorTable
 
 
 class IndexTable(NamedTuple):
     prices: Floats  # [kind, price], rising from 0
-    values: StagedValues
+    values: VectorTable
     violation: str | None  # the first arm that is proven not to be indexable
 
 
@@ -47,7 +49,7 @@ def index_table(problem: Problem) -> IndexTable:
         prices = np.append(prices, 1.01 * prices[-1])
         return prices.take(np.unique(np.linspace(0, len(prices) - 1, count).round().astype(int)))
 
-    found = each(breakpoints, range(len(types)), 1e5 * len(types))
+    found = each(breakpoints, range(len(types)), PASS_WORK * len(types))
     longest = max(map(len, found))
     grid = np.array([np.pad(prices, (0, longest - len(prices)), "edge") for prices in found])
     values = staged_values(problem, grid, stages_of(problem, endless=True))
@@ -62,14 +64,10 @@ def index_priorities(problem: Problem, table: IndexTable, beliefs: Floats, step:
     """
     free = above = table.values.at(beliefs, step)
     priorities, held = np.full(above.shape, -np.inf), above.argmax(axis=2)
-
-    def run(first: int, last: int) -> None:
-        arrays = below[first:last], above[first:last], held[first:last], priorities[first:last]
-        _follow_envelope(problem.tables, table.prices, index, *arrays)
-
     for index in range(1, table.prices.shape[1]):
         below, above = above, table.values.at(beliefs, step, index)
-        over_ranges(run, len(beliefs), held.size / 2)
+        run = functools.partial(_follow_envelope, problem.tables, table.prices, index)
+        over_rows(run, below, above, held, priorities, work=held.size / 2)
     priorities[priorities <= 0] = -np.inf
     last = np.take_along_axis(priorities, held[..., None], axis=2)
     tops = table.prices[problem.type_of, -1][:, None]

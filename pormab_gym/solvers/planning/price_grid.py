@@ -12,11 +12,12 @@ from ..bounds.lagrangian import standard_one_price
 from ..bounds.relaxation import MANY_TYPES
 from ..cache import once_per_problem
 from ..horizon import Horizon, top_price
-from .action_values import StagedValues, staged_values, stages_of
+from .action_values import staged_values, stages_of
+from .vector_table import VectorTable
 
 
 @once_per_problem
-def price_grid(problem: Problem) -> tuple[Floats, StagedValues]:
+def price_grid(problem: Problem) -> tuple[Floats, VectorTable]:
     """Prices from 0 to where nobody acts, closest around the bound's, and the values at them."""
     top = max(top_price(arm, Horizon.of(problem)) for arm in problem.arm_types) * 1.001
     few = len(problem.arm_types) > MANY_TYPES

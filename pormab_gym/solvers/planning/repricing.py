@@ -8,6 +8,7 @@ solved again, to second order. The action maximises the planned values less that
 within the budget, by Frank-Wolfe steps whose inner problem is the knapsack.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,26 +19,17 @@ from ...compiled import kernel, leaf
 from ...model.luck import branch, shuffle
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables
-from ...threads import each, over_ranges
+from ...threads import over_rows
 from ..allocation.knapsack import capacity, choose_actions, cost_table, solve, usable_budget
-from ..arm.graph import (
-    Graph,
-    backup,
-    copy_rows,
-    interpolate,
-    is_observed,
-    nearest_node_vectors,
-    node_beliefs,
-)
-from ..arm.lower import Plans, action_vectors, empty_plans, lengthen
-from ..arm.solver import ArmSolver
+from ..arm.graph import Graph, backup, interpolate, is_observed, nearest_node_vectors
+from ..arm.stages import sets_by_stage
 from ..arm.upper import action_scores, backward, forward
 from ..bounds.lagrangian import standard_one_price
 from ..bounds.relaxation import MANY_TYPES, Relaxation
 from ..bounds.step_prices import smoothed_prices
 from ..cache import once_per_problem
-from .action_values import planning_graphs, step_gain, thinned
-from .vector_table import Sets, VectorTable, best_rows, look_up, pack_sets
+from .action_values import PASS_WORK, SLACK, planning_graphs, step_gain
+from .vector_table import VectorTable, tabulate
 
 _ROUNDS = 6  # of Frank-Wolfe, at most
 _MOST_ENTRIES = 100_000_000  # in `Repricing.effects`
@@ -45,7 +37,7 @@ _MOST_ENTRIES = 100_000_000  # in `Repricing.effects`
 
 class Repricing(NamedTuple):
     prices: Floats  # [step]
-    values: VectorTable  # one slot a step
+    values: VectorTable  # one stage a step
     nearest: VectorTable  # finds each arm's nearest node
     firsts: Ints  # [kind]: where its nodes start in `effects`
     # [step, node, action, 1 + window]: what softening adds to the action's value, then the spend
@@ -75,48 +67,23 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
             prices = smoothed_prices(relaxation, prices, warmth, close, passes)[0]
     else:
         window = 0
-    by_type = each(lambda s: _values_by_step(s, prices, 0.005 * gain), solvers, 1e5 * len(solvers))
-    nearest = [Sets(nearest_node_vectors(s.graph), np.array([[len(s.start)]])) for s in solvers]
+    stages = np.arange(1, len(prices) + 1)
+
+    def sets_of(kind: int) -> list[list[Floats]]:
+        arm, graph = solvers[kind].arm, solvers[kind].graph
+        tolerance = SLACK * gain * (1e-9 if is_observed(arm) else 1)
+        return sets_by_stage(arm, graph, prices, problem.discount, stages, tolerance)
+
+    unplanned = problem.horizon - len(prices)  # steps that are too far discounted to matter
+    values = tabulate(problem, sets_of, stages + unplanned, PASS_WORK * len(solvers))
+    nearest = tabulate(problem, lambda kind: [[nearest_node_vectors(solvers[kind].graph)]])
     firsts = np.cumsum([0, *sizes[:-1]])
     effects, targets = np.zeros((len(prices), 0, 0, 0), np.float32), np.zeros((len(prices), 0))
     if window > 0:
         effects = np.zeros((*shape, 1 + window), np.float32)
         targets = _fill_effects(relaxation, prices, temperature, firsts, effects)
         effects[..., 0] *= soft_values
-    return Repricing(
-        prices, pack_sets(problem, by_type), pack_sets(problem, nearest), firsts, effects, targets
-    )
-
-
-def _values_by_step(solver: ArmSolver, prices: Floats, tolerance: float) -> Sets:
-    graph, tables, discount = solver.graph, solver.arm.tables, solver.horizon.discount
-    tolerance *= 1e-9 if is_observed(solver.arm) else 1
-    vectors, counts = _plan_steps(
-        tables, graph, empty_plans(graph, False), prices, discount, tolerance
-    )
-    return Sets(vectors, counts)
-
-
-@kernel
-def _plan_steps(
-    tables: Tables, graph: Graph, plans: Plans, prices: Floats, discount: float, tolerance: float
-) -> tuple[Floats, Ints]:
-    beliefs = node_beliefs(graph)
-    counts = np.empty((len(prices), len(graph.costs)), np.int64)
-    sets = [beliefs for _ in range(counts.size)]
-    nothing = np.empty((0, 0, 0))
-    for step in range(len(prices) - 1, -1, -1):
-        vectors = action_vectors(tables, graph, plans, discount)[0]
-        for action in range(len(vectors)):
-            sets[step * len(vectors) + action] = kept = thinned(vectors[action], beliefs, tolerance)
-            counts[step, action] = len(kept)
-        # `action_vectors` has just chosen each target's best plan.
-        lengthen(tables, graph, plans, prices[step : step + 1], discount, 0, nothing, plans.future)
-    out, size = np.empty((counts.sum(), beliefs.shape[1])), 0
-    for kept in sets:
-        copy_rows(kept, out[size:], len(kept))
-        size += len(kept)
-    return out, counts
+    return Repricing(prices, values, nearest, firsts, effects, targets)
 
 
 def _fill_effects(
@@ -190,17 +157,13 @@ def repriced_actions(
 ) -> Ints:
     """`[episode, arm]`."""
     step = min(step, len(plan.prices) - 1)  # later steps are too far discounted to matter
-    values = look_up(plan.values, step, beliefs)
+    values = plan.values.at(beliefs, step)
     if plan.targets.shape[1] == 0:
         return choose_actions(problem, values, keys)
-    nodes = best_rows(plan.nearest, beliefs) + plan.firsts[problem.type_of]
+    nodes = plan.nearest.best_rows(beliefs) + plan.firsts[problem.type_of]
     actions = np.empty(nodes.shape, dtype=np.int64)
-
-    def run(first: int, last: int) -> None:
-        arrays = values[first:last], nodes[first:last], keys[first:last], actions[first:last]
-        _climb(problem.tables, plan.effects[step], plan.targets[step], *arrays)
-
-    over_ranges(run, len(keys), 15 * actions.size)
+    run = functools.partial(_climb, problem.tables, plan.effects[step], plan.targets[step])
+    over_rows(run, values, nodes, keys, actions, work=15 * actions.size)
     return actions
 
 

@@ -1,108 +1,30 @@
-"""Monte Carlo rollouts of single arms. The actions compared meet the same luck."""
+"""Monte Carlo rollouts under a base policy. The first actions compared meet the same luck."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import functools
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ...arrays import Floats, Keys, standard_error
+from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
-from ...errors import PormabError, check_integer, check_real
-from ...model.arm import Arm, check_arm
 from ...model.dynamics import step_arm
-from ...model.luck import DYNAMICS, START, branch, branches, episode_keys, sample_keys, uniform
+from ...model.luck import DYNAMICS, START, TIES, branch, uniform
 from ...model.problem import Problem
-from ...model.simulator import Simulator
 from ...model.tables import ACTIONS, STATES, Tables, cost_of, mean_reward, shape_of
-from ...threads import over_ranges
-from ..arm.value_function import ValueFunction
+from ...threads import over_rows
+from ..allocation.priority import take_by_priority
 from ..horizon import Horizon, repeated_value
-from .vector_table import Sets, VectorTable, pack_sets
+from .vector_table import VectorTable
 
-BasePolicy = int | ValueFunction | Callable[[Floats], ArrayLike]
-
-
-@dataclass(frozen=True, eq=False)
-class Rollouts:
-    """Estimates of taking each action once, and then following the base policy.
-
-    Attributes:
-        values: `[action]`, net of the price, over `depth` steps.
-        stderr: `[action]`.
-        best_action: the policy-improvement step at this belief.
-        truncation: the most that the steps after `depth` could add or take away.
-    """
-
-    values: Floats
-    stderr: Floats
-    best_action: int
-    truncation: float
+_SKIP = -1  # a first action that is not rolled out
 
 
-def rollout_values(
-    arm: Arm,
-    discount: float,
-    price: float = 0.0,
-    *,
-    belief: ArrayLike | None = None,
-    policy: BasePolicy = 0,
-    depth: int = 50,
-    samples: int = 1000,
-    seed: int = 0,
-) -> Rollouts:
-    """Estimate each action's value at `belief` (by default the start) under a base policy.
-
-    Args:
-        policy: an action to repeat, a `ValueFunction`, or a function from beliefs
-            `[sample, state]` to actions `[sample]`. The first two run compiled.
-        depth: the steps of a rollout, the first action included.
-    """
-    check_arm(arm)
-    price, depth = check_real("price", price), check_integer("depth", depth, 1)
-    samples = check_integer("samples", samples, 2, 10_000_000)
-    start = arm if belief is None else arm.replace(belief=belief)
-    problem = Problem([start], float(arm.costs.max()), discount, depth)
-    keys = sample_keys(episode_keys([seed]), samples)[0]
-    if callable(policy):
-        returns = _simulated(problem, policy, price, keys)
-    else:
-        table = pack_sets(problem, [policy_sets(arm, policy)])
-        beliefs = np.tile(start.belief, (samples, 1, 1))
-        totals = roll_out(problem, table, 0.0, beliefs, keys, 1, depth)
-        returns = totals[:, 0, :, 0] - price * totals[:, 0, :, 1]
-    values = returns.mean(axis=0)
-    largest = float(np.abs(arm.rewards - price * arm.costs[:, None]).max())
-    tail = largest * discount**depth / (1 - discount) if discount < 1 else math.inf
-    return Rollouts(values, standard_error(returns), int(values.argmax()), tail)
-
-
-def rollout_samples(
-    arm: Arm, discount: float, price: float = 0.0, *, depth: int, error: float, risk: float = 0.05
-) -> int:
-    """How many rollouts put one action's estimate within `error`, but for a chance of `risk`.
-
-    This is Hoeffding's inequality. It covers the value over `depth` steps; against an infinite
-    horizon, add `Rollouts.truncation` to the error.
-    """
-    rewards = check_arm(arm).rewards - check_real("price", price) * arm.costs[:, None]
-    span = float(np.ptp(rewards)) * Horizon.checked(discount, depth).length
-    odds = math.log(2 / check_real("risk", risk, 1e-300, 1))
-    return max(2, math.ceil(span**2 * odds / (2 * check_real("error", error, 1e-12) ** 2)))
-
-
-def policy_sets(arm: Arm, policy: int | ValueFunction) -> Sets:
-    """A policy as one slot of a table: it takes the action whose set has the best vector."""
-    if isinstance(policy, ValueFunction):
-        vectors, actions = policy.vectors, policy.actions
-        if vectors.shape[1] != arm.n_states or actions.max() >= arm.n_actions:
-            raise PormabError("the policy is the value function of an arm of another size")
-    else:
-        action = check_integer("policy", policy, 0, arm.n_actions - 1)
-        vectors, actions = np.zeros((1, arm.n_states)), np.array([action])
-    order = np.argsort(actions, kind="stable")
-    return Sets(vectors[order], np.bincount(actions, minlength=arm.n_actions)[None])
+class _Settings(NamedTuple):
+    together: bool  # all arms are one group, under the budget; otherwise each is its own
+    price: float
+    discount: float
+    samples: int
+    depth: int
 
 
 def shaped(problem: Problem, depth: int) -> Problem:
@@ -120,24 +42,6 @@ def shaped(problem: Problem, depth: int) -> Problem:
     return problem.replace(arms=[types[kind] for kind in problem.type_of])
 
 
-def _simulated(
-    problem: Problem, policy: Callable[[Floats], ArrayLike], price: float, keys: Keys
-) -> Floats:
-    """`[sample, action]`, with the luck that `roll_out` would meet."""
-    arm, simulator = problem.arms[0], Simulator(problem, len(keys))
-    rewards = arm.rewards - price * arm.costs[:, None]
-    returns = np.zeros((len(keys), arm.n_actions))
-    for first in range(arm.n_actions):
-        simulator.reset(branches(keys, 0))
-        for step in range(problem.horizon):
-            beliefs = simulator.beliefs[:, 0].copy()
-            actions = np.asarray(policy(beliefs.copy())) if step else np.full(len(keys), first)
-            simulator.step(actions.reshape(-1, 1), cut=False)
-            earned = (beliefs * rewards[simulator.actions[:, 0]]).sum(axis=1)
-            returns[:, first] += problem.discount**step * earned
-    return returns
-
-
 def roll_out(
     problem: Problem,
     policy: VectorTable,
@@ -151,18 +55,53 @@ def roll_out(
 
     After its first action, an arm takes the best of `policy`'s first slot, less `price` a cost.
     """
-    totals = np.zeros((*beliefs.shape[:2], policy.counts.shape[2], 2))
+    actions = np.arange(policy.counts.shape[2])[:, None]
+    firsts = np.where(actions < problem.tables.by_arm(ACTIONS), actions, _SKIP)
+    firsts = np.tile(firsts, (len(keys), 1, 1))
+    settings = _Settings(False, price, problem.discount, samples, depth)
+    return _totals(problem, policy, settings, beliefs, firsts, keys) / samples
 
-    def run(first: int, last: int) -> None:
-        arrays = beliefs[first:last], keys[first:last], totals[first:last]
-        _roll_out(problem.tables, policy, price, problem.discount, samples, depth, *arrays)
 
-    over_ranges(run, len(keys), totals.size * samples * depth)
-    return totals / samples
+def best_candidates(
+    problem: Problem,
+    policy: VectorTable,
+    beliefs: Floats,
+    candidates: Ints,
+    keys: Keys,
+    samples: int,
+    depth: int,
+) -> Ints:
+    """Of `candidates[episode, candidate, arm]`, the first of those that earn most.
+
+    After it, the arms share the budget by priority: `policy`'s first slot has one vector an action.
+    """
+    same = (candidates[:, :, None] == candidates[:, None]).all(axis=3)
+    idle = np.tril(same, -1).any(axis=2) | same.all(axis=2)  # a repeat, or all agree
+    firsts = np.where(idle[..., None], _SKIP, candidates)
+    settings = _Settings(True, 0.0, problem.discount, samples, depth)
+    earned = _totals(problem, policy, settings, beliefs, firsts, keys)[:, 0, :, 0]
+    best: Ints = candidates[np.arange(len(keys)), np.where(idle, -np.inf, earned).argmax(axis=1)]
+    return best
+
+
+def _totals(
+    problem: Problem,
+    policy: VectorTable,
+    settings: _Settings,
+    beliefs: Floats,
+    firsts: Ints,
+    keys: Keys,
+) -> Floats:
+    """`[episode, group, candidate, 2]`, summed over the samples."""
+    totals = np.zeros((len(keys), 1 if settings.together else problem.n_arms, firsts.shape[1], 2))
+    run = functools.partial(_roll_out, problem.tables, policy, settings)
+    work = 2 * firsts.size * settings.samples * settings.depth
+    over_rows(run, beliefs, firsts, keys, totals, work=work)
+    return totals
 
 
 @leaf
-def draw_state(belief: Floats, draw: float) -> int:
+def _draw_state(belief: Floats, draw: float) -> int:
     """The state that a uniform `draw` selects."""
     chosen, total = 0, 0.0
     for state in range(len(belief)):
@@ -173,6 +112,13 @@ def draw_state(belief: Floats, draw: float) -> int:
 
 
 @leaf
+def _plus_product(start: float, policy: VectorTable, at: int, states: int, belief: Floats) -> float:
+    for state in range(states):
+        start += policy.numbers[np.uint64(at + state)] * belief[state]
+    return start
+
+
+@leaf
 def _base_action(
     tables: Tables, policy: VectorTable, kind: int, price: float, belief: Floats
 ) -> int:
@@ -180,50 +126,95 @@ def _base_action(
     for action in range(tables.layout[kind, ACTIONS]):
         at, charge = policy.starts[0, kind, action], price * cost_of(tables, kind, action)
         for _ in range(policy.counts[0, kind, action]):
-            value = -charge
-            for state in range(states):
-                value += policy.numbers[np.uint64(at + state)] * belief[state]
+            value = _plus_product(-charge, policy, at, states, belief)
             chosen, best, at = action if value > best else chosen, max(best, value), at + states
     return chosen
+
+
+@leaf
+def _fill_priorities(tables: Tables, policy: VectorTable, beliefs: Floats, out: Floats) -> None:
+    for arm, kind in enumerate(tables.kinds):
+        for action in range(tables.layout[kind, ACTIONS]):
+            at, states = policy.starts[0, kind, action], policy.states[kind]
+            out[arm, action] = _plus_product(0.0, policy, at, states, beliefs[arm])
 
 
 @kernel
 def _roll_out(
     tables: Tables,
     policy: VectorTable,
-    price: float,
-    discount: float,
-    samples: int,
-    depth: int,
+    settings: _Settings,
     beliefs: Floats,
+    firsts: Ints,
     keys: Keys,
     totals: Floats,
 ) -> None:
-    # A sample's rollouts advance side by side, which keeps the processor busy.
-    width, size = totals.shape[2], beliefs.shape[2]
-    held, states, scratch = np.empty((width, size)), np.empty(width, np.int64), np.empty(size)
-    for episode in range(len(keys)):
-        for arm, kind in enumerate(tables.kinds):
-            actions, shape = tables.layout[kind, ACTIONS], shape_of(tables, kind)
-            for sample in range(samples):
-                key = branch(keys[episode], sample)
-                start = draw_state(beliefs[episode, arm], uniform(branch(key, START), arm))
-                for first in range(actions):
-                    states[first] = start
-                    for state in range(size):
-                        held[first, state] = beliefs[episode, arm, state]
-                key, weight = branch(key, DYNAMICS), 1.0
-                for step in range(depth):
-                    luck = branch(key, step)
-                    for first in range(actions):
-                        belief = held[first]
-                        action = (
-                            _base_action(tables, policy, kind, price, belief) if step else first
-                        )
-                        reward = mean_reward(tables.numbers, shape, action, belief)
-                        totals[episode, arm, first, 0] += weight * reward
-                        totals[episode, arm, first, 1] += weight * cost_of(tables, kind, action)
-                        states[first] = step_arm(
-                            tables.numbers, shape, action, states[first], belief, luck, arm, scratch
-                        )
-                    weight *= discount
+    count, size = firsts.shape[1], len(tables.kinds) if settings.together else 1
+    held, states = np.empty((count, size, beliefs.shape[2])), np.empty((count + 2, size), np.int64)
+    values, scratch = np.empty((size, policy.counts.shape[2])), np.empty(size + beliefs.shape[2])
+    for episode, key in enumerate(keys):
+        for group in range(totals.shape[1]):
+            arrays = beliefs[episode], firsts[episode], totals[episode, group]
+            work = held, states, values, scratch
+            if settings.together:
+                _run_group(tables, policy, settings, True, 0, key, *arrays, work)
+            else:  # a copy of the loops, in which the group's size is a constant
+                _run_group(tables, policy, settings, False, group, key, *arrays, work)
+
+
+@leaf
+def _run_group(
+    tables: Tables,
+    policy: VectorTable,
+    settings: _Settings,
+    together: bool,
+    first: int,
+    episode_key: np.uint64,
+    beliefs: Floats,
+    firsts: Ints,
+    totals: Floats,
+    work: tuple[Floats, Ints, Floats, Floats],
+) -> None:
+    """A sample's candidates advance side by side, which keeps the processor busy."""
+    held, states, values, scratch = work
+    size, actions, heap = len(beliefs) if together else 1, states[-1], states[-2]
+    own, shape = tables.kinds[first], shape_of(tables, tables.kinds[first])
+    for sample in range(settings.samples):
+        key, weight = branch(episode_key, sample), 1.0
+        for member in range(size):
+            start = _draw_state(
+                beliefs[first + member], uniform(branch(key, START), first + member)
+            )
+            for candidate in range(len(firsts)):
+                states[candidate, member] = start
+                for state in range(beliefs.shape[1]):
+                    held[candidate, member, state] = beliefs[first + member, state]
+        for step in range(settings.depth):
+            luck = branch(branch(key, DYNAMICS), step)
+            for candidate in range(len(firsts)):
+                if firsts[candidate, first] == _SKIP:
+                    continue
+                if together and step:
+                    _fill_priorities(tables, policy, held[candidate], values)
+                    ties = branch(branch(key, TIES), step)
+                    take_by_priority(tables, values, ties, False, actions, heap, scratch)
+                reward = spend = 0.0
+                for member in range(size):
+                    arm, belief = first + member, held[candidate, member]
+                    if together:
+                        own, shape = tables.kinds[arm], shape_of(tables, tables.kinds[arm])
+                    if step == 0:
+                        action = firsts[candidate, arm]
+                    elif together:
+                        action = actions[arm]
+                    else:
+                        action = _base_action(tables, policy, own, settings.price, belief)
+                    reward += mean_reward(tables.numbers, shape, action, belief)
+                    spend += cost_of(tables, own, action)
+                    state = states[candidate, member]
+                    states[candidate, member] = step_arm(
+                        tables.numbers, shape, action, state, belief, luck, arm, scratch
+                    )
+                totals[candidate, 0] += weight * reward
+                totals[candidate, 1] += weight * spend
+            weight *= settings.discount

@@ -15,8 +15,8 @@ from ..arm.value_function import ValueFunction
 from ..bounds.one_price import Lines
 from ..bounds.relaxation import Relaxation
 from ..horizon import top_price
-from .rollouts import policy_sets, roll_out
-from .vector_table import pack_sets
+from .rollout_values import policy_table
+from .rollouts import roll_out
 
 _SAMPLES = 32
 _SWEEPS = 30  # of PBVI for each move of the price, at an infinite horizon
@@ -147,6 +147,5 @@ class _RolloutPolicy:
         self, price: float, beliefs: Floats, keys: Keys, samples: int, depth: int
     ) -> Floats:
         actions = (self.totals[..., 0] - price * self.totals[..., 1]).argmax(axis=1)
-        sets = policy_sets(self.arm, ValueFunction(self.nearest, actions, np.inf))
-        policy = pack_sets(self.problem, [sets])
+        policy = policy_table(self.problem, ValueFunction(self.nearest, actions, np.inf))
         return roll_out(self.problem, policy, 0.0, beliefs, keys, samples, depth)[:, 0]

@@ -1,27 +1,25 @@
 """Value functions of many arm types, packed so that a batch of beliefs is looked up at once."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Ints
 from ...compiled import kernel, leaf
 from ...model.problem import Problem
 from ...model.tables import STATES
-from ...threads import over_ranges
-from ..arm.envelope import BLOCK, best_in_block
-
-
-class Sets(NamedTuple):
-    """One arm type's sets of vectors, one after another."""
-
-    vectors: Floats  # [vector, state]
-    counts: Ints  # [slot, action]
+from ...threads import each, over_rows
+from ..arm.envelope import BLOCK, ROW, VALUE, best_in_block
 
 
 class VectorTable(NamedTuple):
-    """For each slot (a price, a time or both), arm type and action, a set of alpha vectors."""
+    """A set of alpha vectors for each slot, arm type and action.
+
+    The slots run over the stages of one variant (such as a price), and then those of the next.
+    """
 
     numbers: Floats
     starts: Ints  # [slot, kind, action], into `numbers`
@@ -29,55 +27,59 @@ class VectorTable(NamedTuple):
     states: Ints  # [kind]
     members: Ints  # the arms, sorted by kind
     firsts: Ints  # [kind + 1], into `members`
+    stages: Ints  # the steps left, rising; other counts use the next stage up, or the last
+    horizon: int
+
+    def slot(self, step: int, variant: int = 0) -> int:
+        stage = min(int(self.stages.searchsorted(self.horizon - step)), len(self.stages) - 1)
+        return variant * len(self.stages) + stage
+
+    def at(self, beliefs: Floats, step: int = 0, variant: int = 0) -> Floats:
+        """`[episode, arm, action]` for `beliefs[episode, arm, state]`; `-inf` for a missing one."""
+        return self._search(self.slot(step, variant), beliefs, VALUE)
+
+    def best_rows(self, beliefs: Floats) -> Ints:
+        """`[episode, arm]`: which vector of each type's first set is the best."""
+        return self._search(0, beliefs, ROW)[..., 0].astype(np.int64)
+
+    def _search(self, slot: int, beliefs: Floats, answer: int) -> Floats:
+        beliefs = np.ascontiguousarray(beliefs, dtype=np.float64)
+        found = np.empty((*beliefs.shape[:2], self.counts.shape[2]))
+        run = functools.partial(_look_up, self, slot, answer)
+        over_rows(run, beliefs, found, work=found.size / 2)
+        return found
 
 
-def pack_sets(problem: Problem, by_type: Sequence[Sets]) -> VectorTable:
-    slots, actions = np.max([sets.counts.shape for sets in by_type], axis=0)
-    starts, counts = np.zeros((2, slots, len(by_type), actions), dtype=np.int64)
-    offset = 0
-    for kind, sets in enumerate(by_type):
-        sizes = sets.counts * sets.vectors.shape[1]
-        width = sizes.shape[1]
-        starts[:, kind, :width] = offset + np.cumsum(sizes).reshape(sizes.shape) - sizes
-        counts[:, kind, :width] = sets.counts
-        offset += sets.vectors.size
+def tabulate(
+    problem: Problem,
+    sets_of: Callable[[int], Sequence[Sequence[Floats]]],
+    stages: ArrayLike = (1,),
+    work: float = 0.0,
+) -> VectorTable:
+    """From `sets_of(kind)[slot][action]`, each a `[vector, state]`. `work` is as for `each`."""
+
+    def joined(kind: int) -> tuple[Floats, Ints]:
+        slots = sets_of(kind)
+        vectors = np.concatenate([vectors for slot in slots for vectors in slot])
+        return vectors.ravel(), np.array([list(map(len, slot)) for slot in slots])
+
+    numbers, by_type = zip(*each(joined, range(len(problem.arm_types)), work), strict=True)
+    states = problem.tables.layout[:, STATES].copy()
+    counts = np.zeros((len(by_type), *np.max([own.shape for own in by_type], axis=0)), np.int64)
+    for row, own in zip(counts, by_type, strict=True):
+        row[:, : own.shape[1]] = own
+    sizes = counts * states[:, None, None]
+    starts = np.cumsum(sizes).reshape(sizes.shape) - sizes
     return VectorTable(
-        np.concatenate([sets.vectors.ravel() for sets in by_type]),
-        starts,
-        counts,
-        problem.tables.layout[:, STATES].copy(),
+        np.concatenate(numbers),
+        starts.swapaxes(0, 1).copy(),
+        counts.swapaxes(0, 1).copy(),
+        states,
         np.argsort(problem.type_of, kind="stable"),
         np.concatenate([[0], np.cumsum(np.bincount(problem.type_of))]),
+        np.array(stages, np.int64),
+        problem.horizon,
     )
-
-
-def single_vectors(problem: Problem, by_type: Sequence[Floats]) -> VectorTable:
-    """A table of linear functions, from each type's `[slot, action, state]`."""
-    return pack_sets(
-        problem, [Sets(v.reshape(-1, v.shape[2]), np.ones(v.shape[:2], np.int64)) for v in by_type]
-    )
-
-
-def look_up(table: VectorTable, slot: int, beliefs: Floats) -> Floats:
-    """`[episode, arm, action]` for `beliefs[episode, arm, state]`; `-inf` for a missing action."""
-    return _search(table, slot, beliefs, 0)
-
-
-def best_rows(table: VectorTable, beliefs: Floats) -> Ints:
-    """`[episode, arm]`: which vector of each type's first set is the best."""
-    return _search(table, 0, beliefs, 1)[..., 0].astype(np.int64)
-
-
-def _search(table: VectorTable, slot: int, beliefs: Floats, answer: int) -> Floats:
-    """`answer` picks a row of `best_in_block`'s output."""
-    beliefs = np.ascontiguousarray(beliefs, dtype=np.float64)
-    found = np.empty((*beliefs.shape[:2], table.counts.shape[2]))
-    over_ranges(
-        lambda first, last: _look_up(table, slot, beliefs[first:last], answer, found[first:last]),
-        len(beliefs),
-        found.size / 2,
-    )
-    return found
 
 
 @kernel
@@ -102,7 +104,7 @@ def next_block(table: VectorTable, kind: int, episodes: int, done: int, pairs: I
 
 
 @kernel
-def _look_up(table: VectorTable, slot: int, beliefs: Floats, answer: int, values: Floats) -> None:
+def _look_up(table: VectorTable, slot: int, answer: int, beliefs: Floats, values: Floats) -> None:
     block, work = np.empty((beliefs.shape[2], BLOCK)), np.empty((3, BLOCK))
     pairs = np.empty((2, BLOCK), np.int64)
     for kind in range(len(table.states)):

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pormab_gym import Problem, View
+from pormab_gym import Arm, Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.evaluation.agent import HarnessView
+from pormab_gym.model.problem import with_each_type
 from pormab_gym.model.simulator import Simulator
 
 from .base import Planner
@@ -18,11 +19,7 @@ class OpenLoop(Planner):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        types = [
-            arm.replace(signals=np.ones((*arm.rewards.shape, 1)), signal_names=None)
-            for arm in problem.arm_types
-        ]
-        self._planner = LpUpdate(problem.replace(arms=[types[kind] for kind in problem.type_of]))
+        self._planner = LpUpdate(with_each_type(problem, _without_signals))
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
         self._planner.reset(episodes, rng)
@@ -36,3 +33,7 @@ class OpenLoop(Planner):
         else:
             blind.reset(np.zeros_like(blind.keys))
         return self._planner.act(HarnessView(blind.beliefs, blind.signals, view.actions, view.step))
+
+
+def _without_signals(arm: Arm) -> Arm:
+    return arm.replace(signals=np.ones((*arm.rewards.shape, 1)), signal_names=None)

@@ -5,7 +5,7 @@ import warnings
 from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.solvers.allocation.priority import by_priority
-from pormab_gym.solvers.arm.whittle import HIGHEST_DISCOUNT
+from pormab_gym.solvers.arm.indices.whittle import HIGHEST_DISCOUNT
 from pormab_gym.solvers.planning.index_table import index_priorities, index_table
 
 from .base import Planner

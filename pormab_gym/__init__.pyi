@@ -21,14 +21,14 @@ from .model.problem import Problem as Problem
 from .scenarios.families import make_problem as make_problem
 from .solvers.allocation.knapsack import knapsack as knapsack
 from .solvers.arm.exact import exact_values as exact_values
-from .solvers.arm.indexability import check_indexability as check_indexability
+from .solvers.arm.indices.indexability import check_indexability as check_indexability
+from .solvers.arm.indices.whittle import whittle_indices as whittle_indices
 from .solvers.arm.interval import arm_value as arm_value
 from .solvers.arm.pbvi import pbvi as pbvi
 from .solvers.arm.value_function import ValueFunction as ValueFunction
-from .solvers.arm.whittle import whittle_indices as whittle_indices
-from .solvers.bounds.lagrangian import Bound as Bound
 from .solvers.bounds.lagrangian import lagrangian_bound as lagrangian_bound
 from .solvers.bounds.optimal import optimal_value as optimal_value
+from .solvers.bounds.relaxation import Bound as Bound
 from .solvers.horizon import passive_value as passive_value
 from .solvers.planning.rollout_values import rollout_samples as rollout_samples
 from .solvers.planning.rollout_values import rollout_values as rollout_values

@@ -6,15 +6,17 @@ import torch
 
 from pormab_gym import Agent, Problem, View
 from pormab_gym.arrays import Floats, Ints
+from pormab_gym.model.checks import LARGEST_NUMBER
 from pormab_gym.model.luck import episode_keys
 from pormab_gym.model.simulator import SPENT, Simulator
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 
 from ..base import Planner
 from .learner import Learner
-from .single_arms import ArmFeatures, SingleArms, padded_sizes
+from .single_arms import PRICE_SPREAD, ArmFeatures, SingleArms, padded_sizes
 
 _TRIAL_ARMS = 600  # simulated to find the price
+_BISECTIONS = 6  # to about 2% of the price
 
 
 class LagrangianDQN(Learner):
@@ -86,9 +88,11 @@ class LagrangianDQN(Learner):
         """Bisect, within the prices just trained on, for spending that equals the budget."""
         problem = self.problem
         kinds = problem.type_of[np.arange(_TRIAL_ARMS) * problem.n_arms // _TRIAL_ARMS]
-        simulator = Simulator(Problem([problem.arm_types[kind] for kind in kinds], 1e100), 1)
-        low, high = 0.4 * near, 1.8 * max(near, 0.02 * self._features.price_unit)
-        for _ in range(6):
+        simulator = Simulator(
+            Problem([problem.arm_types[kind] for kind in kinds], LARGEST_NUMBER), 1
+        )
+        low, high = PRICE_SPREAD[0] * near, PRICE_SPREAD[1] * self._features.away_from_zero(near)
+        for _ in range(_BISECTIONS):
             price, excess = (low + high) / 2, 0.0
             simulator.reset(episode_keys([self._round_seed(0)]))
             for step in range(min(problem.horizon, int(3 / (1 - self.gamma)) + 1)):

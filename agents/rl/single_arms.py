@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from pormab_gym import Problem
 from pormab_gym.arrays import Floats, Ints
+from pormab_gym.model.checks import LARGEST_NUMBER
 from pormab_gym.model.luck import episode_keys
 from pormab_gym.model.simulator import Simulator
 
@@ -15,6 +16,8 @@ from .checkpoint import Arrays
 from .vec_env import BatchVecEnv
 
 _MOST_FEATURES = 24
+PRICE_SPREAD = (0.4, 1.8)  # the multiples of the present price that a round trains on
+_LEAST_PRICE = 0.02  # in `price_unit`s: from 0, no multiple could find a higher one
 
 
 def padded_sizes(problem: Problem) -> list[int]:
@@ -55,6 +58,9 @@ class ArmFeatures:
         self._features = ((flat - fitted["centre"]) @ fitted["axes"]).astype(np.float32)
         self.size = states + self._features.shape[1] + 1
 
+    def away_from_zero(self, price: float) -> float:
+        return max(price, _LEAST_PRICE * float(self.price_unit))
+
     def __call__(
         self, beliefs: Floats, kinds: Ints, prices: Floats | float
     ) -> np.ndarray[Any, Any]:
@@ -88,10 +94,10 @@ class SingleArms(BatchVecEnv):
         drawn = self._rng.integers(self.problem.n_arms, size=self.num_envs)
         self._kinds = self.problem.type_of[drawn]
         arms = [self.problem.arm_types[kind] for kind in self._kinds]
-        self._simulator = Simulator(Problem(arms, 1e100), 1)
+        self._simulator = Simulator(Problem(arms, LARGEST_NUMBER), 1)
         self._simulator.reset(episode_keys([int(self._rng.integers(2**31))]))
-        spread = self._rng.uniform(0.4, 1.8, self.num_envs)
-        self._prices = max(self.price, 0.02 * self.features.price_unit) * spread
+        spread = self._rng.uniform(*PRICE_SPREAD, self.num_envs)
+        self._prices = self.features.away_from_zero(self.price) * spread
         self._prices[::16] = self._rng.uniform(0, self._prices.max(), len(self._prices[::16]))
         return self._inputs()
 

@@ -14,10 +14,11 @@ from ..figures import figure, image_bytes
 from ..files.text import at, write_atomically
 from ..model.arm import Arm
 from ..model.problem import Problem
+from ..solvers.arm.indices.price_path import levels_of
+from ..solvers.arm.indices.whittle import whittle_indices
 from ..solvers.arm.pbvi import pbvi
-from ..solvers.arm.price_path import levels_of
-from ..solvers.arm.whittle import whittle_indices
-from ..solvers.bounds.lagrangian import Bound, bound_curve, lagrangian_bound
+from ..solvers.bounds.lagrangian import bound_curve, lagrangian_bound
+from ..solvers.bounds.relaxation import Bound
 from ..solvers.bounds.yardstick import yardstick
 from ..text import printable
 

@@ -10,10 +10,10 @@ import typer
 from ..arrays import Floats
 from ..errors import PormabError, check_integer, ignored
 from ..files.text import at
-from ..solvers.arm.indexability import check_indexability
-from ..solvers.arm.price_path import levels_of
-from ..solvers.arm.value_function import check_beliefs
-from ..solvers.arm.whittle import whittle_indices
+from ..solvers.arm.beliefs import check_beliefs
+from ..solvers.arm.indices.indexability import check_indexability
+from ..solvers.arm.indices.price_path import levels_of
+from ..solvers.arm.indices.whittle import whittle_indices
 from ..solvers.bounds.lagrangian import DEFAULT_TOL, lagrangian_bound
 from ..solvers.horizon import passive_value
 from .arguments import JsonOption, ProblemArgument, read_problem

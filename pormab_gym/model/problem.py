@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -126,3 +126,9 @@ def check_problem(problem: object) -> Problem:
             "load_problem(path) or env.unwrapped.problem"
         )
     return problem
+
+
+def with_each_type(problem: Problem, change: Callable[[Arm], Arm]) -> Problem:
+    """The problem with `change` made to every arm, and called once for each arm type."""
+    changed = list(map(change, problem.arm_types))
+    return problem.replace(arms=[changed[kind] for kind in problem.type_of])

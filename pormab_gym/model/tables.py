@@ -127,6 +127,12 @@ def mean_reward(numbers: Floats, shape: Shape, action: int, belief: Floats) -> f
 
 
 @leaf
+def summing_error(arms: int) -> float:
+    """More than the relative error of a sum of so many costs."""
+    return 1e-15 * (20 + arms)
+
+
+@leaf
 def spending_limit(tables: Tables) -> float:
     """The largest sum of costs that is accepted."""
     return tables.budget * (1 + BUDGET_TOLERANCE)
@@ -135,7 +141,7 @@ def spending_limit(tables: Tables) -> float:
 @leaf
 def planning_limit(tables: Tables) -> float:
     """The largest sum of costs to aim for: it is accepted in whichever order it is added up."""
-    rounding = min(1e-15 * (20 + len(tables.kinds)), BUDGET_TOLERANCE / 2)
+    rounding = min(summing_error(len(tables.kinds)), BUDGET_TOLERANCE / 2)
     return tables.budget * (1 + BUDGET_TOLERANCE - rounding)
 
 

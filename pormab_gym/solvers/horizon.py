@@ -44,6 +44,10 @@ class Horizon(NamedTuple):
     def of(cls, problem: Problem, infinite: bool = False) -> "Horizon":
         return cls.checked(problem.discount, None if infinite else problem.horizon)
 
+    def constant(self, price: float) -> Floats:
+        """`[step]`: one price throughout."""
+        return np.full(self.steps or 1, price)
+
     @property
     def steps_that_matter(self) -> int:
         if self.discount == 1:
@@ -92,15 +96,6 @@ def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:
         if span >= _SHORT and (weight := horizon.discount**span) > _NEGLIGIBLE:
             moves *= weight / moves.sum(axis=1, keepdims=True)
     return total
-
-
-def top_price(arm: Arm, horizon: Horizon) -> float:
-    """A price from which on spending does not pay, if the arm is otherwise left passive."""
-    rest = repeated_value(arm, 0, horizon)
-    values = arm.rewards + horizon.discount * arm.transitions @ rest
-    gains = np.maximum(values - values[0], arm.rewards - arm.rewards[0]).max(axis=1)
-    paid = arm.costs > 0
-    return float((gains[paid] / arm.costs[paid]).max(initial=0.0))
 
 
 def passive_value(problem: Problem, infinite: bool = False) -> float:

@@ -19,7 +19,7 @@ from ...compiled import kernel, leaf
 from ...errors import PormabError
 from ...model.luck import shuffle
 from ...model.problem import Problem
-from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
+from ...model.tables import ACTIONS, BUDGET_TOLERANCE, Tables, cost_of, planning_limit
 from ...threads import over_rows
 
 # Partial solutions that step 2 may visit: with whole costs or few arms, and otherwise an arm.
@@ -107,7 +107,8 @@ def usable_budget(problem: Problem) -> float:
     """The budget, rounded down to what whole units of cost can add up to."""
     tables = problem.tables
     usable = capacity(tables) * tables.cost_unit
-    return usable if tables.cost_unit and usable < problem.budget * (1 - 1e-9) else problem.budget
+    short = usable < problem.budget * (1 - BUDGET_TOLERANCE)
+    return usable if tables.cost_unit and short else problem.budget
 
 
 @kernel

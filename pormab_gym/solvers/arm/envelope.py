@@ -60,7 +60,7 @@ def dot(vectors: Floats, row: int, beliefs: Floats, index: int) -> float:
 
 
 @kernel
-def thin(vectors: Floats, beliefs: Floats, tolerance: float, most: int) -> Ints:
+def prune(vectors: Floats, beliefs: Floats, tolerance: float, most: int) -> Ints:
     """Few rows of `vectors` that come within `tolerance` of each row's value at its own belief.
 
     The row whose belief is served worst is added next, up to `most` rows.

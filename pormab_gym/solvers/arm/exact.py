@@ -8,11 +8,14 @@ from ...errors import PormabError, check_integer, check_real
 from ...model.arm import Arm, check_arm
 from ...model.dynamics import apply_kernel
 from ..horizon import Horizon
+from ..prices import net_rewards
 from .interval import narrow
 from .solver import ArmSolver
 from .value_function import ValueFunction
 
-_MOST_ITERATIONS = 2000
+_MOST_ITERATIONS = 2000  # at an infinite horizon; `error_bound` says how far they came
+_START_POINTS = 60  # beliefs for the policies to start from
+_UNPRUNED = 50  # times `max_vectors`, in a cross-sum before it is pruned
 
 
 def exact_values(
@@ -41,9 +44,9 @@ def exact_values(
             error = span.discount * error + loss
         return ValueFunction(vectors, actions, error)
     # Any real policies will do as a start, and good ones save hundreds of iterations.
-    solver = ArmSolver(arm, span, 60)
+    solver = ArmSolver(arm, span, _START_POINTS)
     narrow(solver, np.array([price]), tol / 10)
-    solver.plan(np.array([price]), tol / span.length / 10)
+    solver.lower_side(np.array([price]), tol / span.length / 10)
     vectors = np.unique(solver.endless_plans(price).values, axis=0)
     for _ in range(_MOST_ITERATIONS):
         envelope = _Envelope(vectors)
@@ -58,7 +61,7 @@ def exact_values(
 class _Backup:
     def __init__(self, arm: Arm, discount: float, price: float, slack: float, most: int) -> None:
         self.slack, self.most = slack, most
-        self.rewards = arm.rewards - price * arm.costs[:, None]
+        self.rewards = net_rewards(arm, price)
         self.kernel = np.empty((arm.n_actions, arm.n_signals, arm.n_states, arm.n_states))
         corners = np.eye(arm.n_states)
         for action, signal, state in np.ndindex(self.kernel.shape[:3]):
@@ -74,7 +77,7 @@ class _Backup:
             for matrix in matrices:
                 projected = vectors @ matrix.T
                 kept, loss = self._prune(projected)
-                self._check(len(total) * len(kept), 50 * self.most)
+                self._check(len(total) * len(kept), _UNPRUNED * self.most)
                 total = (total[:, None] + projected[kept]).reshape(-1, len(reward))
                 kept, more = self._prune(total)
                 total, lost = total[kept], lost + loss + more

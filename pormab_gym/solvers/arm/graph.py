@@ -13,7 +13,6 @@ import numpy as np
 
 from ...arrays import Floats, Indices, Ints
 from ...compiled import kernel, leaf
-from ...errors import PormabError
 from ...model.arm import Arm
 from ...model.dynamics import update_belief
 from ...model.luck import branch
@@ -23,7 +22,6 @@ from ...model.tables import Tables
 _GRAIN = 2.0**-46
 # Smaller numbers than this have rounding errors that no longer shrink with them.
 _UNDERFLOW = 1e-300
-_HIGHEST_PRICE = 1e150
 
 
 class Graph(NamedTuple):
@@ -46,18 +44,6 @@ def rounding_margins(arm: Arm, steps: float) -> tuple[float, float]:
     rewards, costs = (float(np.abs(one).max()) + _UNDERFLOW for one in (arm.rewards, arm.costs))
     share = 4 * _GRAIN * arm.n_states * steps**2
     return share * rewards, share * costs
-
-
-def check_price_range(arm: Arm) -> None:
-    """A price is a reward for each unit of cost, and must be far from overflowing."""
-    cheapest = arm.costs.min(initial=np.inf, where=arm.costs > 0)
-    largest = np.abs(arm.rewards).max()
-    if largest / _HIGHEST_PRICE > cheapest:
-        raise PormabError(
-            f"{arm!r} has a reward of size {largest:g} and a cost of {cheapest:g}, and the solvers "
-            f"take a ratio of at most {_HIGHEST_PRICE:g}; give the costs and the budget in a "
-            "smaller unit"
-        )
 
 
 def is_observed(arm: Arm) -> bool:
@@ -243,7 +229,7 @@ def interpolate(graph: Graph, values: Floats, out: Floats) -> None:
 
 
 @leaf
-def backup(graph: Graph, future: Floats, discount: float, node: int, action: int) -> float:
+def action_value(graph: Graph, future: Floats, discount: float, node: int, action: int) -> float:
     """The reward plus the discounted expectation of `future[target]`. No price is taken off."""
     total = 0.0
     for signal in range(graph.chances.shape[2]):

@@ -9,9 +9,12 @@ from ...arrays import Floats
 from ...errors import check_integer, check_real
 from ...model.arm import Arm, check_arm
 from ..horizon import Horizon
-from .solver import ArmSolver, default_points
+from .growth import default_points
+from .solver import ArmSolver
 
-MOST_ROUNDS = 200
+MOST_ROUNDS = 200  # a guard; graphs grow by half in each, so they are full long before
+# A round's solves are this many times as accurate as the wanted width, or at first the present one.
+_FINAL_ACCURACY, _EARLY_ACCURACY = 8, 20
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ def arm_value(
     """
     span = Horizon.checked(discount, horizon)
     solver = ArmSolver(check_arm(arm), span, check_points(max_points, arm))
-    prices = np.full(span.steps or 1, check_real("price", price))
+    prices = span.constant(check_real("price", price))
     return narrow(solver, prices, check_real("tol", tol, 0))
 
 
@@ -56,11 +59,12 @@ def narrow(solver: ArmSolver, prices: Floats, tol: float) -> Interval:
     """Refine `solver` at fixed prices until the two sides are within `tol`, or work runs out."""
     margin = solver.margin(prices)
     low, high = -math.inf, math.inf
-    width = float(np.ptp(solver.arm.rewards)) * 0.1
-    finest = max(tol, margin) / 8
+    width = float(np.ptp(solver.arm.rewards)) * 0.1  # a first guess
+    finest = max(tol, margin) / _FINAL_ACCURACY
     for _ in range(MOST_ROUNDS):
-        accuracy = finest if solver.exact or solver.room <= 0 else max(finest, width / 20)
-        high = min(high, solver.ceiling(prices, accuracy).value + margin)
+        final = solver.exact or solver.room <= 0
+        accuracy = finest if final else max(finest, width / _EARLY_ACCURACY)
+        high = min(high, solver.upper_side(prices, accuracy).value + margin)
         low = max(low, solver.assess(prices, accuracy).value - margin)
         width = high - low
         if width <= tol:

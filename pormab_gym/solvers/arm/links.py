@@ -1,4 +1,4 @@
-"""Choosing a belief graph's links and its next nodes. Any choice keeps the bound valid."""
+"""Choosing a belief graph's links. Any choice keeps the bound valid."""
 
 import numpy as np
 
@@ -6,7 +6,8 @@ from ...arrays import Floats, Indices, Ints
 from ...compiled import kernel, leaf, routine
 from .graph import Graph, linked_value
 
-MOST_PIVOTS = 30
+MOST_PIVOTS = 30  # for one target; a mixture that is not the best is still valid
+_LEAST_PIVOT = 1e-9  # a smaller one would magnify rounding errors too much
 
 
 @kernel
@@ -132,7 +133,7 @@ def _simplex(
             for column in range(size):
                 total += inverse[row, column] * columns[support[column], entering]
             direction[row] = total
-            if total > 1e-9 and mixture[row] < step * total:
+            if total > _LEAST_PIVOT and mixture[row] < step * total:
                 leaving, step = row, mixture[row] / total
         if leaving < 0:
             break
@@ -167,47 +168,3 @@ def _lowest_under(columns: Floats, heights: Floats, plane: Floats, reduced: Floa
         if bits[node] == top:
             return node
     return 0
-
-
-@kernel
-def spreads(graph: Graph) -> Floats:
-    """`[target]`: the mean squared distance to the nodes that it is linked to."""
-    out = np.zeros(len(graph.beliefs))
-    for target in range(len(out)):
-        for link in range(graph.degrees[target]):
-            node = graph.nodes[graph.links[target, link]]
-            out[target] += graph.weights[target, link] * _distance(graph.beliefs, target, node)
-    return out
-
-
-@leaf
-def _distance(beliefs: Floats, one: int, other: int) -> float:
-    total = 0.0
-    for state in range(beliefs.shape[1]):
-        total += (beliefs[one, state] - beliefs[other, state]) ** 2
-    return total
-
-
-def pick_targets(graph: Graph, scores: Floats, most: int) -> Ints:
-    """Up to `most` targets to turn into nodes: those of high score, but not close together."""
-    scores = np.where(graph.degrees > 1, scores, 0.0)
-    ranked = np.argsort(-scores, kind="stable")[: 6 * most]
-    ranked = ranked[scores[ranked] > 1e-4 * scores.max()]
-    return _pick_apart(graph.beliefs, ranked, scores[ranked], spreads(graph)[ranked], most)
-
-
-@kernel
-def _pick_apart(beliefs: Floats, targets: Ints, scores: Floats, spread: Floats, most: int) -> Ints:
-    picked = np.empty(min(most, len(targets)), np.int64)
-    left, best, count = scores.copy(), 0, 0
-    while count < len(picked) and left[best] > 1e-4 * scores[0]:
-        chosen = picked[count] = targets[best]
-        count += 1
-        for index in range(len(targets)):
-            # A target gains less from becoming a node once a neighbour has.
-            share = np.sqrt(_distance(beliefs, targets[index], chosen) / (spread[index] + 1e-300))
-            left[index] = min(left[index], scores[index] * share)
-        for index in range(len(targets)):
-            if left[index] > left[best]:
-                best = index
-    return picked[:count]

@@ -15,9 +15,11 @@ from ...compiled import kernel, leaf
 from ...model.dynamics import expect_next
 from ...model.tables import REWARDS, Tables
 from .envelope import best_vectors, dot
-from .graph import Graph, arrivals, backup, copy_rows, interpolate
+from .graph import Graph, action_value, arrivals, copy_rows, interpolate
 
 NO_STEPS = np.empty((0, 0, 0))  # an occupancy for which no errors are collected
+_LEAST_REPEATS = 8  # sweeps between two searches, which are the dear part
+_REPEATS_A_STEP = 0.2  # more of them for each discounted step, since values converge more slowly
 
 
 class Plans(NamedTuple):
@@ -64,14 +66,16 @@ def choose_best(graph: Graph, plans: Plans) -> None:
 def _best_action(graph: Graph, plans: Plans, price: float, discount: float, node: int) -> int:
     best, chosen = -np.inf, 0
     for action in range(len(graph.costs)):
-        value = backup(graph, plans.future, discount, node, action) - price * graph.costs[action]
+        value = (
+            action_value(graph, plans.future, discount, node, action) - price * graph.costs[action]
+        )
         if value > best:
             best, chosen = value, action
     return chosen
 
 
 @leaf
-def _extend(
+def _backup(
     tables: Tables,
     graph: Graph,
     plans: Plans,
@@ -119,7 +123,7 @@ def search_period(graph: Graph) -> int:
 
 
 @kernel
-def lengthen(
+def backups(
     tables: Tables,
     graph: Graph,
     plans: Plans,
@@ -146,7 +150,7 @@ def lengthen(
             add_errors(graph, plans, occupancy[step], errors)
         for node in range(len(values)):
             action = plans.actions[node] = _best_action(graph, plans, prices[step], discount, node)
-            _extend(tables, graph, plans, node, action, prices[step], discount, rows, work)
+            _backup(tables, graph, plans, node, action, prices[step], discount, rows, work)
             copy_rows(work, values[node:], 1)
             if len(spends):
                 copy_rows(work[1:], spends[node:], 1)
@@ -155,7 +159,7 @@ def lengthen(
 
 
 @kernel
-def improve(
+def endless_backups(
     tables: Tables,
     graph: Graph,
     plans: Plans,
@@ -174,12 +178,14 @@ def improve(
         searching = repeats == 0
         if searching:
             choose_best(graph, plans)
-            repeats = 8 + 2 * search_period(graph) + int(0.2 / (1 - discount))
+            repeats = (
+                _LEAST_REPEATS + 2 * search_period(graph) + int(_REPEATS_A_STEP / (1 - discount))
+            )
         gain = 0.0
         for node in range(len(actions) - 1, -1, -1):  # later nodes mostly lie deeper
             if searching:
                 actions[node] = _best_action(graph, plans, price, discount, node)
-            _extend(tables, graph, plans, node, actions[node], price, discount, rows, work)
+            _backup(tables, graph, plans, node, actions[node], price, discount, rows, work)
             target = graph.nodes[node]
             rise = dot(work, 0, graph.beliefs, target) - dot(
                 plans.values, node, graph.beliefs, target
@@ -204,6 +210,6 @@ def action_vectors(tables: Tables, graph: Graph, plans: Plans, discount: float) 
     rows, work = np.empty(signals, np.uint32), np.empty((3, states))
     for action in range(actions):
         for node in range(nodes):
-            _extend(tables, graph, plans, node, action, 0.0, discount, rows, work)
+            _backup(tables, graph, plans, node, action, 0.0, discount, rows, work)
             copy_rows(work, values[action, node:], 1)
     return values

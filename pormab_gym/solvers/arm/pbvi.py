@@ -8,12 +8,17 @@ from ...arrays import Floats
 from ...errors import check_choice, check_integer, check_real, ignored
 from ...model.arm import Arm, check_arm
 from ..horizon import Horizon
+from ..prices import net_rewards
 from . import lower
+from .beliefs import belief_grid, check_beliefs, grid_resolution
 from .graph import Graph, with_nodes
-from .solver import ArmSolver, cover
-from .value_function import ValueFunction, belief_grid, check_beliefs, grid_resolution
+from .growth import cover
+from .solver import ArmSolver
+from .value_function import ValueFunction
 
 _POINTS, _TOL = 100, 1e-6
+_MOST_SWEEPS = 100_000  # `error_bound` covers what is left after them
+_DENSITY_POINTS = 5000  # in the grid on which the beliefs' density is measured
 
 
 def pbvi(
@@ -55,14 +60,14 @@ def pbvi(
     if span.steps is None:
         plans = solver.fork(graph).endless_plans(price)
         tolerance = check_real("tol", tol, 0) * (1 - span.discount)
-        lower.improve(tables, graph, plans, price, span.discount, tolerance, 100_000)
+        lower.endless_backups(tables, graph, plans, price, span.discount, tolerance, _MOST_SWEEPS)
         vectors = lower.action_vectors(tables, graph, plans, span.discount)
         backed_up = ((vectors * nodes).sum(axis=2) - price * arm.costs[:, None]).max(axis=0)
         residual = max(float((backed_up - plans.future[graph.nodes]).max()), 0.0)
     else:
-        plans, prices = lower.empty_plans(graph, spends=False), np.full(span.steps, price)
-        lower.lengthen(tables, graph, plans, prices, span.discount, 1, lower.NO_STEPS, plans.future)
-    rewards = float(np.ptp(arm.rewards - price * arm.costs[:, None]))
+        plans, prices = lower.empty_plans(graph, spends=False), span.constant(price)
+        lower.backups(tables, graph, plans, prices, span.discount, 1, lower.NO_STEPS, plans.future)
+    rewards = float(np.ptp(net_rewards(arm, price)))
     error = (rewards * _density(nodes) * span.length + residual) * span.length
     vectors, rows = np.unique(plans.values, axis=0, return_index=True)
     return ValueFunction(vectors, plans.actions[rows].astype(np.int64), error)
@@ -89,7 +94,7 @@ def _density(beliefs: Floats) -> float:
     point is measured.
     """
     states = beliefs.shape[1]
-    resolution = grid_resolution(states, 5000)
+    resolution = grid_resolution(states, _DENSITY_POINTS)
     radius = 2 * (states // 2) * ((states + 1) // 2) / (states * resolution)
     distances, _ = KDTree(beliefs).query(belief_grid(states, resolution), p=1)
     return float(min(np.max(distances) + radius, 2 * (1 - 1 / states)))

@@ -1,22 +1,21 @@
 """Both sides of one arm's value, on a belief graph that grows where they disagree."""
 
 import copy
-import math
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Floats
 from ...model.arm import Arm
 from ..horizon import Horizon, repeated_value
 from . import lower, upper
 from .graph import Graph, arrivals, interpolate, is_exact, new_graph, rounding_margins, with_nodes
-from .links import MOST_PIVOTS, pick_targets, relink, spreads
+from .growth import FIRST_POINTS, cover, pick_targets, spreads, squared_lengths
+from .links import relink
 
-FIRST_POINTS = 24  # beside the corners, before any value is known
-MOST_POINTS = 3000
-_COARSE_POINTS = 160
-_LINK_WORK = 1.5e10  # multiplications in linking all targets of all arm types once
+_COARSE_POINTS = 160  # the most that planners take over: plans need far fewer nodes than proofs
+_ROUGHEST_OCCUPANCY = 1e-3  # relative; the price search steers by the spend that it gives
+_NEARNESS = 1e-4  # its weight in the links' heights: enough to break ties, and no more
 
 
 class Outcome(NamedTuple):
@@ -25,44 +24,6 @@ class Outcome(NamedTuple):
     value: float  # net of the prices
     reward: float
     spend: Floats  # [step], or one total
-
-
-def default_points(arm: Arm, arm_types: int = 1) -> int:
-    """The most nodes, beside the corners, for which the work stays within seconds."""
-    pivots = min(2 * arm.n_states, MOST_PIVOTS)
-    pair_cost = arm.n_actions * arm.n_signals * arm.n_states * pivots * arm_types
-    affordable = min(math.sqrt(_LINK_WORK / pair_cost), _LINK_WORK / (3 * pair_cost * arm.n_states))
-    return max(FIRST_POINTS + 8, min(MOST_POINTS, 100_000 // arm_types, int(affordable)))
-
-
-def cover(arm: Arm, graph: Graph, roots: Ints, points: int) -> Graph:
-    """Grow to `points` nodes beside the corners, spread over where random actions lead."""
-    size = arm.n_states + points
-    graph = graph._replace(
-        links=graph.links.copy(), weights=graph.weights.copy(), degrees=graph.degrees.copy()
-    )
-    while not is_exact(graph):
-        relink(graph, _squares(graph), np.flatnonzero(graph.degrees > 1))
-        nodes, actions = graph.rewards.shape
-        if nodes >= size:
-            break
-        start = np.bincount(roots, minlength=nodes) / len(roots)
-        start[: arm.n_states] += 0.2 / arm.n_states
-        occupancy = upper.occupy(graph, start, np.full((nodes, actions), 1 / actions), 0.9, 0.05)
-        arrived = np.empty(len(graph.beliefs))
-        # A policy that rests or repeats an action goes where a random one rarely does.
-        arrivals(graph, np.sqrt(occupancy + 1e-6), arrived)
-        picked = pick_targets(graph, arrived * spreads(graph), min(size - nodes, 8 + nodes // 2))
-        if len(picked) == 0:
-            break
-        graph, _ = with_nodes(arm, graph, graph.beliefs[picked])
-    return graph
-
-
-def _squares(graph: Graph) -> Floats:
-    """As heights, squared lengths link each target to its nearest nodes (a Delaunay cell)."""
-    squares: Floats = np.square(graph.beliefs[graph.nodes]).sum(axis=1)
-    return squares
 
 
 class ArmSolver:
@@ -85,7 +46,7 @@ class ArmSolver:
     def _set_graph(self, graph: Graph) -> None:
         self.graph, self.exact = graph, is_exact(graph)
         if len(graph.nodes) <= self.arm.n_states + len(self.roots) + _COARSE_POINTS:
-            self.coarse = graph  # the last small graph: plans need far fewer nodes than proofs
+            self.coarse = graph  # the last small graph
         self.start = np.bincount(self.roots, minlength=len(graph.nodes)) / len(self.roots)
         self._heights = np.zeros(len(graph.nodes))
         self.forget_errors()
@@ -104,7 +65,7 @@ class ArmSolver:
         free, priced = rounding_margins(self.arm, self.horizon.length)
         return free + priced * float(np.abs(prices).max())
 
-    def ceiling(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
+    def upper_side(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
         """The graph's best policy. At temperature 0, its `value` is at least the arm's."""
         return self._relax(prices, accuracy, temperature)[0]
 
@@ -115,23 +76,30 @@ class ArmSolver:
         graph, discount = self.graph, self.horizon.discount
         start = self.start if start is None else start
         if self.horizon.steps is None:
-            policy, self._excess = upper.settle(graph, self._values, prices[0], discount, accuracy)
+            policy, self._excess = upper.value_iteration(
+                graph, self._values, prices[0], discount, accuracy
+            )
+            # Net values can be near 0. The margin is about 1e-11 of what they are made of.
             share = accuracy / (np.abs(self._values).max() + self.margin(prices) * 1e11 + 1e-300)
             values = self._values[None]
-            occupancy = upper.occupy(graph, start, policy, discount, min(share, 1e-3))[None]
+            occupancy = upper.stationary_occupancy(
+                graph, start, policy, discount, min(share, _ROUGHEST_OCCUPANCY)
+            )[None]
             reward = float((occupancy * graph.rewards).sum())
             spend = (occupancy @ graph.costs).sum(axis=1)
         else:
-            values, occupancy = upper.backward(graph, prices, discount, temperature)
-            reward, spend = upper.forward(graph, start, occupancy, discount)
+            values, occupancy = upper.backward_induction(graph, prices, discount, temperature)
+            reward, spend = upper.occupancy_by_step(graph, start, occupancy, discount)
         return Outcome(float(start @ values[0]), reward, spend), values, occupancy
 
-    def _exact_floor(self, prices: Floats, accuracy: float) -> Outcome:
+    def _exact_lower_side(self, prices: Floats, accuracy: float) -> Outcome:
         graph, discount = self.graph, self.horizon.discount
         if self.horizon.steps is not None:
-            outcome = self.ceiling(prices, accuracy)
+            outcome = self.upper_side(prices, accuracy)
             return outcome._replace(spend=outcome.spend.sum(keepdims=True))
-        policy, self._excess = upper.settle(graph, self._values, prices[0], discount, accuracy)
+        policy, self._excess = upper.value_iteration(
+            graph, self._values, prices[0], discount, accuracy
+        )
         chosen = np.arange(len(policy)), policy.argmax(axis=1)
         moves = np.zeros((len(policy), len(policy)))
         following = graph.links[graph.successors[chosen], 0]
@@ -142,25 +110,25 @@ class ArmSolver:
         reward, spend = visits @ graph.rewards[chosen], visits @ graph.costs[chosen[1]]
         return Outcome(float(reward - prices[0] * spend), float(reward), np.array([spend]))
 
-    def plan(
+    def lower_side(
         self,
         prices: Floats,
         accuracy: float,
         occupancy: Floats = lower.NO_STEPS,
-        most_sweeps: int = 20_000,
+        most_sweeps: int = upper.MOST_SWEEPS,
     ) -> Outcome:
         """A real policy, so its `value` is at most the arm's. `spend` is one total."""
         graph, tables, discount = self.graph, self.arm.tables, self.horizon.discount
         if self.horizon.steps is None:
             plans = self.endless_plans(prices[0])
             tolerance = accuracy * (1 - discount)
-            lower.improve(tables, graph, plans, prices[0], discount, tolerance, most_sweeps)
+            lower.endless_backups(tables, graph, plans, prices[0], discount, tolerance, most_sweeps)
             if len(occupancy):
                 lower.add_errors(graph, plans, occupancy[0], self._errors)
         else:
             plans = lower.empty_plans(graph, spends=True)
             period = lower.search_period(graph)
-            lower.lengthen(tables, graph, plans, prices, discount, period, occupancy, self._errors)
+            lower.backups(tables, graph, plans, prices, discount, period, occupancy, self._errors)
             lower.choose_best(graph, plans)
         targets = graph.nodes[self.roots]
         value = float(plans.future[targets].mean())
@@ -189,12 +157,12 @@ class ArmSolver:
         return known
 
     def assess(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
-        """Like `plan`, and also notes where the graph overstates, for `refine`."""
+        """Like `lower_side`, and also notes where the graph overstates, for `refine`."""
         if self.exact:
-            return self._exact_floor(prices, accuracy)
+            return self._exact_lower_side(prices, accuracy)
         _, values, occupancy = self._relax(prices, accuracy, temperature)
         self._heights, self._assessed = self._heights_of(values), (prices, accuracy, temperature)
-        return self.plan(prices, accuracy, occupancy)
+        return self.lower_side(prices, accuracy, occupancy)
 
     def assess_spread(self, at: tuple[Floats, float]) -> None:
         """For `refine`, count distance from the nodes as the error, at (prices, temperature)."""
@@ -207,7 +175,7 @@ class ArmSolver:
         weights = self.horizon.weights
         heights: Floats = np.einsum("t,tn->n", weights / weights.sum(), values[: len(weights)])
         heights -= heights.min()
-        heights += 1e-4 * (heights.max() or 1) * _squares(self.graph)
+        heights += _NEARNESS * (heights.max() or 1) * squared_lengths(self.graph)
         return heights
 
     def root_bounds(self, prices: Floats) -> tuple[Floats, Floats]:
@@ -233,7 +201,7 @@ class ArmSolver:
         self.forget_errors()
         if not wanted or self.room <= 0 or not errors.any():
             return False
-        picked = pick_targets(graph, errors, min(self.room, 8 + len(graph.nodes) // 2))
+        picked = pick_targets(graph, errors, self.room)
         if len(picked) == 0:
             return False
 

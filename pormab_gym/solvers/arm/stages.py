@@ -6,9 +6,9 @@ from ...arrays import Floats, Ints
 from ...compiled import kernel
 from ...model.arm import Arm
 from ...model.tables import Tables
-from .envelope import best_vectors, dot, thin
+from .envelope import best_vectors, dot, prune
 from .graph import Graph, copy_rows, node_beliefs
-from .lower import Plans, action_vectors, empty_plans, lengthen, search_period
+from .lower import Plans, action_vectors, backups, empty_plans, search_period
 
 _MOST_VECTORS = 48  # in one set, beside one a state: it caps the time of a look-up
 _CHECK_PERIOD = 8  # backups between looks at whether the values have converged
@@ -62,7 +62,7 @@ def _backward(
             for node in range(nodes):
                 before[node] = dot(plans.values, node, beliefs, node)
             period = 0 if chosen and more == 1 else search_period(graph)
-            lengthen(
+            backups(
                 tables, graph, plans, prices[end - more : end], discount, period, nothing, before
             )
             steps, chosen, least, most = steps + more, False, np.inf, -np.inf
@@ -77,7 +77,7 @@ def _backward(
             found = action_vectors(tables, graph, plans, discount)
         for action in range(len(found)):
             vectors = found[action]
-            rows = thin(vectors, beliefs, tolerance + 1e-13 * abs(vectors[0, 0]), limit)
+            rows = prune(vectors, beliefs, tolerance + 1e-13 * abs(vectors[0, 0]), limit)
             sets.append(np.empty((len(rows), states)))
             for index, row in enumerate(rows):
                 copy_rows(vectors[row:], sets[-1][index:], 1)

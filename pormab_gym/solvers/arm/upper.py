@@ -4,9 +4,12 @@ import numpy as np
 
 from ...arrays import Floats
 from ...compiled import kernel, leaf
-from .graph import Graph, arrivals, backup, interpolate
+from .graph import Graph, action_value, arrivals, interpolate
 
-MOST_SWEEPS = 20_000
+MOST_SWEEPS = 20_000  # at an infinite horizon; the bounds hold wherever the sweeps stop
+SOFTMAX_REACH = (
+    25  # temperatures behind the best, beyond which a weight is under 1e-10 and left out
+)
 
 
 @leaf
@@ -29,7 +32,9 @@ def sweep(
     for node in range(len(values)):
         best, chosen = -np.inf, 0
         for action in range(actions):
-            value = backup(graph, future, discount, node, action) - price * graph.costs[action]
+            value = (
+                action_value(graph, future, discount, node, action) - price * graph.costs[action]
+            )
             policy[node, action] = value
             if value > best:
                 best, chosen = value, action
@@ -37,7 +42,7 @@ def sweep(
         for action in range(actions):
             behind = best - policy[node, action]
             policy[node, action] = action == chosen
-            if action != chosen and behind < 25 * temperature:
+            if action != chosen and behind < SOFTMAX_REACH * temperature:
                 policy[node, action] = np.exp(-behind / temperature)
                 total += policy[node, action]
         if total > 1:
@@ -48,7 +53,7 @@ def sweep(
 
 
 @kernel
-def backward(
+def backward_induction(
     graph: Graph, prices: Floats, discount: float, temperature: float
 ) -> tuple[Floats, Floats]:
     """`values[step + 1, node]` and `policy[step, node, action]` for `prices[step]`."""
@@ -68,7 +73,7 @@ def action_scores(graph: Graph, following: Floats, discount: float, scores: Floa
     interpolate(graph, following, future)
     for node in range(len(scores)):
         for action in range(len(graph.costs)):
-            scores[node, action] = backup(graph, future, discount, node, action)
+            scores[node, action] = action_value(graph, future, discount, node, action)
 
 
 @leaf
@@ -85,7 +90,9 @@ def _flow(graph: Graph, occupancy: Floats, scale: float, mass: Floats, arrived: 
 
 
 @kernel
-def forward(graph: Graph, start: Floats, policy: Floats, discount: float) -> tuple[float, Floats]:
+def occupancy_by_step(
+    graph: Graph, start: Floats, policy: Floats, discount: float
+) -> tuple[float, Floats]:
     """Turn `policy[step, node, action]` into discounted occupancies, in place.
 
     Returns the discounted reward, and the discounted spend of each step.
@@ -106,7 +113,7 @@ def forward(graph: Graph, start: Floats, policy: Floats, discount: float) -> tup
 
 
 @kernel
-def settle(
+def value_iteration(
     graph: Graph, values: Floats, price: float, discount: float, tolerance: float
 ) -> tuple[Floats, float]:
     """Infinite-horizon value iteration from `values`, which end up above the MDP's.
@@ -132,7 +139,9 @@ def settle(
 
 
 @kernel
-def occupy(graph: Graph, start: Floats, policy: Floats, discount: float, accuracy: float) -> Floats:
+def stationary_occupancy(
+    graph: Graph, start: Floats, policy: Floats, discount: float, accuracy: float
+) -> Floats:
     """A stationary policy's discounted `occupancy[node, action]`, to a relative `accuracy`."""
     nodes, actions = policy.shape
     occupancy, now = np.zeros((nodes, actions)), np.empty((nodes, actions))

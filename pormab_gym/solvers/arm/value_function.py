@@ -1,14 +1,12 @@
-"""An arm's value as a set of alpha vectors, and sets of beliefs to look at it on."""
+"""An arm's value as a set of alpha vectors."""
 
-import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Ints
-from ...model import checks
+from .beliefs import check_beliefs
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +36,3 @@ class ValueFunction:
     def _products(self, beliefs: ArrayLike) -> Floats:
         products = check_beliefs(beliefs, self.vectors.shape[1]) @ self.vectors.T
         return products[0] if np.ndim(beliefs) == 1 else products
-
-
-def check_beliefs(beliefs: ArrayLike, states: int) -> Floats:
-    """`[belief, state]`, from that or from one belief."""
-    single = np.ndim(beliefs if isinstance(beliefs, np.ndarray) else np.array(beliefs, object)) == 1
-    axes: list[checks.Axis] = [("belief", None, None), ("state", states, None)]
-    return np.atleast_2d(checks.probabilities("beliefs", beliefs, axes[single:]))
-
-
-def grid_resolution(states: int, points: int) -> int:
-    """The finest regular grid on the simplex with at most `points` points, or the corners."""
-    resolution = 1
-    while states > 1 and math.comb(resolution + states, states - 1) <= points:
-        resolution += 1
-    return resolution
-
-
-def belief_grid(states: int, resolution: int) -> Floats:
-    """All beliefs whose entries are multiples of `1 / resolution`."""
-    places = resolution + states - 1  # in a row of stars, with a bar between two states
-    bars = np.array(list(itertools.combinations(range(places), states - 1)))[::-1]
-    return (np.diff(bars, prepend=-1, append=places) - 1.0) / resolution

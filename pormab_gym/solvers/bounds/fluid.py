@@ -20,14 +20,18 @@ from ..arm.envelope import best_vectors
 from ..arm.graph import nearest_node_vectors
 from ..arm.solver import ArmSolver
 from ..arm.stages import sets_by_stage
-from ..arm.upper import action_scores, backward
+from ..arm.upper import SOFTMAX_REACH, action_scores, backward_induction
 from .relaxation import Relaxation
+
+_STEP_SHARE = 0.1  # about what one step of all groups costs, in passes over the graphs
+_MOST_REACHES, _REACH_GROWTH = 30, 4  # to enclose the clearing price: 18 orders of magnitude
+_PRICE_ACCURACY = 1e-7  # in temperatures, and so about the share of the spend that it leaves wrong
 
 # Fills scores[group, action] for a solver, a step and mass[group, state].
 Scorer = Callable[[ArmSolver, int, Floats, Floats], None]
 
 
-def repriced_value(
+def value_at_clearing_prices(
     relaxation: Relaxation, prices: Floats, temperature: float, tolerance: float
 ) -> float:
     """Act on point-based values at each group's own belief, at a price that meets the budget.
@@ -43,23 +47,25 @@ def repriced_value(
     def score(solver: ArmSolver, step: int, mass: Floats, scores: Floats) -> None:
         _score(solver.arm.tables, sets[solver][-1 - step][0], discount, mass, scores)
 
-    return _follow(relaxation, prices, temperature, score, reprice=True)
+    return _follow(relaxation, prices, temperature, score, clear=True)
 
 
-def open_loop_value(relaxation: Relaxation, prices: Floats, temperature: float) -> float:
-    """Act as the graphs' own softmax policy does. This is better where repricing is unstable."""
+def value_at_planned_prices(relaxation: Relaxation, prices: Floats, temperature: float) -> float:
+    """Act as the graphs' own softmax policy does. This is better where clearing is unstable."""
     discount = relaxation.horizon.discount
-    found = relaxation.each(lambda solver: backward(solver.graph, prices, discount, temperature)[0])
+    found = relaxation.each(
+        lambda solver: backward_induction(solver.graph, prices, discount, temperature)[0]
+    )
     values = dict(zip(relaxation.solvers, found, strict=True))
 
     def score(solver: ArmSolver, step: int, mass: Floats, scores: Floats) -> None:
         action_scores(solver.graph, values[solver][step + 1], discount, scores)
 
-    return _follow(relaxation, prices, temperature, score, reprice=False)
+    return _follow(relaxation, prices, temperature, score, clear=False)
 
 
 def _follow(
-    relaxation: Relaxation, prices: Floats, temperature: float, scorer: Scorer, reprice: bool
+    relaxation: Relaxation, prices: Floats, temperature: float, scorer: Scorer, clear: bool
 ) -> float:
     solvers = relaxation.solvers
     ends = np.cumsum([len(solver.graph.nodes) for solver in solvers])
@@ -81,10 +87,10 @@ def _follow(
         return _move(solver.arm.tables, centres[solver], policy[rows[solver]], mass[rows[solver]])
 
     for step, price in enumerate(prices):
-        relaxation.each(score, share=0.1)
+        relaxation.each(score, share=_STEP_SHARE)
         arms, budget = mass.sum(axis=1), relaxation.budget
-        policy = _affordable(scores, costs, arms, budget, price, temperature, reprice)
-        total += relaxation.horizon.discount**step * sum(relaxation.each(move, share=0.1))
+        policy = _affordable(scores, costs, arms, budget, price, temperature, clear)
+        total += relaxation.horizon.discount**step * sum(relaxation.each(move, share=_STEP_SHARE))
     return total
 
 
@@ -95,7 +101,7 @@ def _affordable(
     budget: float,
     price: float,
     temperature: float,
-    reprice: bool,
+    clear: bool,
 ) -> Floats:
     """`policy[node, action]` under which `arms[node]` spend at most `budget` on average."""
     policy = np.zeros(scores.shape)
@@ -104,13 +110,14 @@ def _affordable(
         return _softmax(scores, costs, arms, price, temperature, policy) - budget
 
     over = excess(price)
-    if reprice and over != 0 and costs.any():
+    if clear and over != 0 and costs.any():
         reach = np.sign(over) * temperature / costs.max()
         near = far = price
-        for _ in range(30):
-            near, far, reach = far, max(far + reach, 0.0), 4 * reach
+        for _ in range(_MOST_REACHES):
+            near, far, reach = far, max(far + reach, 0.0), _REACH_GROWTH * reach
             if excess(far) * np.sign(over) <= 0:
-                far = brentq(excess, near, far, xtol=1e-7 * temperature / costs.max(), disp=False)
+                close = _PRICE_ACCURACY * temperature / costs.max()
+                far = brentq(excess, near, far, xtol=close, disp=False)
                 break
             if far == 0:
                 break
@@ -135,7 +142,7 @@ def _softmax(
                 best = max(best, scores[node, action] - price * costs[node, action])
             for action in range(actions):
                 behind = (best - (scores[node, action] - price * costs[node, action])) / temperature
-                policy[node, action] = np.exp(-behind) if behind < 25 else 0.0
+                policy[node, action] = np.exp(-behind) if behind < SOFTMAX_REACH else 0.0
                 total += policy[node, action]
             for action in range(actions):
                 policy[node, action] /= total

@@ -13,16 +13,19 @@ from ...compiled import kernel, routine
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
 from ...threads import over_rows
-from ..arm.graph import check_price_range
 from ..arm.solver import Outcome
 from ..arm.upper import MOST_SWEEPS
 from ..horizon import Horizon, passive_value
-from .one_price import Lines, descend
-from .relaxation import Margin
+from ..prices import check_price_range
+from .one_price import Lines, cutting_planes
+from .relaxation import Bound, Margin
+
+# Each arm is solved this many times as finely as `tol`, and the price gets this share of it.
+_FINER, _SEARCH = 10, 0.8
 
 
-def observed_bound(problem: Problem, tol: float) -> tuple[float, float, float]:
-    """The lower side, the upper side and the price, aiming at a width of `tol` an arm."""
+def observed_bound(problem: Problem, tol: float) -> Bound:
+    """Aims at a width of `tol` an arm."""
     horizon, types = Horizon.of(problem, infinite=True), problem.arm_types
     for arm in types:
         check_price_range(arm)
@@ -31,17 +34,18 @@ def observed_bound(problem: Problem, tol: float) -> tuple[float, float, float]:
     found = np.empty((len(types), 3))
 
     def evaluate(price: float) -> Outcome:
-        run = functools.partial(_solve, problem.tables, price, horizon.discount, tol / 10)
+        run = functools.partial(_solve, problem.tables, price, horizon.discount, tol / _FINER)
         work = carried.size * carried.shape[2] / 2
         over_rows(run, np.arange(len(types)), carried, found, work=work)
         value, reward, spend = (counts[:, None] * found).sum(axis=0)
         return Outcome(value, reward, np.array([spend]))
 
     lines = Lines(passive_value(problem, infinite=True), problem.budget * horizon.length)
-    price, upper = descend(evaluate, lines, [0.0], lambda _: 0.8 * tol * problem.n_arms)
+    price, upper = cutting_planes(evaluate, lines, [0.0], lambda _: _SEARCH * tol * problem.n_arms)
     lowest, lower = lines.lowest()
     margin = Margin.of(problem, problem.budget, horizon)
-    return lower - margin(lowest), float(upper) + margin(price), price
+    lower, upper = lower - margin(lowest), float(upper) + margin(price)
+    return Bound(lower, upper, np.array([price]), upper - lower <= tol * problem.n_arms)
 
 
 @kernel

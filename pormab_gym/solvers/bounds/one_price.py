@@ -6,6 +6,7 @@ the lines of *real* policies is the value of a mixture of two that keeps the bud
 the lower side.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 
@@ -13,9 +14,19 @@ import numpy as np
 
 from ..arm.interval import MOST_ROUNDS
 from ..arm.solver import ArmSolver, Outcome
-from .relaxation import MANY_TYPES, Relaxation, Solution, Tolerance
+from .relaxation import MANY_TYPES, Relaxation, Tolerance
 
-_MOST_CUTS = 80
+_MOST_CUTS = 80  # on the graphs; a guard, since a dozen usually do
+_REAL_CUTS, _REAL_CUTS_OF_MANY = (
+    12,
+    4,
+)  # on real policies, each of which costs a full set of backups
+# A round searches this many times as finely as the wanted width, or as the graphs' present gap.
+_FINER_THAN_WIDTH, _FINER_THAN_GAP = 10, 30
+_ROUGHEST = 1e-3  # of the gain: the price must be near enough to show where the graphs should grow
+_FIRST_LOOK = 1e-4  # of the rewards' range: the accuracy of the solve that sets the scale
+_AROUND_LAST = (0.97, 1.02)  # two prices that usually enclose the best after the graphs have grown
+_AROUND_KINK = (0.99, 1.01)  # there two policies are mixed, and both sides' errors count
 
 
 class Lines:
@@ -41,7 +52,7 @@ class Lines:
         return price, float((rewards + price * slopes)[~falling].max())
 
 
-def descend(
+def cutting_planes(
     evaluate: Callable[[float], Outcome],
     lines: Lines,
     first: Iterable[float],
@@ -60,99 +71,93 @@ def descend(
         lines.add(outcome.reward, float(outcome.spend.sum()))
         tried[price] = outcome.value + price * lines.allowance
         if not waiting:
-            price, floor = lines.lowest()
+            price, lowest = lines.lowest()
             best = min(tried.values())
-            if best - floor <= close(best) or price in tried:
+            if best - lowest <= close(best) or price in tried:
                 break
             waiting = [price]
     price = min(tried, key=lambda price: (tried[price], price))
     return price, tried[price]
 
 
-def solve_one_price(
-    relaxation: Relaxation, tolerance: Tolerance, known: Solution | None = None
-) -> Solution:
-    """Refine `relaxation` in place. `known` is an earlier solution to go on from."""
-    search = _Search(relaxation, tolerance, known)
+def solve_one_price(relaxation: Relaxation, tolerance: Tolerance) -> Relaxation:
+    """Tighten `relaxation` in place, from wherever it stands."""
+    search = _Search(relaxation, tolerance)
     for _ in range(MOST_ROUNDS):
-        price = search.lower_the_ceiling()
-        if search.raise_the_floor(price) or not search.refine(price):
+        price = search.tighten_upper()
+        if search.tighten_lower(price) or not search.refine(price):
             break
-    return Solution(search.lower, search.upper, np.array([search.price]), search.done, relaxation)
+    return relaxation
 
 
 class _Search:
-    def __init__(self, relaxation: Relaxation, tolerance: Tolerance, known: Solution | None):
+    def __init__(self, relaxation: Relaxation, tolerance: Tolerance):
         self.relaxation, self.tolerance = relaxation, tolerance
-        self.allowance = relaxation.budget * relaxation.horizon.length
-        self.real = Lines(relaxation.passive, self.allowance)
-        self.lower, self.upper, self.price = -math.inf, math.inf, 0.0
-        if known:
-            self.lower, self.upper, self.price = known.lower, known.upper, known.prices[0]
-        self.gap = math.inf  # between the two sides at the best price, in the last round
-        if all(solver.exact for solver in relaxation.solvers):
-            self.gap = 0.0
+        self.real = Lines(relaxation.passive, relaxation.allowance)
+        # Between the two sides at the best price, in the last round.
+        self.gap = 0.0 if all(solver.exact for solver in relaxation.solvers) else math.inf
 
     @property
     def done(self) -> bool:
-        return self.upper - self.lower <= self.relaxation.width(self.tolerance, self.upper)
+        return self.relaxation.within(self.tolerance)
 
     def close(self, upper: float) -> float:
         """How finely to search: no finer than the graphs deserve."""
-        rough = min(self.gap / 30, 1e-3 * abs(upper - self.relaxation.passive))
-        return max(self.relaxation.width(self.tolerance, upper) / 10, rough)
+        rough = min(self.gap / _FINER_THAN_GAP, _ROUGHEST * abs(upper - self.relaxation.passive))
+        return max(self.relaxation.width(self.tolerance, upper) / _FINER_THAN_WIDTH, rough)
 
     def total(self, method: Callable[..., Outcome], price: float) -> Outcome:
         relaxation = self.relaxation
-        prices = np.full(relaxation.horizon.steps or 1, price)
-        known = self.upper if math.isfinite(self.upper) else relaxation.passive
-        accuracy = self.close(known) / 2 / relaxation.counts.sum()
-        if not math.isfinite(self.upper):
-            accuracy = max(accuracy, 1e-4 * float(np.ptp(relaxation.solvers[0].arm.rewards)))
+        prices, first = relaxation.horizon.constant(price), math.isinf(relaxation.upper)
+        close = self.close(relaxation.passive if first else relaxation.upper)
+        accuracy = close / 2 / relaxation.counts.sum()
+        if first:
+            accuracy = max(accuracy, _FIRST_LOOK * float(np.ptp(relaxation.solvers[0].arm.rewards)))
         return relaxation.total(lambda solver: method(solver, prices, accuracy))
 
-    def lower_the_ceiling(self) -> float:
+    def tighten_upper(self) -> float:
         """Returns the best price for the graphs as they are."""
+        relaxation = self.relaxation
 
-        def ceiling(price: float) -> Outcome:
-            outcome = self.total(ArmSolver.ceiling, price)
-            margin = self.relaxation.margin(price)
-            upper = outcome.value + price * self.allowance + margin
-            if upper < self.upper:
-                self.upper, self.price = upper, price
+        def evaluate(price: float) -> Outcome:
+            outcome = self.total(ArmSolver.upper_side, price)
+            upper = outcome.value + price * relaxation.allowance + relaxation.margin(price)
+            if upper < relaxation.upper:
+                relaxation.upper, relaxation.prices = upper, np.array([price])
             return outcome
 
-        if not math.isfinite(self.upper):
-            ceiling(0.0)  # a first, rough look sets the scale
-        lines = Lines(self.relaxation.passive, self.allowance)
-        return descend(ceiling, lines, [0.97 * self.price, 1.02 * self.price], self.close)[0]
+        if math.isinf(relaxation.upper):
+            evaluate(0.0)
+        first = (relaxation.prices * _AROUND_LAST).tolist()
+        return cutting_planes(
+            evaluate, Lines(relaxation.passive, relaxation.allowance), first, self.close
+        )[0]
 
-    def raise_the_floor(self, price: float) -> bool:
+    def tighten_lower(self, price: float) -> bool:
         """Find the graphs' errors at `price`; if they are small, see whether that is enough."""
-        outcome = self.total(ArmSolver.assess, price)
+        relaxation, outcome = self.relaxation, self.total(ArmSolver.assess, price)
         self.real.add(outcome.reward, float(outcome.spend.sum()))
-        self.gap = self.upper - outcome.value - price * self.allowance
-        if self.gap <= self.relaxation.width(self.tolerance, self.upper):
+        self.gap = relaxation.upper - outcome.value - price * relaxation.allowance
+        if self.gap <= relaxation.width(self.tolerance):
             self.certify(price)
         return self.done
 
     def certify(self, price: float) -> None:
-        # At a kink the budget is kept by mixing two policies: both sides' errors count.
-        first = [price * 0.99, price * 1.01]
-        most = 4 if len(self.relaxation.solvers) > MANY_TYPES else 12
-        assess = lambda price: self.total(ArmSolver.assess, price)  # noqa: E731
-        descend(assess, self.real, first, self.close, most)
-        price, floor = self.real.lowest()
-        self.lower = max(self.lower, floor - self.relaxation.margin(price))
+        relaxation, assess = self.relaxation, functools.partial(self.total, ArmSolver.assess)
+        most = _REAL_CUTS_OF_MANY if len(relaxation.solvers) > MANY_TYPES else _REAL_CUTS
+        cutting_planes(assess, self.real, [price * side for side in _AROUND_KINK], self.close, most)
+        price, lower = self.real.lowest()
+        relaxation.lower = max(relaxation.lower, lower - relaxation.margin(price))
 
     def refine(self, price: float) -> bool:
         """Returns whether another round can help."""
-        if self.relaxation.refine():
+        relaxation = self.relaxation
+        if relaxation.refine():
             return True
         self.certify(price)
-        if not self.done and self.relaxation.refine():
+        if not self.done and relaxation.refine():
             return True
-        rough, self.gap = self.close(self.upper), 0.0
-        return (
-            not self.done and self.close(self.upper) < rough and self.upper - self.lower < 4 * rough
-        )
+        # The graphs are full. A finer search pays only if its roughness is much of the width.
+        rough, self.gap = self.close(relaxation.upper), 0.0
+        finer, width = self.close(relaxation.upper) < rough, relaxation.upper - relaxation.lower
+        return not self.done and finer and width < 4 * rough

@@ -21,7 +21,10 @@ from ..arm.graph import Graph, new_graph, with_nodes
 from ..cache import once_per_problem
 from ..horizon import Horizon
 
-MOST_WORK = 150_000_000  # table entries built; a visit to a built one counts a thirtieth
+MOST_WORK = 150_000_000  # table entries built
+_VISITS_AN_ENTRY = 30  # visits to a built entry take as long as building one
+_MOST_ARMS = 200  # a layer is built one arm at a time, so its work grows with their square
+_BUDGET_PRUNES = 20  # the budget rules out many joint beliefs, so a count may pass the work by this
 _MOST_BELIEFS = 50_000  # of one arm
 
 
@@ -63,7 +66,7 @@ class OptimalPolicy:
             last = self._layers[-1] if self._layers else None
             if last is None or not np.array_equal(last.beliefs, beliefs):
                 last = self._build_layer(problem, beliefs)
-            self._spend(problem, sum(rows.size for rows, _ in last.moves) / 30)
+            self._spend(problem, sum(rows.size for rows, _ in last.moves) / _VISITS_AN_ENTRY)
             self._layers.append(last)
             beliefs = last.following
         self._spend(problem, 3 * beliefs.size)
@@ -81,7 +84,7 @@ class OptimalPolicy:
 
     def _find_classes(self, problem: Problem) -> None:
         """Sets each class's graph, `_order[column]` (an arm) and `start[column]` (a belief)."""
-        if problem.n_arms > 200:
+        if problem.n_arms > _MOST_ARMS:
             raise TooLarge(problem, f"joint beliefs of {problem.n_arms:,} arms")
         members: dict[Arm, list[int]] = {}
         bare = [
@@ -99,8 +102,7 @@ class OptimalPolicy:
             joint *= math.comb(count + len(indices) - 1, len(indices))
             self._classes.append(_Class(graph, slice(len(starts), len(starts) + len(indices))))
             starts += nodes.tolist()
-        # The budget rules out many of these, so only a far larger count is refused untried.
-        if joint * problem.n_arms > 20 * self._work:
+        if joint * problem.n_arms > _BUDGET_PRUNES * self._work:
             raise TooLarge(problem, f"up to 10^{math.log10(joint):.0f} joint beliefs in a step")
         self.start = np.array(starts, dtype=np.int64)
 

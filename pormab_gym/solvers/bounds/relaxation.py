@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -10,14 +11,34 @@ from ...arrays import Floats
 from ...model.problem import Problem
 from ...model.tables import BUDGET_TOLERANCE
 from ...threads import each
-from ..arm.graph import Graph, check_price_range, rounding_margins
+from ..arm.graph import Graph, rounding_margins
 from ..arm.interval import check_points
 from ..arm.solver import ArmSolver, Outcome
 from ..horizon import Horizon, passive_value
+from ..prices import check_price_range
 
 Output = TypeVar("Output")
 
 MANY_TYPES = 300  # beyond this many arm types, the solvers save time and memory
+_ENDLESS_SWEEPS = 30  # about what a solve at an infinite horizon takes, from the one before
+_EDGES_AN_ARM_STEP = 5  # visited in the same time
+_QUICK_CALL = 10_000  # edges; such calls of a few microseconds only fight over the interpreter lock
+_WORTH_GROWING = 0.3  # a graph's error, as a share of the arms' mean
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """`lower <= the relaxation's exact value <= upper`, so no policy's value is above `upper`.
+
+    Attributes:
+        prices: the prices at which `upper` holds: `[1]`, or `[step]` for per-step prices.
+        converged: whether the width is within `tol` an arm. The interval holds either way.
+    """
+
+    lower: float
+    upper: float
+    prices: Floats
+    converged: bool
 
 
 class Tolerance(NamedTuple):
@@ -44,7 +65,10 @@ class Margin(NamedTuple):
 
 
 class Relaxation:
-    """One solver an arm type. It keeps no reference to the problem, so it can be cached on it."""
+    """One solver an arm type, and the tightest `lower`, `upper` and `prices` proven so far.
+
+    It keeps no reference to the problem, so it can be cached on it. Fork a cached one to change it.
+    """
 
     def __init__(self, problem: Problem, infinite: bool, max_points: int | None) -> None:
         self.horizon = horizon = Horizon.of(problem, infinite)
@@ -56,6 +80,7 @@ class Relaxation:
         self.dearest = float(self.counts @ [arm.costs.max() for arm in types])
         self.budget = min(problem.budget, self.dearest)
         self.margin = Margin.of(problem, self.budget, horizon)
+        self.lower, self.upper, self.prices = -np.inf, np.inf, np.zeros(1)
         self.solvers = [
             ArmSolver(arm, horizon, check_points(max_points, arm, len(types))) for arm in types
         ]
@@ -68,15 +93,26 @@ class Relaxation:
         return twin
 
     @property
+    def allowance(self) -> float:
+        """The budget of all steps, discounted."""
+        return self.budget * self.horizon.length
+
+    @property
+    def gain(self) -> float:
+        """The most that any policy adds to the passive value."""
+        return self.upper - self.passive
+
+    @property
     def size(self) -> int:
         """The edges visited in one pass over every graph."""
-        return sum(s.graph.chances.size for s in self.solvers) * (self.horizon.steps or 30)
+        sweeps = self.horizon.steps or _ENDLESS_SWEEPS
+        return sum(solver.graph.chances.size for solver in self.solvers) * sweeps
 
     def each(self, function: Callable[[ArmSolver], Output], share: float = 1.0) -> list[Output]:
         """`function` of each solver. It takes about `share` of a pass over the graph."""
-        # Calls of a few microseconds only fight over the interpreter lock.
         size = share * self.size
-        return each(function, self.solvers, size / 5 if size > 10_000 * len(self.solvers) else 0)
+        quick = size <= _QUICK_CALL * len(self.solvers)
+        return each(function, self.solvers, 0 if quick else size / _EDGES_AN_ARM_STEP)
 
     def total(self, function: Callable[[ArmSolver], Outcome]) -> Outcome:
         """The sum over all arms."""
@@ -86,9 +122,13 @@ class Relaxation:
             float((self.counts * values).sum()), float((self.counts * rewards).sum()), spend
         )
 
-    def width(self, tolerance: Tolerance, upper: float) -> float:
-        gain = max(upper - self.passive, 0.0)
+    def width(self, tolerance: Tolerance, upper: float | None = None) -> float:
+        """The wanted width, at the present upper side or another."""
+        gain = max(self.gain if upper is None else upper - self.passive, 0.0)
         return float(tolerance.per_arm * self.counts.sum() + tolerance.share * gain)
+
+    def within(self, tolerance: Tolerance) -> bool:
+        return bool(self.upper - self.lower <= self.width(tolerance))
 
     @property
     def error(self) -> float:
@@ -99,16 +139,8 @@ class Relaxation:
         """Grow the graphs with the larger errors. Returns whether any grew."""
         errors = np.array([solver.error * (solver.room > 0) for solver in self.solvers])
         # Once the full graphs hold most of the error, growing the others cannot help much.
-        least = 0.3 * self.error / self.counts.sum()
+        least = _WORTH_GROWING * self.error / self.counts.sum()
         if len(self.solvers) > MANY_TYPES:  # a round is dear, so all grow together or not at all
             least = 0.0 if self.counts @ errors > 0.5 * self.error else np.inf
         wanted = dict(zip(self.solvers, errors >= least, strict=True))
         return any(self.each(lambda solver: solver.refine(wanted[solver])))
-
-
-class Solution(NamedTuple):
-    lower: float
-    upper: float
-    prices: Floats  # [step], or one price; `upper` holds at these
-    converged: bool
-    relaxation: Relaxation  # fork it before changing it

@@ -12,17 +12,26 @@ from scipy.optimize import minimize
 
 from ...arrays import Floats
 from ..arm.solver import ArmSolver
-from .fluid import open_loop_value, repriced_value
-from .relaxation import Relaxation, Solution, Tolerance
+from .fluid import value_at_clearing_prices, value_at_planned_prices
+from .relaxation import Relaxation, Tolerance
 
-_MOST_ROUNDS = 30
 _WORK = 2e10  # graph edges visited by the price search, in all
+_MOST_ROUNDS, _MOST_STALLS = 30, 2  # a stall is a round in which neither cause of the gap shrank
+_ROUNDS_AHEAD = 3  # a round may use the work that is left, divided by this
+_PASSES = (15, 2000)  # the fewest that still move the prices in a round, and the most
+_OTHER_PASSES = 15  # about what the rest of a round costs
+_FIRST_WARMTH, _COOLING = 0.1, 3  # the temperature, in an arm's gain a step, and its fall a round
+_FINER_THAN_WIDTH, _FINER_VECTORS = 100, 10  # for the prices, and for the lower side's values
+_SMALL_ERROR, _SMALL_SOFTNESS = 50, 8  # the width divided by these is not worth removing
+_PATIENCE = 12  # L-BFGS-B gains in bursts, so its progress is judged over this many passes
+_MEMORY = 30  # its pairs; neighbouring steps' prices are closely coupled
+_LEAST_BUDGET = 0.01  # of the dearest actions' cost, so that a tiny budget still gives a unit
 
 
 def smoothed_prices(
     relaxation: Relaxation, prices: Floats, temperature: float, close: float, most_passes: int
 ) -> tuple[Floats, float, int]:
-    """Minimise the softened dual from `prices`, until a dozen steps gain less than `close`.
+    """Minimise the softened dual from `prices`, until further passes gain less than `close`.
 
     Returns the prices, the softmax policy's value net of them, and the passes used.
     """
@@ -30,20 +39,21 @@ def smoothed_prices(
     allowances = relaxation.budget * weights
     # In these units the curvature is near 1 at every step, however far it is discounted.
     price_unit = max(prices.mean(), temperature * relaxation.counts.sum() / relaxation.dearest)
-    value_unit = price_unit * max(relaxation.budget, 0.01 * relaxation.dearest)
+    value_unit = price_unit * max(relaxation.budget, _LEAST_BUDGET * relaxation.dearest)
     scales = price_unit / np.sqrt(weights)
     best: list[tuple[float, Floats, float]] = []  # the best so far, after each pass
 
     def dual(point: Floats) -> tuple[float, Floats]:
         trial = point * scales
-        outcome = relaxation.total(lambda solver: solver.ceiling(trial, 0.0, temperature))
+        outcome = relaxation.total(lambda solver: solver.upper_side(trial, 0.0, temperature))
         value, unspent = outcome.value + trial @ allowances, allowances - outcome.spend
         found = value, trial, outcome.reward + trial @ unspent
         best.append(found if not best or value < best[-1][0] else best[-1])
         return (value - best[0][0]) / value_unit, unspent * scales / value_unit
 
     def stop(point: Floats) -> None:
-        if len(best) >= most_passes or (len(best) > 12 and best[-13][0] - best[-1][0] <= close):
+        stalled = len(best) > _PATIENCE and best[-1 - _PATIENCE][0] - best[-1][0] <= close
+        if stalled or len(best) >= most_passes:
             raise StopIteration
 
     minimize(  # type: ignore[call-overload]
@@ -53,59 +63,62 @@ def smoothed_prices(
         method="L-BFGS-B",
         bounds=[(0, None)] * len(prices),
         callback=stop,
-        options={"maxcor": 30, "ftol": 0, "gtol": 1e-13, "maxfun": most_passes},
+        options={"maxcor": _MEMORY, "ftol": 0, "gtol": 1e-13, "maxfun": most_passes},
     )
     return best[-1][1], float(best[-1][2]), len(best)
 
 
-def solve_step_prices(one_price: Solution, tolerance: Tolerance) -> Solution:
-    """Tighten a finite-horizon one-price solution."""
-    relaxation = one_price.relaxation.fork()
+def solve_step_prices(one_price: Relaxation, tolerance: Tolerance) -> Relaxation:
+    """A fork of a finite-horizon relaxation that is solved for one price, tightened."""
+    relaxation = one_price.fork()
     weights = relaxation.horizon.weights
-    prices = best_prices = np.full(len(weights), one_price.prices[0])
-    upper, lower = one_price.upper, relaxation.passive - relaxation.margin.free
-    if relaxation.budget >= relaxation.dearest or len(weights) == 1:
-        lower = one_price.lower  # the two relaxations are the same
-    temperature = 0.1 * (upper - relaxation.passive) / (relaxation.counts.sum() * weights.sum())
+    prices = relaxation.prices = relaxation.horizon.constant(one_price.prices[0])
+    if relaxation.budget < relaxation.dearest and len(weights) > 1:  # else the two are the same
+        relaxation.lower = relaxation.passive - relaxation.margin.free
+    temperature = _FIRST_WARMTH * relaxation.gain / (relaxation.counts.sum() * weights.sum())
     work, stalls = _WORK, 0
     for left in range(_MOST_ROUNDS - 1, -1, -1):
-        width = relaxation.width(tolerance, upper)
-        if upper - lower <= width or lower == one_price.lower or not temperature > 0:
+        width = relaxation.width(tolerance)
+        if (
+            relaxation.within(tolerance)
+            or relaxation.lower == one_price.lower
+            or not temperature > 0
+        ):
             break
-        close = max(width, 1e-9 * (upper - relaxation.passive)) / 100 / 10**stalls
-        most_passes = int(np.clip(work / relaxation.size / 3, 15, 2000))
+        close = max(width, 1e-9 * relaxation.gain) / _FINER_THAN_WIDTH / 10**stalls
+        most_passes = int(np.clip(work / relaxation.size / _ROUNDS_AHEAD, *_PASSES))
         prices, soft, passes = smoothed_prices(relaxation, prices, temperature, close, most_passes)
-        work -= (passes + 15) * relaxation.size
-        hard = _ceiling(relaxation, prices)
-        if hard + relaxation.margin(prices) < upper:
-            upper, best_prices = hard + relaxation.margin(prices), prices
-        softness, last = hard - soft, work <= 0 or left == 0
+        work -= (passes + _OTHER_PASSES) * relaxation.size
+        softness, last = _tighten_upper(relaxation, prices) - soft, work <= 0 or left == 0
         relaxation.each(functools.partial(_assess, prices=prices, temperature=temperature))
         error = relaxation.error
         if softness + error <= width or last:
-            lower = max(lower, _floor(relaxation, prices, temperature, width, upper))
-            if upper - lower <= width or last:
+            _tighten_lower(relaxation, prices, temperature, width)
+            if relaxation.upper - relaxation.lower <= width or last:
                 break
-        # Work on the larger of the two causes of the gap.
-        grew = error > softness / 2 and error > width / 50 and relaxation.refine()
-        if softness > max(error / 4 if grew else 0, width / 8):
-            temperature /= 3
+        # Work on the larger of the two causes of the gap, or on both if they are alike.
+        grew = error > softness / 2 and error > width / _SMALL_ERROR and relaxation.refine()
+        if softness > max(error / 4 if grew else 0, width / _SMALL_SOFTNESS):
+            temperature /= _COOLING
         elif not grew:
             if softness + error > width:
-                lower = max(lower, _floor(relaxation, prices, temperature, width, upper))
+                _tighten_lower(relaxation, prices, temperature, width)
             # At a tie a link can be right in value and still wrong in when it spends.
             relaxation.each(functools.partial(ArmSolver.assess_spread, at=(prices, temperature)))
             stalls += not relaxation.refine()
-            temperature *= 1 if stalls else 3
-            if stalls > 2:
+            temperature *= 1 if stalls else _COOLING
+            if stalls > _MOST_STALLS:
                 break
-    converged = upper - lower <= relaxation.width(tolerance, upper)
-    return Solution(lower, upper, best_prices, converged, relaxation)
+    return relaxation
 
 
-def _ceiling(relaxation: Relaxation, prices: Floats) -> float:
-    value = relaxation.total(lambda solver: solver.ceiling(prices, 0.0)).value
-    return value + relaxation.budget * float(prices @ relaxation.horizon.weights)
+def _tighten_upper(relaxation: Relaxation, prices: Floats) -> float:
+    """Returns the dual's value at `prices`, unsoftened."""
+    value = relaxation.total(lambda solver: solver.upper_side(prices, 0.0)).value
+    value += relaxation.budget * float(prices @ relaxation.horizon.weights)
+    if value + relaxation.margin(prices) < relaxation.upper:
+        relaxation.upper, relaxation.prices = value + relaxation.margin(prices), prices
+    return value
 
 
 def _assess(solver: ArmSolver, prices: Floats, temperature: float) -> None:
@@ -113,11 +126,13 @@ def _assess(solver: ArmSolver, prices: Floats, temperature: float) -> None:
     solver.assess(prices, 0.0, temperature)
 
 
-def _floor(
-    relaxation: Relaxation, prices: Floats, temperature: float, width: float, upper: float
-) -> float:
+def _tighten_lower(
+    relaxation: Relaxation, prices: Floats, temperature: float, width: float
+) -> None:
     arm_steps = relaxation.counts.sum() * relaxation.horizon.length
-    value = repriced_value(relaxation, prices, temperature, width / arm_steps / 10)
-    if upper - value > width:
-        value = max(value, open_loop_value(relaxation, prices, temperature))
-    return value - relaxation.margin(prices)
+    value = value_at_clearing_prices(
+        relaxation, prices, temperature, width / arm_steps / _FINER_VECTORS
+    )
+    if relaxation.upper - value > width:
+        value = max(value, value_at_planned_prices(relaxation, prices, temperature))
+    relaxation.lower = max(relaxation.lower, value - relaxation.margin(prices))

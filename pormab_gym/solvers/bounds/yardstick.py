@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arm import Arm
-from ...model.problem import Problem
-from ...model.tables import spending_limit
+from ...model.checks import LARGEST_NUMBER
+from ...model.problem import Problem, with_each_type
+from ...model.tables import spending_limit, summing_error
 from ..allocation.knapsack import usable_budget
 from ..cache import once_per_problem
 from ..horizon import Horizon, passive_value
@@ -26,23 +27,28 @@ class Yardstick(NamedTuple):
 
     @property
     def has_scale(self) -> bool:
+        """Whether the two ends are further apart than rounding could put them."""
         return self.upper - self.passive > 4 * self.rounding
 
     def points(self, value: float) -> float:
         """A difference in value, in score points."""
         return 100 * value / (self.upper - self.passive)
 
+    def score(self, value: float) -> float:
+        return self.points(value - self.passive)
+
 
 @once_per_problem
 def yardstick(problem: Problem) -> Yardstick:
     passive = passive_value(problem)
     # Planners stay a rounding error short of what is accepted. The bound must not.
-    roomy = problem.replace(budget=min(problem.budget * (1 + 2e-15 * (20 + problem.n_arms)), 1e100))
+    most = problem.budget * (1 + 2 * summing_error(problem.n_arms))
+    roomy = problem.replace(budget=min(most, LARGEST_NUMBER))
     try:
         optimum = optimal_value(roomy)
     except TooLarge:
         found = standard_step_prices(_tightened(problem, min(problem.budget, usable_budget(roomy))))
-        width, rounding = found.upper - found.lower, found.relaxation.margin(found.prices)
+        width, rounding = found.upper - found.lower, found.margin(found.prices)
         return Yardstick(passive, found.upper, width, "per-step prices", rounding)
     rounding = Margin.of(problem, 0.0, Horizon.of(problem)).free
     return Yardstick(passive, optimum + rounding, rounding, EXACT, rounding)
@@ -59,7 +65,6 @@ def _tightened(problem: Problem, budget: float) -> Problem:
         arrays = arm.transitions[kept], arm.signals[kept], arm.rewards[kept], arm.costs[kept]
         return Arm(*arrays, arm.belief, arm.signal_from)
 
-    types = tuple(map(affordable, problem.arm_types))
-    if types == problem.arm_types and budget == problem.budget:
-        return problem
-    return problem.replace(arms=[types[kind] for kind in problem.type_of], budget=budget)
+    if any(arm.costs.max() > limit for arm in problem.arm_types):
+        problem = with_each_type(problem, affordable)
+    return problem if budget == problem.budget else problem.replace(budget=budget)

@@ -9,7 +9,8 @@ from ...model.arm import Arm
 from ...model.problem import Problem
 from ...threads import each
 from ..arm.graph import Graph, is_exact, is_observed
-from ..arm.solver import cover
+from ..arm.growth import cover
+from ..arm.solver import ArmSolver
 from ..arm.stages import sets_by_stage
 from ..bounds.lagrangian import standard_one_price
 from ..bounds.relaxation import MANY_TYPES
@@ -26,23 +27,21 @@ _MOST_SWEEPS = 2048  # with more steps left than this, the values count as endle
 @once_per_problem
 def planning_graphs(problem: Problem) -> list[Graph]:
     """The bound's graphs while they were small, filled out where other policies lead."""
-    solvers = standard_one_price(problem).relaxation.solvers
-    return each(
-        lambda s: (
-            cover(s.arm, s.coarse, s.roots, min(_POINTS, s.points))
-            if len(s.coarse.nodes) < s.arm.n_states + min(_POINTS, s.points)
-            else s.coarse
-        ),
-        solvers,
-        PASS_WORK * len(solvers),
-    )
+
+    def filled(solver: ArmSolver) -> Graph:
+        points = min(_POINTS, solver.points)
+        if len(solver.coarse.nodes) >= solver.arm.n_states + points:
+            return solver.coarse
+        return cover(solver.arm, solver.coarse, solver.roots, points)
+
+    solvers = standard_one_price(problem).solvers
+    return each(filled, solvers, PASS_WORK * len(solvers))
 
 
 def step_gain(problem: Problem) -> float:
     """The most that acting adds to one arm in one step, on average: the scale of what matters."""
-    found = standard_one_price(problem)
-    relaxation = found.relaxation
-    return max(found.upper - relaxation.passive, 0.0) / problem.n_arms / relaxation.horizon.length
+    relaxation = standard_one_price(problem)
+    return max(relaxation.gain, 0.0) / problem.n_arms / relaxation.horizon.length
 
 
 def stages_of(problem: Problem, endless: bool = False) -> Ints:
@@ -52,7 +51,7 @@ def stages_of(problem: Problem, endless: bool = False) -> Ints:
     last = min(Horizon.of(problem).steps or 0, _MOST_SWEEPS)
     if len(problem.arm_types) > MANY_TYPES:
         return np.unique([min(2, last), last])
-    return np.unique(np.minimum(np.outer(2 ** np.arange(12), [1, 3]), last))
+    return np.unique(np.minimum(np.outer(2 ** np.arange(_MOST_SWEEPS.bit_length()), [1, 3]), last))
 
 
 def staged_values(

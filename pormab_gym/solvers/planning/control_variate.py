@@ -21,12 +21,14 @@ from ..cache import once_per_problem
 from .action_values import staged_values, stages_of
 from .vector_table import VectorTable, next_block, vector_set
 
+_SLACK = 0.03  # rougher than a planner's: fewer vectors are quicker, and cost only some variance
+
 
 @once_per_problem
 def baseline_values(problem: Problem) -> VectorTable:
     """The arms' values at the bound's price, roughly: any values keep the mean."""
     prices = np.full((len(problem.arm_types), 1), standard_one_price(problem).prices[0])
-    return staged_values(problem, prices, stages_of(problem), by_action=False, slack=0.03)
+    return staged_values(problem, prices, stages_of(problem), by_action=False, slack=_SLACK)
 
 
 def steady_rewards(

@@ -12,14 +12,19 @@ from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables, cost_of
 from ...threads import each, over_rows
 from ..arm.graph import is_observed
-from ..arm.indexability import judge
-from ..arm.price_path import trace_path
-from ..arm.whittle import HIGHEST_DISCOUNT
+from ..arm.indices.indexability import judge
+from ..arm.indices.price_path import trace_path
+from ..arm.indices.whittle import HIGHEST_DISCOUNT
 from ..bounds.relaxation import MANY_TYPES
 from ..cache import once_per_problem
 from .action_values import PASS_WORK, staged_values, stages_of
 from .price_grid import price_grid
 from .vector_table import VectorTable
+
+# An arm type's prices, and the beliefs from which they are found. An observed arm's values are
+# exact and small, so it affords more prices. With very many types, time and memory set the sizes.
+_SIZES, _OBSERVED_SIZES, _COARSE_SIZES = (24, 100), (64, 100), (8, 24)
+_PAST_TOP = 1.01  # a last price, at which every traced belief has given up
 
 
 class IndexTable(NamedTuple):
@@ -35,18 +40,19 @@ def index_table(problem: Problem) -> IndexTable:
     if problem.discount > HIGHEST_DISCOUNT:
         prices, values = price_grid(problem)
         return IndexTable(np.tile(prices, (len(types), 1)), values, None)
-    few = len(types) > MANY_TYPES
-    count = 8 if few else max(64 if is_observed(arm) else 24 for arm in types)
+    count, points = _COARSE_SIZES
+    if len(types) <= MANY_TYPES:
+        count, points = _OBSERVED_SIZES if any(map(is_observed, types)) else _SIZES
     violations: dict[int, str] = {}
 
     def breakpoints(kind: int) -> Floats:
         """Values are linear between the prices at which the policy changes."""
         arm: Arm = types[kind]
-        path = trace_path(arm, np.eye(arm.n_states), problem.discount, 24 if few else 100)
+        path = trace_path(arm, np.eye(arm.n_states), problem.discount, points)
         if kind < MANY_TYPES and not (verdict := judge(arm, problem.discount, path)).indexable:
             violations[kind] = f"arm {int(np.argmax(problem.type_of == kind))} is {verdict}"
         prices: Floats = np.unique(np.append(path.prices[path.prices > 0], 0.0))
-        prices = np.append(prices, 1.01 * prices[-1])
+        prices = np.append(prices, _PAST_TOP * prices[-1])
         return prices.take(np.unique(np.linspace(0, len(prices) - 1, count).round().astype(int)))
 
     found = each(breakpoints, range(len(types)), PASS_WORK * len(types))

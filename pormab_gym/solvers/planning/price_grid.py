@@ -11,18 +11,22 @@ from ..allocation.knapsack import choose_actions
 from ..bounds.lagrangian import standard_one_price
 from ..bounds.relaxation import MANY_TYPES
 from ..cache import once_per_problem
-from ..horizon import Horizon, top_price
+from ..horizon import Horizon
+from ..prices import top_price
 from .action_values import staged_values, stages_of
 from .vector_table import VectorTable
+
+# Multiples of the bound's price, near which most steps clear, and a count over the whole range.
+_GRID, _COARSE_GRID = ([0.5, 0.7, 0.85, 1, 1.15, 1.4, 2], 12), ([0.8, 1, 1.25], 4)
+_PAST_TOP = 1.001  # so that no arm is still indifferent at the last price
+_BISECTIONS = 14  # between two prices: far finer than the interpolation is accurate
 
 
 @once_per_problem
 def price_grid(problem: Problem) -> tuple[Floats, VectorTable]:
     """Prices from 0 to where nobody acts, closest around the bound's, and the values at them."""
-    top = max(top_price(arm, Horizon.of(problem)) for arm in problem.arm_types) * 1.001
-    few = len(problem.arm_types) > MANY_TYPES
-    near = [0.8, 1, 1.25] if few else [0.5, 0.7, 0.85, 1, 1.15, 1.4, 2]
-    spread = top * np.linspace(0, 1, 4 if few else 12) ** 2
+    near, count = _COARSE_GRID if len(problem.arm_types) > MANY_TYPES else _GRID
+    spread = top_price(problem, Horizon.of(problem)) * _PAST_TOP * np.linspace(0, 1, count) ** 2
     prices = np.union1d(spread, standard_one_price(problem).prices[0] * np.array(near))
     by_type = np.tile(prices, (len(problem.arm_types), 1))
     return prices, staged_values(problem, by_type, stages_of(problem))
@@ -98,7 +102,7 @@ def _clear(
             while _demand(tables, over, over, 1.0, top, chosen) > limit:
                 start, top = top, 2 * top + 1e-9
         short, enough = 0.0, 1.0
-        for _ in range(14 if top > start else 0):
+        for _ in range(_BISECTIONS if top > start else 0):
             share = (short + enough) / 2
             if _demand(tables, under, over, share, start + share * (top - start), chosen) > limit:
                 short = share

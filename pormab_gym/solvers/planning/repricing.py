@@ -21,9 +21,9 @@ from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables
 from ...threads import over_rows
 from ..allocation.knapsack import capacity, choose_actions, cost_table, solve, usable_budget
-from ..arm.graph import Graph, backup, interpolate, is_observed, nearest_node_vectors
+from ..arm.graph import Graph, action_value, interpolate, is_observed, nearest_node_vectors
 from ..arm.stages import sets_by_stage
-from ..arm.upper import action_scores, backward, forward
+from ..arm.upper import action_scores, backward_induction, occupancy_by_step
 from ..bounds.lagrangian import standard_one_price
 from ..bounds.relaxation import MANY_TYPES, Relaxation
 from ..bounds.step_prices import smoothed_prices
@@ -33,6 +33,12 @@ from .vector_table import VectorTable, tabulate
 
 _ROUNDS = 6  # of Frank-Wolfe, at most
 _MOST_ENTRIES = 100_000_000  # in `Repricing.effects`
+# Chance moves the clearing price, the less the more arms there are, and that blurs the arms'
+# choices. The power was tuned on instance and episode seed 1.
+_BLUR_POWER = 0.4
+_WARM_START = 4  # a first search at this many times the temperature is smoother, and gets near
+_PASSES, _PASSES_OF_MANY, _CLOSE = 400, 20, 1e-6  # for each search; the last is a share of the gain
+_LEAST_CURVATURE = 0.1  # in budgets a price: keeps a correction within the size of the prices
 
 
 class Repricing(NamedTuple):
@@ -49,21 +55,18 @@ class Repricing(NamedTuple):
 @once_per_problem
 def plan_repricing(problem: Problem, window: int, softness: float, soft_values: bool) -> Repricing:
     """With `soft_values`, actions are valued as the softened plan values them."""
-    known = standard_one_price(problem)
-    relaxation = known.relaxation.fork(planning_graphs(problem))
-    solvers, weights, gain = relaxation.solvers, relaxation.horizon.weights, step_gain(problem)
+    relaxation = standard_one_price(problem).fork(planning_graphs(problem))
+    solvers, gain = relaxation.solvers, step_gain(problem)
     relaxation.budget = min(relaxation.budget, usable_budget(problem))
-    # Chance moves the clearing price, the less the more arms there are, and that blurs the arms'
-    # choices. The power was tuned on instance and episode seed 1.
-    temperature = softness * gain * problem.n_arms**-0.4
-    prices = np.full(len(weights), known.prices[0])
+    temperature = softness * gain * problem.n_arms**-_BLUR_POWER
+    prices = relaxation.horizon.constant(relaxation.prices[0])
     sizes = [len(solver.graph.nodes) for solver in solvers]
     shape = (len(prices), sum(sizes), max(solver.arm.n_actions for solver in solvers))
     window = min(window, len(prices) - 1, _MOST_ENTRIES // int(np.prod(shape)) - 1)
     if temperature > 0 and 0 < relaxation.budget < relaxation.dearest:
-        close = 1e-6 * (known.upper - relaxation.passive)
-        passes = 20 if len(solvers) > MANY_TYPES else 400
-        for warmth in (4 * temperature, temperature):
+        close = _CLOSE * relaxation.gain
+        passes = _PASSES_OF_MANY if len(solvers) > MANY_TYPES else _PASSES
+        for warmth in (_WARM_START * temperature, temperature):
             prices = smoothed_prices(relaxation, prices, warmth, close, passes)[0]
     else:
         window = 0
@@ -98,9 +101,9 @@ def _fill_effects(
     planned, curvatures = np.zeros((steps, window)), np.zeros((steps, window + 1, window + 1))
     for solver, count, first in zip(relaxation.solvers, relaxation.counts, firsts, strict=True):
         graph = solver.graph
-        soft, policy = backward(graph, prices, discount, temperature)
+        soft, policy = backward_induction(graph, prices, discount, temperature)
         occupancy = policy.copy()
-        forward(graph, count * solver.start, occupancy, 1.0)
+        occupancy_by_step(graph, count * solver.start, occupancy, 1.0)
         spends = _later_spends(graph, policy, discount, window)
         planned += np.einsum("tna,tnak->tk", occupancy, spends[..., 1:])
         # How a step's choices move with the prices: the covariance of the spends that they lead to.
@@ -109,7 +112,10 @@ def _fill_effects(
         curvatures += centred.transpose(0, 2, 1) @ centred / temperature
         own = effects[:, first : first + len(graph.nodes), : len(graph.costs)]
         own[..., 1:] = spends[..., 1:]
-        added, scores = soft - backward(graph, prices, discount, 0.0)[0], np.empty(policy.shape[1:])
+        added, scores = (
+            soft - backward_induction(graph, prices, discount, 0.0)[0],
+            np.empty(policy.shape[1:]),
+        )
         for step in range(steps):
             action_scores(graph, added[step + 1], discount, scores)
             own[step, ..., 0] = scores - graph.rewards - (scores - graph.rewards)[:, :1]
@@ -118,8 +124,7 @@ def _fill_effects(
         # A step with budget to spare has no price to correct.
         priced = np.flatnonzero(prices[step + 1 : step + 1 + window] > 0)
         scales, axes = np.linalg.eigh(hessian[np.ix_(priced, priced)])
-        # The floor keeps a correction within the size of the prices themselves.
-        floor = 0.1 * relaxation.budget / max(prices.mean(), 1e-300)
+        floor = _LEAST_CURVATURE * relaxation.budget / max(prices.mean(), 1e-300)
         whiten = np.zeros((window, window))
         whiten[priced, : len(priced)] = axes / np.sqrt(np.maximum(scales, floor))
         effects[step, ..., 1:] = effects[step, ..., 1:] @ whiten
@@ -145,7 +150,7 @@ def _later_spends(graph: Graph, policy: Floats, discount: float, window: int) ->
                 for action in range(actions):
                     spend = graph.costs[action]
                     if lag:
-                        spend = backup(graph, future, discount, node, action)
+                        spend = action_value(graph, future, discount, node, action)
                         spend -= graph.rewards[node, action]
                     spends[step, node, action, lag] = spend
                     following[lag, node] += policy[step, node, action] * spend

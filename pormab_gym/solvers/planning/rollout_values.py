@@ -15,6 +15,7 @@ from ...model.problem import Problem
 from ...model.simulator import Simulator
 from ..arm.value_function import ValueFunction
 from ..horizon import Horizon
+from ..prices import net_rewards
 from .rollouts import roll_out
 from .vector_table import VectorTable, tabulate
 
@@ -69,7 +70,7 @@ def rollout_values(
         totals = roll_out(problem, table, 0.0, beliefs, keys, 1, depth)
         returns = totals[:, 0, :, 0] - price * totals[:, 0, :, 1]
     values = returns.mean(axis=0)
-    largest = float(np.abs(arm.rewards - price * arm.costs[:, None]).max())
+    largest = float(np.abs(net_rewards(arm, price)).max())
     tail = largest * discount**depth / (1 - discount) if discount < 1 else math.inf
     return Rollouts(values, standard_error(returns), int(values.argmax()), tail)
 
@@ -82,7 +83,7 @@ def rollout_samples(
     This is Hoeffding's inequality. It covers the value over `depth` steps; against an infinite
     horizon, add `Rollouts.truncation` to the error.
     """
-    rewards = check_arm(arm).rewards - check_real("price", price) * arm.costs[:, None]
+    rewards = net_rewards(check_arm(arm), check_real("price", price))
     span = float(np.ptp(rewards)) * Horizon.checked(discount, depth).length
     odds = math.log(2 / check_real("risk", risk, 1e-300, 1))
     return max(2, math.ceil(span**2 * odds / (2 * check_real("error", error, 1e-12) ** 2)))
@@ -106,7 +107,7 @@ def _simulated(
 ) -> Floats:
     """`[sample, action]` under a policy written in Python, with `roll_out`'s luck."""
     arm, simulator = problem.arms[0], Simulator(problem, len(keys))
-    rewards = arm.rewards - price * arm.costs[:, None]
+    rewards = net_rewards(arm, price)
     returns = np.zeros((len(keys), arm.n_actions))
     for first in range(arm.n_actions):
         simulator.reset(branches(keys, 0))

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
+from ...model.arm import Arm
 from ...model.dynamics import step_arm
 from ...model.luck import DYNAMICS, START, TIES, branch, uniform
-from ...model.problem import Problem
+from ...model.problem import Problem, with_each_type
 from ...model.tables import ACTIONS, STATES, Tables, cost_of, mean_reward, shape_of
 from ...threads import over_rows
 from ..allocation.priority import take_by_priority
@@ -34,12 +35,13 @@ def shaped(problem: Problem, depth: int) -> Problem:
     constant. A passive step adds nothing, so most of a rollout's noise is gone.
     """
     rest = Horizon(problem.discount, max(problem.horizon - depth, 1))
-    types = []
-    for arm in problem.arm_types:
+
+    def shape(arm: Arm) -> Arm:
         value = repeated_value(arm, 0, rest)
         following = problem.discount * (arm.transitions * value).sum(axis=2)
-        types.append(arm.replace(rewards=arm.rewards + following - value))
-    return problem.replace(arms=[types[kind] for kind in problem.type_of])
+        return arm.replace(rewards=arm.rewards + following - value)
+
+    return with_each_type(problem, shape)
 
 
 def roll_out(
@@ -150,12 +152,12 @@ def _roll_out(
     totals: Floats,
 ) -> None:
     count, size = firsts.shape[1], len(tables.kinds) if settings.together else 1
-    held, states = np.empty((count, size, beliefs.shape[2])), np.empty((count + 2, size), np.int64)
+    held, states = np.empty((count, size, beliefs.shape[2])), np.empty((count, size), np.int64)
     values, scratch = np.empty((size, policy.counts.shape[2])), np.empty(size + beliefs.shape[2])
+    work = held, states, values, np.empty(size, np.int64), np.empty(size, np.int64), scratch
     for episode, key in enumerate(keys):
         for group in range(totals.shape[1]):
             arrays = beliefs[episode], firsts[episode], totals[episode, group]
-            work = held, states, values, scratch
             if settings.together:
                 _run_group(tables, policy, settings, True, 0, key, *arrays, work)
             else:  # a copy of the loops, in which the group's size is a constant
@@ -173,22 +175,21 @@ def _run_group(
     beliefs: Floats,
     firsts: Ints,
     totals: Floats,
-    work: tuple[Floats, Ints, Floats, Floats],
+    work: tuple[Floats, Ints, Floats, Ints, Ints, Floats],
 ) -> None:
-    """A sample's candidates advance side by side, which keeps the processor busy."""
-    held, states, values, scratch = work
-    size, actions, heap = len(beliefs) if together else 1, states[-1], states[-2]
+    """Roll out the group that starts at arm `first`. Candidates in step keep the processor busy."""
+    held, states, values, actions, heap, scratch = work  # `held`: [candidate, member, state]
+    size = len(beliefs) if together else 1
     own, shape = tables.kinds[first], shape_of(tables, tables.kinds[first])
     for sample in range(settings.samples):
         key, weight = branch(episode_key, sample), 1.0
         for member in range(size):
-            start = _draw_state(
-                beliefs[first + member], uniform(branch(key, START), first + member)
-            )
+            arm = first + member
+            start = _draw_state(beliefs[arm], uniform(branch(key, START), arm))
             for candidate in range(len(firsts)):
                 states[candidate, member] = start
                 for state in range(beliefs.shape[1]):
-                    held[candidate, member, state] = beliefs[first + member, state]
+                    held[candidate, member, state] = beliefs[arm, state]
         for step in range(settings.depth):
             luck = branch(branch(key, DYNAMICS), step)
             for candidate in range(len(firsts)):

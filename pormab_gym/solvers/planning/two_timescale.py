@@ -9,17 +9,30 @@ from ...errors import check_choice, check_flag, check_integer, check_real, ignor
 from ...model.luck import branches, episode_keys, sample_keys
 from ...model.problem import Problem, check_problem
 from ..arm.graph import nearest_node_vectors
+from ..arm.growth import cover
 from ..arm.interval import narrow
-from ..arm.solver import ArmSolver, Outcome, cover
+from ..arm.solver import ArmSolver, Outcome
 from ..arm.value_function import ValueFunction
 from ..bounds.one_price import Lines
 from ..bounds.relaxation import Relaxation
-from ..horizon import top_price
+from ..prices import top_price
 from .rollout_values import policy_table
 from .rollouts import roll_out
 
 _SAMPLES = 32
 _SWEEPS = 30  # of PBVI for each move of the price, at an infinite horizon
+_POINTS = {"pbvi": 100, "rollout": 24}  # a rollout costs far more than a backup
+_CALM = {"pbvi": 3, "rollout": 8}  # small gaps in a row: the values lag, so one may be an accident
+_FIRST_STEP = 1 / 8  # of the range of prices
+_TURNED, _AFTER_TURN, _BEFORE_TURN = 0.5, 1.2, 2  # the step's factors, as in Rprop
+_NOISY_DECAY = 10  # noise turns the sign too, so the step stays over `price / (this + iteration)`
+_PROOF_WIDTH = 2e-4  # of the gain over passive
+# In discounted lengths, a rollout's steps from the start, and those that only compare actions.
+_FULL_DEPTH, _SHORT_DEPTH = 7, 1.5
+_START_SAMPLES = 8  # times as many from the start, whose spend steers the price
+_FORGETTING = (
+    0.6  # round n weighs n to minus this: over 1/2 to converge, under 1 to track the price
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,21 +83,20 @@ def two_timescale(
     rollouts = check_choice("values", values, ("pbvi", "rollout")) == "rollout"
     if not rollouts and (samples, seed) != (_SAMPLES, 0):
         ignored("a choice of samples or seed", "they are for values='rollout'")
-    points = check_integer("points", (24 if rollouts else 100) if points is None else points, 1)
+    points = check_integer("points", _POINTS[values] if points is None else points, 1)
     price, tol = check_real("price", price, 0), check_real("tol", tol, 0)
     proof = Relaxation(check_problem(problem), check_flag("infinite", infinite), None)
     relaxation = proof.fork([cover(s.arm, s.graph, s.roots, points) for s in proof.solvers])
-    horizon = relaxation.horizon
-    allowance = relaxation.budget * horizon.length
+    horizon, allowance = relaxation.horizon, relaxation.allowance
     learners = {s: _RolloutPolicy(s, samples, seed) for s in relaxation.solvers if rollouts}
 
     def improve(solver: ArmSolver) -> Outcome:
         if rollouts:
             return learners[solver].improve(price)
-        return solver.plan(np.full(horizon.steps or 1, price), 0.0, most_sweeps=_SWEEPS)
+        return solver.lower_side(horizon.constant(price), 0.0, most_sweeps=_SWEEPS)
 
-    top = max(top_price(arm, horizon) for arm in problem.arm_types)
-    step, lines = max(price, top) / 8, Lines(relaxation.passive, allowance)
+    top = top_price(problem, horizon)
+    step, lines = max(price, top) * _FIRST_STEP, Lines(relaxation.passive, allowance)
     trace: list[tuple[float, float, float]] = []
     turned, calm = False, 0
     for _ in range(check_integer("iterations", iterations, 1)):
@@ -92,25 +104,23 @@ def two_timescale(
         estimate, slope = outcome.value + price * allowance, allowance - float(outcome.spend.sum())
         if trace:
             turn = slope * np.sign(trace[-1][2]) < 0
-            step, turned = step * (0.5 if turn else 1.2 if turned else 2), turned or turn
-            if rollouts:  # noise turns the sign too, and must not bring the price to a halt
-                step = max(step, price / (10 + len(trace)))
+            step *= _TURNED if turn else _AFTER_TURN if turned else _BEFORE_TURN
+            turned |= turn
+            if rollouts:
+                step = max(step, price / (_NOISY_DECAY + len(trace)))
         trace.append((price, estimate, slope))
         lines.add(outcome.reward, allowance - slope)
-        # The values lag behind the price, so one small gap could be an accident.
-        close = estimate - lines.lowest()[1] <= tol * abs(estimate - relaxation.passive)
-        moved = len(trace) > 1 and abs(estimate - trace[-2][1]) > tol * abs(
-            estimate - relaxation.passive
-        )
-        calm = calm + 1 if close and not moved else 0
-        if calm == (8 if rollouts else 3):
+        small = tol * abs(estimate - relaxation.passive)
+        moved = len(trace) > 1 and abs(estimate - trace[-2][1]) > small
+        calm = calm + 1 if estimate - lines.lowest()[1] <= small and not moved else 0
+        if calm == _CALM[values]:
             break
         step = min(step, max(price, top))
         price = max(price - step * float(np.sign(slope)), 0.0)
     # Rollouts are noisy, so their answer is the mean over the last third of the way.
     price, estimate, _ = np.mean(trace[2 * len(trace) // 3 if rollouts else -1 :], axis=0).tolist()
-    prices = np.full(horizon.steps or 1, price)
-    width = 2e-4 * abs(estimate - relaxation.passive) / problem.n_arms
+    prices = horizon.constant(price)
+    width = _PROOF_WIDTH * abs(estimate - relaxation.passive) / problem.n_arms
     upper = float(proof.counts @ proof.each(lambda solver: narrow(solver, prices, width).upper))
     upper += price * allowance + proof.margin(price)
     converged = len(trace) < iterations
@@ -124,12 +134,9 @@ class _RolloutPolicy:
         self.arm, graph, horizon = solver.arm, solver.graph, solver.horizon
         self.problem = Problem([self.arm], 0, horizon.discount)
         self.samples, self.keys = check_integer("samples", samples, 1), episode_keys([seed])
-        self.beliefs, self.nearest = (
-            graph.beliefs[graph.nodes][:, None],
-            nearest_node_vectors(graph),
-        )
-        self.steps = horizon.steps or int(np.ceil(7 * horizon.length))
-        self.depth = min(self.steps, int(np.ceil(1.5 * horizon.length)))
+        self.beliefs, self.nearest = graph.beliefs[graph.nodes, None], nearest_node_vectors(graph)
+        self.steps = horizon.steps or int(np.ceil(_FULL_DEPTH * horizon.length))
+        self.depth = min(self.steps, int(np.ceil(_SHORT_DEPTH * horizon.length)))
         self.totals = np.zeros((len(graph.nodes), self.arm.n_actions, 2))  # reward and spend
         self.rounds = 0
 
@@ -137,9 +144,10 @@ class _RolloutPolicy:
         self.keys, self.rounds = branches(self.keys, 0), self.rounds + 1
         keys = sample_keys(self.keys, len(self.beliefs) + 1)[0]
         fresh = self._roll_out(price, self.beliefs, keys[1:], self.samples, self.depth)
-        self.totals += (fresh - self.totals) / self.rounds**0.6
+        self.totals += (fresh - self.totals) / self.rounds**_FORGETTING
         start = self.arm.belief[None, None].copy()
-        reward, spend = self._roll_out(price, start, keys[:1], 8 * self.samples, self.steps)[0].T
+        samples = _START_SAMPLES * self.samples
+        reward, spend = self._roll_out(price, start, keys[:1], samples, self.steps)[0].T
         best = (reward - price * spend).argmax()
         return Outcome(reward[best] - price * spend[best], reward[best], spend[best, None])
 

@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...compiled import kernel, routine
-from ...errors import PormabError
-from ...model.arm import Arm
-from .graph import Graph, check_price_range, is_observed, new_graph, with_nodes
-from .links import relink
-from .solver import cover
+from ....arrays import Floats, Ints
+from ....compiled import kernel, routine
+from ....errors import PormabError
+from ....model.arm import Arm
+from ...prices import check_price_range
+from ..graph import Graph, is_observed, new_graph, with_nodes
+from ..growth import cover, squared_lengths
+from ..links import relink
 
-_MOST_ROOTS = 64
+_MOST_ROOTS = 64  # of the beliefs asked about, from which the graph grows
+_MOST_CHANGES = 50  # for each belief and action; an indexable arm needs one, so more means a cycle
+_DROWNING = 1000  # a constant in all rewards, in units of their range, that costs too many digits
 
 
 class Path(NamedTuple):
@@ -60,7 +63,7 @@ def trace_path(arm: Arm, beliefs: Floats, discount: float, points: int) -> Path:
     roots = np.concatenate([arm.belief[None], beliefs[:: len(beliefs) // _MOST_ROOTS + 1]])
     graph, nodes = new_graph(arm, roots)
     graph = cover(arm, graph, nodes, points)
-    squares = np.square(graph.beliefs[graph.nodes]).sum(axis=1)
+    squares = squared_lengths(graph)
     graph, asked = with_nodes(arm, graph, beliefs)
     # The beliefs asked about get rows of their own, but nothing leads to them.
     unlinked = (graph.degrees > 1) | (graph.links[:, 0] >= len(squares))
@@ -83,7 +86,7 @@ def _moves(graph: Graph, columns: int) -> Floats:
 def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float) -> Path:
     order, (rows, actions, columns) = levels_of(arm), moves.shape
     # A constant in all rewards changes no action, but a large one would drown their differences.
-    offset = arm.rewards.min() * (abs(arm.rewards.min()) > 1000 * np.ptp(arm.rewards))
+    offset = arm.rewards.min() * (abs(arm.rewards.min()) > _DROWNING * np.ptp(arm.rewards))
     costs, moves = arm.costs[order], moves[:, order]
     rewards = beliefs @ (arm.rewards[order] - offset).T
     top = int(costs.argmax())
@@ -94,7 +97,7 @@ def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float
     gains = rewards - rewards[:, :1]
     gains[:, 1:] += answers @ rewards[:columns, top]
     spends = np.tile(costs, (rows, 1))  # later spending is the same after every action, so far
-    most = 50 * rows * actions
+    most = _MOST_CHANGES * rows * actions
     prices, changes = np.empty(most), np.empty((2, most), dtype=np.int64)
     noise = np.array([np.abs(rewards).max(), costs.max()]) * 1e-12 / (1 - discount)
     policy = np.full(rows, top)

@@ -5,18 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Floats
-from ...errors import check_integer
-from ...model.arm import Arm, check_arm
-from ..horizon import Horizon
-from .graph import is_observed, new_graph
-from .interval import narrow
+from ....arrays import Floats
+from ....errors import check_integer
+from ....model.arm import Arm, check_arm
+from ...horizon import Horizon
+from ..beliefs import belief_grid, check_beliefs, grid_resolution
+from ..graph import is_observed, new_graph
+from ..growth import default_points
+from ..interval import narrow
+from ..solver import ArmSolver
 from .price_path import Path, levels_of, trace_path
-from .solver import ArmSolver, default_points
-from .value_function import belief_grid, check_beliefs, grid_resolution
-from .whittle import POINTS, check_endless
+from .whittle import MOST_PATH_POINTS, POINTS, check_endless
 
-_MOST_SUSPECTS = 4
+_MOST_SUSPECTS = 4  # the widest ones, since each proof takes two solves
+_GRID_POINTS = 200  # beliefs that are followed beside the reachable ones
+_PROOF_POINTS = 600  # a violation that needs a larger graph stays a suspect
+_PROOF_WIDTH = 1e-3  # of the values, as a share of what the violation's range of prices costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +72,10 @@ def check_indexability(
     """
     states = check_arm(arm).n_states
     if beliefs is None:
-        beliefs = belief_grid(states, 1 if is_observed(arm) else grid_resolution(states, 200))
-    discount, points = check_endless(discount), check_integer("points", points, 1, 5000)
+        beliefs = belief_grid(
+            states, 1 if is_observed(arm) else grid_resolution(states, _GRID_POINTS)
+        )
+    discount, points = check_endless(discount), check_integer("points", points, 1, MOST_PATH_POINTS)
     return judge(arm, discount, trace_path(arm, check_beliefs(beliefs, states), discount, points))
 
 
@@ -99,11 +105,11 @@ def _prove(
     chances = graph.chances[node]
     targets, roots = np.unique(graph.successors[node], return_inverse=True)
     roots = roots.reshape(chances.shape)
-    points = min(default_points(arm), 600)
+    points = min(default_points(arm), _PROOF_POINTS)
     actions, margins = [], []
     for price, side in ((low, arm.costs <= cost), (high, arm.costs > cost)):
         solver = ArmSolver(arm, Horizon(discount, None), points, graph.beliefs[targets])
-        narrow(solver, np.array([price]), room * arm.costs.max() * 1e-3 / len(targets))
+        narrow(solver, np.array([price]), room * arm.costs.max() * _PROOF_WIDTH / len(targets))
         below, above = (
             graph.rewards[node] - price * arm.costs + discount * (chances * ends[roots]).sum(axis=1)
             for ends in solver.root_bounds(np.array([price]))

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 
 import pormab_gym as pg
-from pormab_gym.solvers.arm.indexability import judge
-from pormab_gym.solvers.arm.price_path import trace_path
+from pormab_gym.solvers.arm.indices.indexability import judge
+from pormab_gym.solvers.arm.indices.price_path import trace_path
 
 from support import arms, observed_arm
 

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Floats
-from ...errors import PormabError, check_integer, check_real, warn
-from ...model.arm import Arm, check_arm
+from ....arrays import Floats
+from ....errors import PormabError, check_integer, check_real, warn
+from ....model.arm import Arm, check_arm
+from ..beliefs import check_beliefs
 from .price_path import trace_path
-from .value_function import check_beliefs
 
-POINTS = 400
+POINTS, MOST_PATH_POINTS = 400, 5000  # a path's time grows with their cube
 # An index is a ratio of differences of values. Its relative error is about 1e-15 / (1 - discount)
 # if the arm mixes fast, and 1e-15 / (1 - discount)**2 if it has several closed sets of states.
 _SAFE_DISCOUNT, HIGHEST_DISCOUNT = 0.99999, 1 - 1e-9
@@ -45,7 +45,7 @@ def whittle_indices(
     Exact for a fully observed arm. Otherwise the arm is approximated on `points` beliefs.
     """
     asked = check_beliefs(beliefs, check_arm(arm).n_states)
-    discount, points = check_endless(discount), check_integer("points", points, 1, 5000)
+    discount, points = check_endless(discount), check_integer("points", points, 1, MOST_PATH_POINTS)
     indices = np.full((len(asked), arm.n_actions - 1), np.inf)
     for first in range(0, len(asked) if arm.n_actions > 1 else 0, _CHUNK):
         path = trace_path(arm, asked[first : first + _CHUNK], discount, points)

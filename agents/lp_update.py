@@ -31,12 +31,12 @@ class LpUpdate(Planner):
         super().__init__(problem)
         window = check_integer("window", window, 0, 100)
         if softness is not None:
-            kinds = [(check_real("softness", softness, 0.001, 100), False)]
+            tried = [(check_real("softness", softness, 0.001, 100), False)]
         elif problem.n_arms > _TRIAL_ARMS or len(problem.arm_types) > MANY_TYPES:
-            kinds = _PLANS[:1]  # with very many arms, every plan is sharp
+            tried = _PLANS[:1]  # with very many arms, every plan is sharp
         else:
-            kinds = _PLANS if problem.n_arms <= _FEW_ARMS else _PLANS[:2]
-        plans = [plan_repricing(problem, window, *kind) for kind in kinds]
+            tried = _PLANS if problem.n_arms <= _FEW_ARMS else _PLANS[:2]
+        plans = [plan_repricing(problem, window, *options) for options in tried]
         self._plan = max(plans, key=self._trial_value) if len(plans) > 1 else plans[0]
 
     def _trial_value(self, plan: Repricing) -> float:

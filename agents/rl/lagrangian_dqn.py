@@ -76,27 +76,27 @@ class LagrangianDQN(Learner):
             price = self._clearing_price(price)
         return _Decoder(self, price)
 
-    def net_values(self, beliefs: Floats, kinds: Ints, price: float) -> Floats:
+    def net_values(self, beliefs: Floats, type_of: Ints, price: float) -> Floats:
         """`[..., arm, action]`, with each action's own cost charged; `-inf` for a missing one."""
-        inputs = torch.from_numpy(self._features(beliefs, kinds, price))
+        inputs = torch.from_numpy(self._features(beliefs, type_of, price))
         with torch.no_grad():
             outputs = torch.cat([self.model.q_net.q_net(part) for part in torch.split(inputs, 8)])
         values = outputs.numpy().astype(np.float64) * self._env.value_unit
-        return np.where(self._features.allowed[kinds], values, -np.inf)
+        return np.where(self._features.allowed[type_of], values, -np.inf)
 
     def _clearing_price(self, near: float) -> float:
         """Bisect, within the prices just trained on, for spending that equals the budget."""
         problem = self.problem
-        kinds = problem.type_of[np.arange(_TRIAL_ARMS) * problem.n_arms // _TRIAL_ARMS]
+        type_of = problem.type_of[np.arange(_TRIAL_ARMS) * problem.n_arms // _TRIAL_ARMS]
         simulator = Simulator(
-            Problem([problem.arm_types[kind] for kind in kinds], LARGEST_NUMBER), 1
+            Problem([problem.arm_types[arm_type] for arm_type in type_of], LARGEST_NUMBER), 1
         )
         low, high = PRICE_SPREAD[0] * near, PRICE_SPREAD[1] * self._features.away_from_zero(near)
         for _ in range(_BISECTIONS):
             price, excess = (low + high) / 2, 0.0
             simulator.reset(episode_keys([self._round_seed(0)]))
             for step in range(min(problem.horizon, int(3 / (1 - self.gamma)) + 1)):
-                simulator.step(self.net_values(simulator.beliefs, kinds, price).argmax(2), False)
+                simulator.step(self.net_values(simulator.beliefs, type_of, price).argmax(2), False)
                 spent = simulator.totals[0, SPENT] / _TRIAL_ARMS
                 excess += problem.discount**step * (spent - problem.budget / problem.n_arms)
             low, high = (price, high) if excess > 0 else (low, price)

@@ -41,7 +41,7 @@ class ArmFeatures:
             own[..., : arm.n_states] = arm.transitions
             own[..., states : states + arm.n_signals] = arm.signals
             own[..., -2], own[..., -1] = arm.rewards, arm.costs[:, None]
-        self.rewards, self.costs = table[..., -2].copy(), table[..., 0, -1].copy()  # by kind
+        self.rewards, self.costs = table[..., -2].copy(), table[..., 0, -1].copy()  # by type
         self.allowed = np.arange(actions) < np.array([[a.n_actions] for a in problem.arm_types])
         if not fitted:
             fitted["units"] = np.array([np.ptp(self.rewards) or 1.0, self.costs.max() or 1.0])
@@ -62,13 +62,13 @@ class ArmFeatures:
         return max(price, _LEAST_PRICE * float(self.price_unit))
 
     def __call__(
-        self, beliefs: Floats, kinds: Ints, prices: Floats | float
+        self, beliefs: Floats, type_of: Ints, prices: Floats | float
     ) -> np.ndarray[Any, Any]:
         """`[..., arm, input]` for `beliefs[..., arm, state]`."""
         states = beliefs.shape[-1]
         inputs = np.zeros((*beliefs.shape[:-1], self.size), dtype=np.float32)
         inputs[..., :states] = 2 * beliefs - 1
-        inputs[..., -1 - self._features.shape[1] : -1] = self._features[kinds]
+        inputs[..., -1 - self._features.shape[1] : -1] = self._features[type_of]
         inputs[..., -1] = np.log(np.asarray(prices) / self.price_unit + 0.05)
         return inputs
 
@@ -92,8 +92,8 @@ class SingleArms(BatchVecEnv):
             self._rng = np.random.default_rng(self._seeds[0])
             self._reset_seeds()
         drawn = self._rng.integers(self.problem.n_arms, size=self.num_envs)
-        self._kinds = self.problem.type_of[drawn]
-        arms = [self.problem.arm_types[kind] for kind in self._kinds]
+        self._type_of = self.problem.type_of[drawn]
+        arms = [self.problem.arm_types[arm_type] for arm_type in self._type_of]
         self._simulator = Simulator(Problem(arms, LARGEST_NUMBER), 1)
         self._simulator.reset(episode_keys([int(self._rng.integers(2**31))]))
         spread = self._rng.uniform(*PRICE_SPREAD, self.num_envs)
@@ -102,13 +102,13 @@ class SingleArms(BatchVecEnv):
         return self._inputs()
 
     def _inputs(self) -> np.ndarray[Any, Any]:
-        return self.features(self._simulator.beliefs[0], self._kinds, self._prices)
+        return self.features(self._simulator.beliefs[0], self._type_of, self._prices)
 
     def step_wait(self) -> VecEnvStepReturn:
-        kinds, beliefs, features = self._kinds, self._simulator.beliefs[0], self.features
-        actions = np.where(features.allowed[kinds, self._actions], self._actions, 0)
-        rewards = (features.rewards[kinds, actions, : beliefs.shape[1]] * beliefs).sum(axis=1)
-        rewards -= self._prices * features.costs[kinds, actions] + self._shifts[kinds]
+        type_of, beliefs, features = self._type_of, self._simulator.beliefs[0], self.features
+        actions = np.where(features.allowed[type_of, self._actions], self._actions, 0)
+        rewards = (features.rewards[type_of, actions, : beliefs.shape[1]] * beliefs).sum(axis=1)
+        rewards -= self._prices * features.costs[type_of, actions] + self._shifts[type_of]
         self._simulator.step(actions[None], cut=False)
         inputs, ended = self._inputs(), self._simulator.steps == self._length
         infos: list[dict[str, Any]] = [{}] * self.num_envs

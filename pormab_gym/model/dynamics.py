@@ -41,10 +41,10 @@ def sample_step(
 
 @leaf
 def apply_kernel(
-    tables: Tables, kind: int, action: int, signal: int, mass: Floats, out: Floats
+    tables: Tables, arm_type: int, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
     """Write `mass @ K[action, signal]` to `out`, and return its sum."""
-    return propagate(tables.numbers, shape_of(tables, kind), action, signal, mass, out)
+    return propagate(tables.numbers, shape_of(tables, arm_type), action, signal, mass, out)
 
 
 Triple = tuple[float, float, float]
@@ -110,7 +110,7 @@ def propagate(
 def expect_next(
     tables: Tables, action: int, vectors: Floats, rows: Indices, out: Floats, scratch: Floats
 ) -> None:
-    """Write the sum over signals of `K[action, signal] @ vectors[rows[signal]]`, for kind 0."""
+    """Write the sum over signals of `K[action, signal] @ vectors[rows[signal]]`, for type 0."""
     layout, numbers = tables.layout, tables.numbers
     states, signals = layout[0, STATES], layout[0, SIGNALS]
     moves = layout[0, MOVES] + action * states * states
@@ -142,11 +142,11 @@ def expect_next(
 
 @leaf
 def update_belief(
-    tables: Tables, kind: int, action: int, signal: int, belief: Floats, out: Floats
+    tables: Tables, arm_type: int, action: int, signal: int, belief: Floats, out: Floats
 ) -> float:
     """Write the posterior to `out`, and return the signal's probability. If 0, `out` is zeros."""
-    total = apply_kernel(tables, kind, action, signal, belief, out)
-    _normalise(out, total, tables.layout[kind, STATES], out)
+    total = apply_kernel(tables, arm_type, action, signal, belief, out)
+    _normalise(out, total, tables.layout[arm_type, STATES], out)
     return total
 
 

@@ -72,8 +72,8 @@ class Problem(Frozen):
             if id(arm) not in seen:
                 if not isinstance(arm, Arm):
                     raise PormabError(f"arms[{index}] is a {type(arm).__name__}; give an Arm")
-                kind, _ = types.setdefault(arm.fingerprint, (len(types), arm))
-                seen[id(arm)] = stored.setdefault(arm, arm), kind
+                arm_type, _ = types.setdefault(arm.fingerprint, (len(types), arm))
+                seen[id(arm)] = stored.setdefault(arm, arm), arm_type
         self._freeze(
             arms=tuple(seen[id(arm)][0] for arm in given),
             n_arms=len(given),
@@ -131,4 +131,4 @@ def check_problem(problem: object) -> Problem:
 def with_each_type(problem: Problem, change: Callable[[Arm], Arm]) -> Problem:
     """The problem with `change` made to every arm, and called once for each arm type."""
     changed = list(map(change, problem.arm_types))
-    return problem.replace(arms=[changed[kind] for kind in problem.type_of])
+    return problem.replace(arms=[changed[arm_type] for arm_type in problem.type_of])

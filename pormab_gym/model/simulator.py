@@ -96,8 +96,8 @@ class Simulator:
             wanted = self._as_integers(wanted[None])[0].copy()
         # Numba takes several times as long to recognise a named tuple as its parts.
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
-        layout, numbers, kinds, budget, unit = self.problem.tables
-        totals = _advance_alone(layout, numbers, kinds, budget, unit, *arrays, self.steps, cut)
+        layout, numbers, type_of, budget, unit = self.problem.tables
+        totals = _advance_alone(layout, numbers, type_of, budget, unit, *arrays, self.steps, cut)
         if totals[REQUESTED] < 0:
             self.checked(wanted[None], cut)
         self.steps += 1
@@ -144,16 +144,16 @@ class Simulator:
 
 @kernel
 def _start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observations: Ints) -> None:
-    layout, arms = tables.layout, len(tables.kinds)
+    layout, arms = tables.layout, len(tables.type_of)
     for episode in range(len(keys)):
         key = branch(keys[episode], START)
-        for arm, kind in enumerate(tables.kinds):
-            size = layout[kind, STATES]
+        for arm, arm_type in enumerate(tables.type_of):
+            size = layout[arm_type, STATES]
             draw = uniform(key, arm)
-            states[episode, arm] = pick(tables.numbers, layout[kind, BELIEF_CDF], size, draw)
+            states[episode, arm] = pick(tables.numbers, layout[arm_type, BELIEF_CDF], size, draw)
             for state in range(size):
-                beliefs[episode, arm, state] = tables.numbers[layout[kind, BELIEF] + state]
-            observations[episode, arm] = layout[kind, SIGNALS]  # "none yet"
+                beliefs[episode, arm, state] = tables.numbers[layout[arm_type, BELIEF] + state]
+            observations[episode, arm] = layout[arm_type, SIGNALS]  # "none yet"
             observations[episode, arms + arm] = 0
 
 
@@ -161,15 +161,15 @@ def _start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observatio
 def _find_fault(tables: Tables, actions: Ints, cut: bool) -> tuple[int, int, float]:
     """The first (episode, arm) out of range, or (episode, -1, cost) over budget; else -1."""
     fewest, lowest, highest = tables.layout[0, ACTIONS], 0, 0
-    for kind in range(len(tables.layout)):
-        fewest = min(fewest, tables.layout[kind, ACTIONS])
+    for arm_type in range(len(tables.layout)):
+        fewest = min(fewest, tables.layout[arm_type, ACTIONS])
     for episode in range(len(actions)):
-        for arm in range(len(tables.kinds)):  # a quick look, which nearly always settles it
+        for arm in range(len(tables.type_of)):  # a quick look, which nearly always settles it
             lowest = min(lowest, actions[episode, arm])
             highest = max(highest, actions[episode, arm])
     for episode in range(len(actions)):
-        for arm in range(len(tables.kinds) if lowest < 0 or highest >= fewest else 0):
-            if not 0 <= actions[episode, arm] < tables.layout[tables.kinds[arm], ACTIONS]:
+        for arm in range(len(tables.type_of) if lowest < 0 or highest >= fewest else 0):
+            if not 0 <= actions[episode, arm] < tables.layout[tables.type_of[arm], ACTIONS]:
                 return episode, arm, 0.0
         if not cut:
             cost = _total_cost(tables, actions[episode])
@@ -182,7 +182,7 @@ def _find_fault(tables: Tables, actions: Ints, cut: bool) -> tuple[int, int, flo
 def _total_cost(tables: Tables, actions: Ints) -> float:
     total = 0.0
     for arm in range(len(actions)):
-        total += cost_of(tables, tables.kinds[arm], actions[arm])
+        total += cost_of(tables, tables.type_of[arm], actions[arm])
     return total
 
 
@@ -192,12 +192,12 @@ def _cut_to_budget(tables: Tables, actions: Ints, key: np.uint64, order: Ints) -
     shuffle(key, order)
     left = planning_limit(tables)
     for arm in order:
-        kind = tables.kinds[arm]
-        if cost_of(tables, kind, actions[arm]) > left:
-            first = tables.layout[kind, COSTS]
-            costs = tables.numbers[first : first + tables.layout[kind, ACTIONS]]
+        arm_type = tables.type_of[arm]
+        if cost_of(tables, arm_type, actions[arm]) > left:
+            first = tables.layout[arm_type, COSTS]
+            costs = tables.numbers[first : first + tables.layout[arm_type, ACTIONS]]
             actions[arm] = dearest_that_fits(costs, 0.0, left)
-        left -= cost_of(tables, kind, actions[arm])
+        left -= cost_of(tables, arm_type, actions[arm])
 
 
 @kernel
@@ -218,7 +218,7 @@ def _advance(
     observations: Ints,
     totals: Floats,
 ) -> None:
-    arms = len(tables.kinds)
+    arms = len(tables.type_of)
     order, draws, scratch = np.empty(arms, np.int64), np.empty(2 * arms), np.empty(beliefs.shape[2])
     stride = _common_stride(tables)
     for episode in range(len(keys)):
@@ -241,7 +241,7 @@ def _advance(
 def _advance_alone(
     layout: Ints,
     numbers: Floats,
-    kinds: Ints,
+    type_of: Ints,
     budget: float,
     cost_unit: float,
     keys: Keys,
@@ -254,7 +254,7 @@ def _advance_alone(
     cut: bool,
 ) -> tuple[float, float, float]:
     """The totals, or a negative requested cost if the action is refused."""
-    tables, wanted = Tables(layout, numbers, kinds, budget, cost_unit), action.reshape((1, -1))
+    tables, wanted = Tables(layout, numbers, type_of, budget, cost_unit), action.reshape((1, -1))
     if _find_fault(tables, wanted, cut)[0] >= 0:
         return 0.0, -1.0, 0.0
     _advance(tables, step, keys, wanted, states, beliefs, observations, totals)
@@ -263,11 +263,11 @@ def _advance_alone(
 
 @leaf
 def _common_stride(tables: Tables) -> int:
-    """How far apart the kinds' numbers lie, if all have the same sizes and timing; else 0."""
+    """How far apart the types' numbers lie, if all have the same sizes and timing; else 0."""
     layout = tables.layout
-    for kind in range(1, len(layout)):
+    for arm_type in range(1, len(layout)):
         for column in range(COSTS):
-            if layout[kind, column] != layout[0, column]:
+            if layout[arm_type, column] != layout[0, column]:
                 return 0
     return len(tables.numbers) // len(layout)
 
@@ -306,13 +306,13 @@ def _move(
     """Two short loops overlap their arms better than one long one."""
     numbers, reward = tables.numbers, 0.0
     for arm in range(len(states)):
-        kind, action, state = tables.kinds[arm], actions[arm], states[arm]
-        shape = shifted(common, kind * stride) if stride else shape_of(tables, kind)
+        arm_type, action, state = tables.type_of[arm], actions[arm], states[arm]
+        shape = shifted(common, arm_type * stride) if stride else shape_of(tables, arm_type)
         reward += numbers[np.uint64(shape.rewards + action * shape.states + state)]
         move, show = draws[np.uint64(2 * arm)], draws[np.uint64(2 * arm + 1)]
         states[arm], signals[arm] = sample_step(numbers, shape, action, state, move, show)
     for arm in range(len(states)):
-        kind = tables.kinds[arm]
-        shape = shifted(common, kind * stride) if stride else shape_of(tables, kind)
+        arm_type = tables.type_of[arm]
+        shape = shifted(common, arm_type * stride) if stride else shape_of(tables, arm_type)
         update_in_place(numbers, shape, actions[arm], signals[arm], beliefs[arm], scratch)
     return reward

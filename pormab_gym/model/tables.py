@@ -17,17 +17,15 @@ COSTS, REWARDS, BELIEF, MOVES, EMISSIONS, BELIEF_CDF, MOVES_CDF, EMISSIONS_CDF =
 
 
 class Tables(NamedTuple):
-    """In kernels, an arm's type is called its `kind`."""
-
-    layout: Ints  # [kind, column]
+    layout: Ints  # [type, column]
     numbers: Floats
-    kinds: Ints  # [arm]
+    type_of: Ints  # [arm]
     budget: float
     cost_unit: float  # every cost is a whole multiple of it; 0 if there is no such decimal
 
     def by_arm(self, column: int) -> Ints:
         """`[arm]`: one column of `layout`, such as each arm's count of `STATES`."""
-        entries: Ints = self.layout[self.kinds, column]
+        entries: Ints = self.layout[self.type_of, column]
         return entries
 
 
@@ -85,8 +83,8 @@ class Shape(NamedTuple):
 
 
 @leaf
-def shape_of(tables: Tables, kind: int) -> Shape:
-    row = tables.layout[np.uint64(kind)]
+def shape_of(tables: Tables, arm_type: int) -> Shape:
+    row = tables.layout[np.uint64(arm_type)]
     return Shape(
         row[STATES],
         row[SIGNALS],
@@ -101,21 +99,21 @@ def shape_of(tables: Tables, kind: int) -> Shape:
 
 @leaf
 def shifted(shape: Shape, by: int) -> Shape:
-    """The shape of a kind of the same sizes, whose numbers lie `by` further on."""
+    """The shape of a type of the same sizes, whose numbers lie `by` further on."""
     places = shape.rewards + by, shape.moves + by, shape.emissions + by
     cdfs = shape.moves_cdf + by, shape.emissions_cdf + by
     return Shape(*(shape[:3] + places + cdfs))
 
 
 @leaf
-def cost_of(tables: Tables, kind: int, action: int) -> float:
-    cost: float = tables.numbers[np.uint64(tables.layout[np.uint64(kind), COSTS] + action)]
+def cost_of(tables: Tables, arm_type: int, action: int) -> float:
+    cost: float = tables.numbers[np.uint64(tables.layout[np.uint64(arm_type), COSTS] + action)]
     return cost
 
 
 @leaf
-def expected_reward(tables: Tables, kind: int, action: int, belief: Floats) -> float:
-    return mean_reward(tables.numbers, shape_of(tables, kind), action, belief)
+def expected_reward(tables: Tables, arm_type: int, action: int, belief: Floats) -> float:
+    return mean_reward(tables.numbers, shape_of(tables, arm_type), action, belief)
 
 
 @leaf
@@ -141,7 +139,7 @@ def spending_limit(tables: Tables) -> float:
 @leaf
 def planning_limit(tables: Tables) -> float:
     """The largest sum of costs to aim for: it is accepted in whichever order it is added up."""
-    rounding = min(summing_error(len(tables.kinds)), BUDGET_TOLERANCE / 2)
+    rounding = min(summing_error(len(tables.type_of)), BUDGET_TOLERANCE / 2)
     return tables.budget * (1 + BUDGET_TOLERANCE - rounding)
 
 

@@ -79,12 +79,12 @@ def _solve_each(tables: Tables, values: Floats, keys: Keys, actions: Ints) -> bo
 
 @kernel
 def cost_table(tables: Tables, width: int) -> Floats:
-    """`[kind, action]`, in whole units if there is one; `inf` where there is no such action."""
+    """`[type, action]`, in whole units if there is one; `inf` where there is no such action."""
     costs = np.full((len(tables.layout), width), np.inf)
-    for kind in range(len(costs)):
-        for action in range(tables.layout[kind, ACTIONS]):
-            cost = cost_of(tables, kind, action)
-            costs[kind, action] = np.rint(cost / tables.cost_unit) if tables.cost_unit else cost
+    for arm_type in range(len(costs)):
+        for action in range(tables.layout[arm_type, ACTIONS]):
+            cost = cost_of(tables, arm_type, action)
+            costs[arm_type, action] = np.rint(cost / tables.cost_unit) if tables.cost_unit else cost
     return costs
 
 
@@ -164,7 +164,7 @@ def _relax(
     limit = slack = capacity(tables)
     size = 0
     for arm in order:
-        cost, value = costs[tables.kinds[arm]], values[arm]
+        cost, value = costs[tables.type_of[arm]], values[arm]
         start = 0
         for action in range(1, len(cost)):
             if (
@@ -181,7 +181,7 @@ def _relax(
         sink(heap, slopes, size, at)
     while size > 0 and slopes[0] > 0:
         arm = heap[0]
-        cost = costs[tables.kinds[arm]]
+        cost = costs[tables.type_of[arm]]
         slope, action = _steepest(cost, values[arm], actions[arm], limit)
         if cost[action] - cost[actions[arm]] > slack:
             return slope, slack
@@ -206,7 +206,7 @@ def _improve(
     worth = price * slack * (1 - 1e-12)  # no set of changes gains more
     best_gain, best_arm, best_action = 0.0, -1, 0
     for arm in order:
-        cost = costs[tables.kinds[arm]]
+        cost = costs[tables.type_of[arm]]
         for action in range(len(cost)):
             gain = values[arm, action] - values[arm, actions[arm]]
             if cost[action] - cost[actions[arm]] <= slack and gain > best_gain:
@@ -220,7 +220,7 @@ def _improve(
     changes = [(best_arm, best_action, -1)]
     best = 0 if best_arm >= 0 else -1
     for position, arm in enumerate(core):
-        cost, now = costs[tables.kinds[arm]], actions[arm]
+        cost, now = costs[tables.type_of[arm]], actions[arm]
         allowed = worth - best_gain - losses[position]
         front = [entry for entry in front if price * entry[0] - entry[1] < allowed]
         if len(front) == 0 or work < 0:
@@ -255,7 +255,7 @@ def _core(
     found = [(0.0, 0.0, 0) for _ in range(0)]
     dearest = 0.0
     for arm in order:
-        cost, now = costs[tables.kinds[arm]], actions[arm]
+        cost, now = costs[tables.type_of[arm]], actions[arm]
         for action in range(len(cost)):
             extra = cost[action] - cost[now]
             loss = price * extra - (values[arm, action] - values[arm, now])

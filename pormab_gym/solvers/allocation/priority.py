@@ -37,13 +37,13 @@ def _each_by_priority(
 
 @leaf
 def _next_pair(
-    tables: Tables, kind: int, priorities: Floats, least: float, most: float
+    tables: Tables, arm_type: int, priorities: Floats, least: float, most: float
 ) -> tuple[float, int]:
     """An arm's highest priority among actions with a cost in the range. The cheaper wins a tie."""
     best, chosen = -np.inf, 0
-    for action in range(tables.layout[kind, ACTIONS]):
-        cost, priority = cost_of(tables, kind, action), priorities[action]
-        cheaper = priority == best and cost < cost_of(tables, kind, chosen)
+    for action in range(tables.layout[arm_type, ACTIONS]):
+        cost, priority = cost_of(tables, arm_type, action), priorities[action]
+        cheaper = priority == best and cost < cost_of(tables, arm_type, chosen)
         if least <= cost <= most and (priority > best or cheaper):
             best, chosen = priority, action
     return best, chosen
@@ -64,20 +64,20 @@ def take_by_priority(
     shuffle(key, heap)
     for at, arm in enumerate(heap):
         actions[arm] = 0
-        tops[at] = _next_pair(tables, tables.kinds[arm], priorities[arm], 0.0, left)[0]
+        tops[at] = _next_pair(tables, tables.type_of[arm], priorities[arm], 0.0, left)[0]
     for at in range(size // 2 - 1, -1, -1):
         sink(heap, tops, size, at)
     while tops[0] > -np.inf:
         arm = heap[0]
-        kind = tables.kinds[arm]
-        paid = cost_of(tables, kind, actions[arm])
-        priority, action = _next_pair(tables, kind, priorities[arm], paid, paid + left)
+        arm_type = tables.type_of[arm]
+        paid = cost_of(tables, arm_type, actions[arm])
+        priority, action = _next_pair(tables, arm_type, priorities[arm], paid, paid + left)
         if priority == tops[0]:  # else the pair that it stood for no longer fits
-            left = max(left - (cost_of(tables, kind, action) - paid), 0.0)
+            left = max(left - (cost_of(tables, arm_type, action) - paid), 0.0)
             actions[arm], priorities[arm, action] = action, -np.inf
-            paid, priority = cost_of(tables, kind, action), -np.inf
+            paid, priority = cost_of(tables, arm_type, action), -np.inf
             if upgrade:
-                priority = _next_pair(tables, kind, priorities[arm], paid, paid + left)[0]
+                priority = _next_pair(tables, arm_type, priorities[arm], paid, paid + left)[0]
         tops[0] = priority
         sink(heap, tops, size, 0)
 
@@ -85,20 +85,20 @@ def take_by_priority(
 @kernel
 def at_random(tables: Tables, keys: Keys) -> Ints:
     """In rounds and in random order, give each arm a random dearer action that fits."""
-    actions = np.zeros((len(keys), len(tables.kinds)), np.int64)
-    order = np.empty(len(tables.kinds), np.int64)
+    actions = np.zeros((len(keys), len(tables.type_of)), np.int64)
+    order = np.empty(len(tables.type_of), np.int64)
     for episode, key in enumerate(keys):
         left, raised = planning_limit(tables), True
         while raised:
             key, raised = branch(key, 0), False
             shuffle(branch(key, 1), order)
             for arm in order:
-                kind = tables.kinds[arm]
-                paid, options = cost_of(tables, kind, actions[episode, arm]), 0
-                for action in range(tables.layout[kind, ACTIONS]):
-                    if paid < cost_of(tables, kind, action) <= paid + left:
+                arm_type = tables.type_of[arm]
+                paid, options = cost_of(tables, arm_type, actions[episode, arm]), 0
+                for action in range(tables.layout[arm_type, ACTIONS]):
+                    if paid < cost_of(tables, arm_type, action) <= paid + left:
                         options += 1
                         if uniform(branch(key, 2 + int(arm)), action) * options < 1:
                             actions[episode, arm], raised = action, True
-                left -= cost_of(tables, kind, actions[episode, arm]) - paid
+                left -= cost_of(tables, arm_type, actions[episode, arm]) - paid
     return actions

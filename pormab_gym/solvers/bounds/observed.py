@@ -62,10 +62,10 @@ def _solve(
     widest = tables.layout[:, ACTIONS].max()
     scores, after = np.empty((2, widest, carried.shape[2])), np.empty(carried.shape[1:])
     ends, reach = np.empty((3, 2)), discount / (1 - discount)
-    for row, kind in enumerate(arm_types):
-        states, now = shape_of(tables, kind).states, carried[row]
+    for row, arm_type in enumerate(arm_types):
+        states, now = shape_of(tables, arm_type).states, carried[row]
         for _ in range(MOST_SWEEPS):
-            _sweep(tables, kind, price, discount, now, scores, after, ends)
+            _sweep(tables, arm_type, price, discount, now, scores, after, ends)
             spans = ends[1, 1] - ends[1, 0] + max(price, 1e-9) * (ends[2, 1] - ends[2, 0])
             if reach * spans <= accuracy or spans <= 1e-14 * (
                 abs(after[0, 0]) + price * after[1, 0]
@@ -74,10 +74,10 @@ def _solve(
             for state in range(states):
                 now[0, state], now[1, state] = after[0, state], after[1, state]
         found[row, 0] = -np.inf
-        for action in range(tables.layout[kind, ACTIONS]):
+        for action in range(tables.layout[arm_type, ACTIONS]):
             reward = spend = 0.0
             for state in range(states):
-                chance = tables.numbers[tables.layout[kind, BELIEF] + state]
+                chance = tables.numbers[tables.layout[arm_type, BELIEF] + state]
                 reward += chance * scores[0, action, state]
                 spend += chance * scores[1, action, state]
             value = reward - price * spend + reach * ends[0, 1]
@@ -89,7 +89,7 @@ def _solve(
 @routine
 def _sweep(
     tables: Tables,
-    kind: int,
+    arm_type: int,
     price: float,
     discount: float,
     now: Floats,
@@ -98,19 +98,19 @@ def _sweep(
     ends: Floats,
 ) -> None:
     """`ends` gets the least and greatest change of the value, the reward and the spend."""
-    shape, numbers = shape_of(tables, kind), tables.numbers
+    shape, numbers = shape_of(tables, arm_type), tables.numbers
     for row in range(3):
         ends[row, 0], ends[row, 1] = np.inf, -np.inf
     for state in range(shape.states):
         best = -np.inf
-        for action in range(tables.layout[kind, ACTIONS]):
+        for action in range(tables.layout[arm_type, ACTIONS]):
             at, reward, spend = action * shape.states + state, 0.0, 0.0
             for following in range(shape.states):
                 chance = numbers[np.uint64(shape.moves + at * shape.states + following)]
                 reward += chance * now[0, following]
                 spend += chance * now[1, following]
             reward = scores[0, action, state] = numbers[shape.rewards + at] + discount * reward
-            spend = scores[1, action, state] = cost_of(tables, kind, action) + discount * spend
+            spend = scores[1, action, state] = cost_of(tables, arm_type, action) + discount * spend
             if reward - price * spend > best:
                 best, after[0, state], after[1, state] = reward - price * spend, reward, spend
         gained, spent = after[0, state] - now[0, state], after[1, state] - now[1, state]

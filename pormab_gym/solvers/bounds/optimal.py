@@ -91,8 +91,8 @@ class OptimalPolicy:
             Arm(a.transitions, a.signals, a.rewards, a.costs, signal_from=a.signal_from)
             for a in problem.arm_types
         ]
-        for index, kind in enumerate(problem.type_of):
-            members.setdefault(bare[kind], []).append(index)
+        for index, arm_type in enumerate(problem.type_of):
+            members.setdefault(bare[arm_type], []).append(index)
         self._classes: list[_Class] = []
         starts: list[int] = []
         self._order, joint = np.concatenate(list(members.values())), 1
@@ -141,29 +141,29 @@ class OptimalPolicy:
         owners, limit = np.arange(len(beliefs)), planning_limit(problem.tables)
         actions = np.zeros(beliefs.shape, dtype=np.int64)
         spent, rewards = np.zeros((2, len(beliefs)))
-        for column, kind in self._columns():
-            costs = kind.graph.costs
+        for column, group in self._columns():
+            costs = group.graph.costs
             allowed = spent[:, None] + costs <= limit
-            if column > kind.columns.start:  # equal arms get their actions in one order only
+            if column > group.columns.start:  # equal arms get their actions in one order only
                 twin = beliefs[owners, column] == beliefs[owners, column - 1]
                 allowed &= ~twin[:, None] | (np.arange(len(costs)) <= actions[:, column - 1, None])
             self._spend(problem, allowed.sum() * problem.n_arms)
             kept, action = np.nonzero(allowed)
             owners, actions, spent = owners[kept], actions[kept], spent[kept] + costs[action]
             actions[:, column] = action
-            rewards = rewards[kept] + kind.graph.rewards[beliefs[owners, column], action]
+            rewards = rewards[kept] + group.graph.rewards[beliefs[owners, column], action]
 
         # Until an arm has moved, its entry holds both its belief and its action.
-        width = max(len(kind.graph.costs) for kind in self._classes)
+        width = max(len(group.graph.costs) for group in self._classes)
         rows, moves = beliefs[owners] * width + actions, []
-        for column, kind in self._columns():
+        for column, group in self._columns():
             at = np.divmod(rows[:, column], width)
-            chances = kind.graph.chances[at]
+            chances = group.graph.chances[at]
             self._spend(problem, 2 * chances.size * problem.n_arms)
             source, signal = np.nonzero(chances)
             moved = rows[source]
-            moved[:, column] = kind.graph.links[kind.graph.successors[at][source, signal], 0]
-            moved[:, kind.columns.start : column + 1].sort(axis=1)
+            moved[:, column] = group.graph.links[group.graph.successors[at][source, signal], 0]
+            moved[:, group.columns.start : column + 1].sort(axis=1)
             _, firsts, ranks = np.unique(_codes(moved), return_index=True, return_inverse=True)
             following = np.zeros(chances.shape, dtype=np.int64)
             following[source, signal] = ranks
@@ -173,9 +173,9 @@ class OptimalPolicy:
 
     def _last_step(self, problem: Problem, beliefs: Ints) -> tuple[Ints, Floats]:
         """With nothing to follow, a step is a knapsack. Returns `[row, arm]` and the rewards."""
-        values = np.zeros((*beliefs.shape, max(len(kind.graph.costs) for kind in self._classes)))
-        for column, kind in self._columns():
-            rewards = kind.graph.rewards[beliefs[:, column]]
+        values = np.zeros((*beliefs.shape, max(len(group.graph.costs) for group in self._classes)))
+        for column, group in self._columns():
+            rewards = group.graph.rewards[beliefs[:, column]]
             values[:, self._order[column], : rewards.shape[1]] = rewards
         actions, exact = certified_actions(problem, values, np.zeros(len(values), dtype=np.uint64))
         if not exact:
@@ -187,10 +187,10 @@ class OptimalPolicy:
         if step >= self._steps:
             return beliefs  # too far discounted to matter
         following = np.empty_like(beliefs)
-        for column, kind in self._columns():
+        for column, group in self._columns():
             arm = self._order[column]
-            targets = kind.graph.successors[beliefs[:, column], actions[:, arm], signals[:, arm]]
-            following[:, column] = kind.graph.links[targets, 0]
+            targets = group.graph.successors[beliefs[:, column], actions[:, arm], signals[:, arm]]
+            following[:, column] = group.graph.links[targets, 0]
         return following
 
     def actions(self, problem: Problem, step: int, beliefs: Ints) -> Ints:

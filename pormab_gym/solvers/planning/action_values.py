@@ -57,16 +57,16 @@ def stages_of(problem: Problem, endless: bool = False) -> Ints:
 def staged_values(
     problem: Problem, prices: Floats, stages: Ints, by_action: bool = True, slack: float = SLACK
 ) -> VectorTable:
-    """A variant for each of `prices[kind, price]`. An action's own cost is not charged.
+    """A variant for each of `prices[type, price]`. An action's own cost is not charged.
 
     Without `by_action`, each slot has one set: the best value.
     """
     graphs, tolerance = planning_graphs(problem), slack * step_gain(problem)
 
-    def sets_of(kind: int) -> list[list[Floats]]:
-        arm, graph, slots = problem.arm_types[kind], graphs[kind], []
+    def sets_of(arm_type: int) -> list[list[Floats]]:
+        arm, graph, slots = problem.arm_types[arm_type], graphs[arm_type], []
         within = 0.0 if is_observed(arm) and is_exact(graph) else tolerance
-        for price in prices[kind]:
+        for price in prices[arm_type]:
             by_step = np.full(stages[-1], price)
             slots += sets_by_stage(arm, graph, by_step, problem.discount, stages, within, by_action)
         return slots
@@ -93,5 +93,6 @@ def resting_values(problem: Problem, steps: Sequence[int]) -> VectorTable:
     """A variant for each count of passive `steps` that follow the action."""
     types, discount = problem.arm_types, problem.discount
     return tabulate(
-        problem, lambda kind: [list(_resting(types[kind], discount, n)[:, None]) for n in steps]
+        problem,
+        lambda arm_type: [list(_resting(types[arm_type], discount, n)[:, None]) for n in steps],
     )

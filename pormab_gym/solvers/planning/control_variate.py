@@ -58,10 +58,12 @@ def _steady(
     pairs, weights = np.empty((2, BLOCK), np.int64), np.empty(BLOCK)
     mass, totals = np.empty(beliefs.shape[2]), np.empty(BLOCK)
     arrays = tables.numbers, beliefs, actions, signals, pairs, block, weights, mass
-    for kind in range(len(table.states)):
-        vectors, shape = vector_set(table, slot, kind, 0), shape_of(tables, kind)
-        for done in range(0, len(beliefs) * (table.firsts[kind + 1] - table.firsts[kind]), BLOCK):
-            count = next_block(table, kind, len(beliefs), done, pairs)
+    for arm_type in range(len(table.states)):
+        vectors, shape = vector_set(table, slot, arm_type, 0), shape_of(tables, arm_type)
+        for done in range(
+            0, len(beliefs) * (table.firsts[arm_type + 1] - table.firsts[arm_type]), BLOCK
+        ):
+            count = next_block(table, arm_type, len(beliefs), done, pairs)
             totals[:] = 0.0
             for signal in range(shape.signals):
                 _outcomes(shape, signal, count, *arrays)

@@ -28,7 +28,7 @@ _PAST_TOP = 1.01  # a last price, at which every traced belief has given up
 
 
 class IndexTable(NamedTuple):
-    prices: Floats  # [kind, price], rising from 0
+    prices: Floats  # [type, price], rising from 0
     values: VectorTable
     violation: str | None  # the first arm that is proven not to be indexable
 
@@ -45,12 +45,12 @@ def index_table(problem: Problem) -> IndexTable:
         count, points = _OBSERVED_SIZES if any(map(is_observed, types)) else _SIZES
     violations: dict[int, str] = {}
 
-    def breakpoints(kind: int) -> Floats:
+    def breakpoints(arm_type: int) -> Floats:
         """Values are linear between the prices at which the policy changes."""
-        arm: Arm = types[kind]
+        arm: Arm = types[arm_type]
         path = trace_path(arm, np.eye(arm.n_states), problem.discount, points)
-        if kind < MANY_TYPES and not (verdict := judge(arm, problem.discount, path)).indexable:
-            violations[kind] = f"arm {int(np.argmax(problem.type_of == kind))} is {verdict}"
+        if arm_type < MANY_TYPES and not (verdict := judge(arm, problem.discount, path)).indexable:
+            violations[arm_type] = f"arm {int(np.argmax(problem.type_of == arm_type))} is {verdict}"
         prices: Floats = np.unique(np.append(path.prices[path.prices > 0], 0.0))
         prices = np.append(prices, _PAST_TOP * prices[-1])
         return prices.take(np.unique(np.linspace(0, len(prices) - 1, count).round().astype(int)))
@@ -87,14 +87,14 @@ def index_priorities(problem: Problem, table: IndexTable, beliefs: Floats, step:
 def _fill_skipped(tables: Tables, values: Floats, priorities: Floats) -> None:
     own = np.empty(values.shape[2])
     for episode in range(len(values)):
-        for arm, kind in enumerate(tables.kinds):
-            actions, value = tables.layout[kind, ACTIONS], values[episode, arm]
+        for arm, arm_type in enumerate(tables.type_of):
+            actions, value = tables.layout[arm_type, ACTIONS], values[episode, arm]
             for action in range(actions):
                 own[action] = priorities[episode, arm, action]
             for action in range(actions):
                 index, pays = own[action], own[action] == -np.inf
                 for other in range(actions):
-                    if cost_of(tables, kind, other) > cost_of(tables, kind, action):
+                    if cost_of(tables, arm_type, other) > cost_of(tables, arm_type, action):
                         index = max(index, own[other])
                     elif other != action and value[other] >= value[action]:
                         pays = False
@@ -114,12 +114,12 @@ def _follow_envelope(
 ) -> None:
     """Follow each arm's best action from price `index - 1` to `index`, on straight lines."""
     for episode in range(len(held)):
-        for arm, kind in enumerate(tables.kinds):
-            low, high = prices[kind, index - 1], prices[kind, index]
+        for arm, arm_type in enumerate(tables.type_of):
+            low, high = prices[arm_type, index - 1], prices[arm_type, index]
             while high > low:
                 now, share, following = held[episode, arm], 2.0, 0
-                for action in range(tables.layout[kind, ACTIONS]):
-                    extra = cost_of(tables, kind, action) - cost_of(tables, kind, now)
+                for action in range(tables.layout[arm_type, ACTIONS]):
+                    extra = cost_of(tables, arm_type, action) - cost_of(tables, arm_type, now)
                     start = below[episode, arm, action] - below[episode, arm, now] - low * extra
                     end = above[episode, arm, action] - above[episode, arm, now] - high * extra
                     crossing = min(start, 0.0) / (min(start, 0.0) - end)

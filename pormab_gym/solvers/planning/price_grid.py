@@ -65,10 +65,10 @@ def _demand(
 ) -> float:
     """What the arms want to spend at `price`, a `share` of the way from `below` to `above`."""
     total = 0.0
-    for arm, kind in enumerate(tables.kinds):
+    for arm, arm_type in enumerate(tables.type_of):
         best, paid = -np.inf, 0.0
-        for action in range(tables.layout[kind, ACTIONS]):
-            cost = cost_of(tables, kind, action)
+        for action in range(tables.layout[arm_type, ACTIONS]):
+            cost = cost_of(tables, arm_type, action)
             value = below[arm, action] + share * (above[arm, action] - below[arm, action])
             value -= price * cost if cost else 0.0
             if value > best or (value == best and cost < paid):
@@ -109,8 +109,8 @@ def _clear(
             else:
                 enough = share
         _demand(tables, under, over, enough, start + enough * (top - start), chosen)
-        for arm, kind in enumerate(tables.kinds):
-            for action in range(tables.layout[kind, ACTIONS]):
+        for arm, arm_type in enumerate(tables.type_of):
+            for action in range(tables.layout[arm_type, ACTIONS]):
                 rise = over[arm, action] - under[arm, action]
                 values[episode, arm, action] = under[arm, action] + enough * rise
     return unsettled
@@ -119,7 +119,9 @@ def _clear(
 @kernel
 def _forbid_cheaper(tables: Tables, actions: Ints, values: Floats) -> None:
     for episode in range(len(actions)):
-        for arm, kind in enumerate(tables.kinds):
-            for action in range(tables.layout[kind, ACTIONS]):
-                if cost_of(tables, kind, action) < cost_of(tables, kind, actions[episode, arm]):
+        for arm, arm_type in enumerate(tables.type_of):
+            for action in range(tables.layout[arm_type, ACTIONS]):
+                if cost_of(tables, arm_type, action) < cost_of(
+                    tables, arm_type, actions[episode, arm]
+                ):
                     values[episode, arm, action] = -np.inf

@@ -45,7 +45,7 @@ class Repricing(NamedTuple):
     prices: Floats  # [step]
     values: VectorTable  # one stage a step
     nearest: VectorTable  # finds each arm's nearest node
-    firsts: Ints  # [kind]: where its nodes start in `effects`
+    firsts: Ints  # [type]: where its nodes start in `effects`
     # [step, node, action, 1 + window]: what softening adds to the action's value, then the spend
     # that follows it, in coordinates in which the quadratic is half the squared length.
     effects: NDArray[np.float32]
@@ -72,14 +72,14 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
         window = 0
     stages = np.arange(1, len(prices) + 1)
 
-    def sets_of(kind: int) -> list[list[Floats]]:
-        arm, graph = solvers[kind].arm, solvers[kind].graph
+    def sets_of(arm_type: int) -> list[list[Floats]]:
+        arm, graph = solvers[arm_type].arm, solvers[arm_type].graph
         tolerance = SLACK * gain * (1e-9 if is_observed(arm) else 1)
         return sets_by_stage(arm, graph, prices, problem.discount, stages, tolerance)
 
     unplanned = problem.horizon - len(prices)  # steps that are too far discounted to matter
     values = tabulate(problem, sets_of, stages + unplanned, PASS_WORK * len(solvers))
-    nearest = tabulate(problem, lambda kind: [[nearest_node_vectors(solvers[kind].graph)]])
+    nearest = tabulate(problem, lambda arm_type: [[nearest_node_vectors(solvers[arm_type].graph)]])
     firsts = np.cumsum([0, *sizes[:-1]])
     effects, targets = np.zeros((len(prices), 0, 0, 0), np.float32), np.zeros((len(prices), 0))
     if window > 0:
@@ -188,8 +188,8 @@ def _climb(
     excess, moved = np.empty(len(target)), np.empty(len(target))
     for episode, key in enumerate(keys):
         value, node, chosen = values[episode], nodes[episode], actions[episode]
-        for arm, kind in enumerate(tables.kinds):
-            for action in range(tables.layout[kind, ACTIONS]):
+        for arm, arm_type in enumerate(tables.type_of):
+            for action in range(tables.layout[arm_type, ACTIONS]):
                 value[arm, action] += effects[node[arm], action, 0]
         solve(tables, costs, value, key, chosen)
         for turn in range(_ROUNDS):
@@ -198,8 +198,8 @@ def _climb(
             for arm in range(arms):
                 for axis in range(len(target)):
                     excess[axis] += effects[node[arm], chosen[arm], 1 + axis]
-            for arm, kind in enumerate(tables.kinds):
-                for action in range(tables.layout[kind, ACTIONS]):
+            for arm, arm_type in enumerate(tables.type_of):
+                for action in range(tables.layout[arm_type, ACTIONS]):
                     total = value[arm, action]
                     for axis in range(len(target)):
                         total -= excess[axis] * effects[node[arm], action, 1 + axis]
@@ -228,7 +228,7 @@ def _step_towards(
     shuffled, queue, path = order[0], order[1], order[2]
     left, rises, falls = capacity(tables), 0, len(chosen)
     for arm in shuffled:  # dearer changes go to the front of the queue, the others to the back
-        cost = costs[tables.kinds[arm]]
+        cost = costs[tables.type_of[arm]]
         left -= cost[chosen[arm]]
         if cost[wanted[arm]] > cost[chosen[arm]]:
             queue[rises], rises = arm, rises + 1
@@ -240,12 +240,12 @@ def _step_towards(
     rise, length, gain, best, best_length = 0, 0, 0.0, 0.0, 0
     while rise < rises or falls < len(chosen):
         arm = queue[min(rise, len(chosen) - 1)]
-        cost = costs[tables.kinds[arm]]
+        cost = costs[tables.type_of[arm]]
         if rise < rises and cost[wanted[arm]] - cost[chosen[arm]] <= left:
             rise += 1
         elif falls < len(chosen):
             arm, falls = queue[falls], falls + 1
-            cost = costs[tables.kinds[arm]]
+            cost = costs[tables.type_of[arm]]
         else:
             break
         left -= cost[wanted[arm]] - cost[chosen[arm]]

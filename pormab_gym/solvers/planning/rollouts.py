@@ -122,12 +122,12 @@ def _plus_product(start: float, policy: VectorTable, at: int, states: int, belie
 
 @leaf
 def _base_action(
-    tables: Tables, policy: VectorTable, kind: int, price: float, belief: Floats
+    tables: Tables, policy: VectorTable, arm_type: int, price: float, belief: Floats
 ) -> int:
-    states, best, chosen = tables.layout[kind, STATES], -np.inf, 0
-    for action in range(tables.layout[kind, ACTIONS]):
-        at, charge = policy.starts[0, kind, action], price * cost_of(tables, kind, action)
-        for _ in range(policy.counts[0, kind, action]):
+    states, best, chosen = tables.layout[arm_type, STATES], -np.inf, 0
+    for action in range(tables.layout[arm_type, ACTIONS]):
+        at, charge = policy.starts[0, arm_type, action], price * cost_of(tables, arm_type, action)
+        for _ in range(policy.counts[0, arm_type, action]):
             value = _plus_product(-charge, policy, at, states, belief)
             chosen, best, at = action if value > best else chosen, max(best, value), at + states
     return chosen
@@ -135,9 +135,9 @@ def _base_action(
 
 @leaf
 def _fill_priorities(tables: Tables, policy: VectorTable, beliefs: Floats, out: Floats) -> None:
-    for arm, kind in enumerate(tables.kinds):
-        for action in range(tables.layout[kind, ACTIONS]):
-            at, states = policy.starts[0, kind, action], policy.states[kind]
+    for arm, arm_type in enumerate(tables.type_of):
+        for action in range(tables.layout[arm_type, ACTIONS]):
+            at, states = policy.starts[0, arm_type, action], policy.states[arm_type]
             out[arm, action] = _plus_product(0.0, policy, at, states, beliefs[arm])
 
 
@@ -151,7 +151,7 @@ def _roll_out(
     keys: Keys,
     totals: Floats,
 ) -> None:
-    count, size = firsts.shape[1], len(tables.kinds) if settings.together else 1
+    count, size = firsts.shape[1], len(tables.type_of) if settings.together else 1
     held, states = np.empty((count, size, beliefs.shape[2])), np.empty((count, size), np.int64)
     values, scratch = np.empty((size, policy.counts.shape[2])), np.empty(size + beliefs.shape[2])
     work = held, states, values, np.empty(size, np.int64), np.empty(size, np.int64), scratch
@@ -180,7 +180,7 @@ def _run_group(
     """Roll out the group that starts at arm `first`. Candidates in step keep the processor busy."""
     held, states, values, actions, heap, scratch = work  # `held`: [candidate, member, state]
     size = len(beliefs) if together else 1
-    own, shape = tables.kinds[first], shape_of(tables, tables.kinds[first])
+    own, shape = tables.type_of[first], shape_of(tables, tables.type_of[first])
     for sample in range(settings.samples):
         key, weight = branch(episode_key, sample), 1.0
         for member in range(size):
@@ -203,7 +203,7 @@ def _run_group(
                 for member in range(size):
                     arm, belief = first + member, held[candidate, member]
                     if together:
-                        own, shape = tables.kinds[arm], shape_of(tables, tables.kinds[arm])
+                        own, shape = tables.type_of[arm], shape_of(tables, tables.type_of[arm])
                     if step == 0:
                         action = firsts[candidate, arm]
                     elif together:

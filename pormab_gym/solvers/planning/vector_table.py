@@ -22,11 +22,11 @@ class VectorTable(NamedTuple):
     """
 
     numbers: Floats
-    starts: Ints  # [slot, kind, action], into `numbers`
-    counts: Ints  # [slot, kind, action]; 0 where there is no such action
-    states: Ints  # [kind]
-    members: Ints  # the arms, sorted by kind
-    firsts: Ints  # [kind + 1], into `members`
+    starts: Ints  # [slot, type, action], into `numbers`
+    counts: Ints  # [slot, type, action]; 0 where there is no such action
+    states: Ints  # [type]
+    members: Ints  # the arms, sorted by type
+    firsts: Ints  # [type + 1], into `members`
     stages: Ints  # the steps left, rising; other counts use the next stage up, or the last
     horizon: int
 
@@ -56,10 +56,10 @@ def tabulate(
     stages: ArrayLike = (1,),
     work: float = 0.0,
 ) -> VectorTable:
-    """From `sets_of(kind)[slot][action]`, each a `[vector, state]`. `work` is as for `each`."""
+    """From `sets_of(type)[slot][action]`, each a `[vector, state]`. `work` is as for `each`."""
 
-    def joined(kind: int) -> tuple[Floats, Ints]:
-        slots = sets_of(kind)
+    def joined(arm_type: int) -> tuple[Floats, Ints]:
+        slots = sets_of(arm_type)
         vectors = np.concatenate([vectors for slot in slots for vectors in slot])
         return vectors.ravel(), np.array([list(map(len, slot)) for slot in slots])
 
@@ -83,16 +83,16 @@ def tabulate(
 
 
 @kernel
-def vector_set(table: VectorTable, slot: int, kind: int, action: int) -> Floats:
-    start, count = table.starts[slot, kind, action], table.counts[slot, kind, action]
-    states = table.states[kind]
+def vector_set(table: VectorTable, slot: int, arm_type: int, action: int) -> Floats:
+    start, count = table.starts[slot, arm_type, action], table.counts[slot, arm_type, action]
+    states = table.states[arm_type]
     return table.numbers[start : start + count * states].reshape((count, states))
 
 
 @leaf
-def next_block(table: VectorTable, kind: int, episodes: int, done: int, pairs: Ints) -> int:
-    """List in `pairs[2, BLOCK]` the kind's next (episode, arm) pairs, and return how many."""
-    first, size = table.firsts[kind], table.firsts[kind + 1] - table.firsts[kind]
+def next_block(table: VectorTable, arm_type: int, episodes: int, done: int, pairs: Ints) -> int:
+    """List in `pairs[2, BLOCK]` the type's next (episode, arm) pairs, and return how many."""
+    first, size = table.firsts[arm_type], table.firsts[arm_type + 1] - table.firsts[arm_type]
     count = min(BLOCK, episodes * size - done)
     episode, member = divmod(done, size)
     for column in range(count):
@@ -107,15 +107,17 @@ def next_block(table: VectorTable, kind: int, episodes: int, done: int, pairs: I
 def _look_up(table: VectorTable, slot: int, answer: int, beliefs: Floats, values: Floats) -> None:
     block, work = np.empty((beliefs.shape[2], BLOCK)), np.empty((3, BLOCK))
     pairs = np.empty((2, BLOCK), np.int64)
-    for kind in range(len(table.states)):
-        for done in range(0, len(beliefs) * (table.firsts[kind + 1] - table.firsts[kind]), BLOCK):
-            count = next_block(table, kind, len(beliefs), done, pairs)
+    for arm_type in range(len(table.states)):
+        for done in range(
+            0, len(beliefs) * (table.firsts[arm_type + 1] - table.firsts[arm_type]), BLOCK
+        ):
+            count = next_block(table, arm_type, len(beliefs), done, pairs)
             for column in range(count):
                 episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
-                for state in range(table.states[kind]):
+                for state in range(table.states[arm_type]):
                     block[state, column] = beliefs[episode, arm, state]
             for action in range(values.shape[2]):
-                best_in_block(vector_set(table, slot, kind, action), block, count, work)
+                best_in_block(vector_set(table, slot, arm_type, action), block, count, work)
                 for column in range(count):
                     episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
                     values[episode, arm, action] = work[answer, column]

@@ -9,7 +9,7 @@ from pormab_gym.model.luck import branches
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 from pormab_gym.solvers.allocation.priority import by_priority
 from pormab_gym.solvers.planning.action_values import resting_values
-from pormab_gym.solvers.planning.rollouts import best_candidates
+from pormab_gym.solvers.planning.rollouts import SKIP, roll_out
 
 from .base import Planner
 
@@ -31,12 +31,15 @@ class Lookahead(Planner):
         self._values = resting_values(problem, [0, 2, self.depth - 1])
 
     def act(self, view: View) -> Ints:
-        problem, keys = self.problem, self._luck(view)
-        values = [self._values.at(view.beliefs, variant=index) for index in range(3)]
+        problem, table, keys = self.problem, self._values, self._luck(view)
+        values = [table.at(view.beliefs, variant=index) for index in range(3)]
         candidates = [by_priority(problem, values[0], keys, upgrade=False)]
         candidates += [choose_actions(problem, value, keys) for value in values]
-        depth = min(self.depth, problem.horizon - view.step)
-        stacked, luck = np.stack(candidates, axis=1), branches(keys, -2)
-        return best_candidates(
-            problem, self._values, view.beliefs, stacked, luck, self.samples, depth
-        )
+        depth, luck = min(self.depth, problem.horizon - view.step), branches(keys, -2)
+        joint = np.stack(candidates, axis=1)  # [episode, candidate, arm]
+        same = (joint[:, :, None] == joint[:, None]).all(axis=3)
+        idle = np.tril(same, -1).any(axis=2) | same.all(axis=2)  # a repeat, or all agree
+        firsts = np.where(idle[..., None], SKIP, joint)
+        totals = roll_out(problem, table, 0.0, view.beliefs, luck, self.samples, depth, firsts)
+        best = np.where(idle, -np.inf, totals[:, 0, :, 0]).argmax(axis=1)
+        return np.asarray(joint[np.arange(len(joint)), best])

@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator
 import pormab_gym as pg
 from pormab_gym.evaluation.statistics import difference
 from pormab_gym.figures import figure, image_bytes
-from pormab_gym.leaderboard.results_file import read_runs
+from pormab_gym.leaderboard.results_file import Run, read_runs
 from pormab_gym.report.formats import markdown_table
 from pormab_gym.report.ranking import Board, Row, rank_runs, rank_suites
 from pormab_gym.report.tables import LEGEND, board_table, suite_table, with_margin
@@ -24,15 +24,9 @@ from pormab_gym.solvers.bounds.yardstick import EXACT
 
 ROOT = Path(__file__).parents[1]
 SIZES = {10: 95, 100: 98, 1000: 99}  # arms: the score aimed for
-PAPERS = (
-    "greedy",
-    "knapsack",
-    "lagrangian",
-    "lagrangian-knapsack",
-    "whittle",
-    "rollout",
-    "lookahead",
-)
+PAPERS = {"greedy", "knapsack", "lagrangian", "lagrangian-knapsack", "whittle"}
+PAPERS |= {"rollout", "lookahead"}
+REFERENCES = {"lp-update", "myopic", "random", "lagrangian-knapsack"}  # shown beside learners
 
 Boards = dict[tuple[str, int], Board]  # by family and arms
 
@@ -41,11 +35,21 @@ def short(name: str) -> str:
     return name.split("-")[1]
 
 
-def load(*names: str) -> Boards:
-    boards = rank_runs([run for name in names for run in read_runs(ROOT / "results" / name)])
+def by_family(runs: Sequence[Run]) -> Boards:
     order = [short(env_id) for env_id in FAMILIES]
-    keyed = {(short(board.scenario.name), board.scenario.arms): board for board in boards}
+    keyed = {(short(board.scenario.name), board.scenario.arms): board for board in rank_runs(runs)}
     return dict(sorted(keyed.items(), key=lambda item: (order.index(item[0][0]), item[0][1])))
+
+
+def load(name: str, beside: Boards | None = None) -> Boards:
+    """A result file's boards. `beside` lends them the rows of the agents in `REFERENCES`."""
+    runs = read_runs(ROOT / "results" / f"{name}.json")
+    rows = [row for board in (beside or {}).values() for row in board.rows]
+    return by_family([run for row in rows if row.agent in REFERENCES for run in row.runs] + runs)
+
+
+def at_size(boards: Boards, arms: int) -> dict[str, Board]:
+    return {family: board for (family, size), board in boards.items() if size == arms}
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], words: int = 1) -> str:
@@ -58,9 +62,7 @@ def row_of(board: Board, agent: str) -> Row:
 
 
 def score(board: Board, row: Row, digits: int = 1) -> str:
-    mean, _, margin = row.value
-    stick = board.stick
-    return with_margin(stick.points(mean - stick.passive), stick.points(margin), digits)
+    return with_margin(*board.score(row), digits)
 
 
 def lead(board: Board, one: Row, other: Row, digits: int = 1) -> str:
@@ -76,7 +78,7 @@ def grid(boards: Boards, arms: int, agents: Sequence[str], bold: bool) -> str:
         text = score(board, row).replace(" ", "&nbsp;")
         return f"**{text}**" if bold and row.rank and row.rank.best == 1 else text
 
-    columns = {family: board for (family, size), board in boards.items() if size == arms}
+    columns = at_size(boards, arms)
     rows = [[f"`{agent}`", *(cell(b, agent) for b in columns.values())] for agent in agents]
     return f"**{arms:,} arms**\n\n" + table(["Agent", *columns], rows)
 
@@ -103,7 +105,7 @@ def targets(boards: Boards) -> str:
     for (family, arms), board in boards.items():
         best, stick = board.rows[0], board.stick
         rival = next(row for row in board.rows if row.agent in PAPERS)
-        missed = stick.points(best.value.mean - stick.passive) < SIZES[arms]
+        missed = stick.score(best.value.mean) < SIZES[arms]
         rows.append(
             [
                 f"{family}, {arms:,}",
@@ -122,8 +124,7 @@ def learners(boards: Boards) -> str:
     """With the best planner, `myopic` and `random` beside them."""
     summary, grids = [], []
     for arms in SIZES:
-        own = [board for (_, size), board in boards.items() if size == arms]
-        agents = []
+        own, agents = list(at_size(boards, arms).values()), []
         for entry in rank_suites(own)[0].rows:
             runs = [run for board in own for run in row_of(board, entry.agent).runs]
             training = runs[0].training
@@ -159,17 +160,16 @@ def transfer(boards: Boards) -> str:
     return table(["Checkpoint", "Score", "Over `lagrangian-knapsack`"], rows)
 
 
-def pages() -> dict[Path, str]:
+def pages(planners: Boards) -> dict[Path, str]:
     """Each page, with its generated blocks as they should be."""
-    planners = load("planners.json")
-    quick = [markdown_table(board_table(board)) for board in load("quick.json").values()]
+    quick = [markdown_table(board_table(board)) for board in load("quick").values()]
     blocks = {
         "quick": "\n".join([*quick, LEGEND + "\n"]),
         "standard": standard(planners),
         "discrimination": discrimination(planners),
         "targets": targets(planners),
-        "learners": learners(load("planners.json", "learners.json")),
-        "transfer": transfer(load("planners.json", "transfer.json")),
+        "learners": learners(load("learners", planners)),
+        "transfer": transfer(load("transfer", planners)),
     }
     return {
         page: re.sub(
@@ -218,7 +218,8 @@ def draw_episode(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    for path, text in pages().items():
+    planners = load("planners")
+    for path, text in pages(planners).items():
         path.write_text(text, "utf-8")
-    (ROOT / "docs" / "images" / "gap.png").write_bytes(draw_gaps(load("planners.json")))
+    (ROOT / "docs" / "images" / "gap.png").write_bytes(draw_gaps(planners))
     draw_episode(ROOT / "docs" / "images" / "episode.png")

@@ -52,7 +52,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_tables_are_those_of_the_result_files():
-    pages = runpy.run_path(str(ROOT / "scripts" / "publish.py"))["pages"]()
+    publish = runpy.run_path(str(ROOT / "scripts" / "publish.py"))
+    pages = publish["pages"](publish["load"]("planners"))
     assert [page.name for page, text in pages.items() if page.read_text("utf-8") != text] == []
     assert sum(text.count("<!-- generated: ") for text in pages.values()) == 6
 

@@ -4,16 +4,15 @@ import numpy as np
 import stable_baselines3
 import torch
 
-from pormab_gym import Agent, Problem, View
+from pormab_gym import Agent, View
 from pormab_gym.arrays import Floats, Ints
-from pormab_gym.model.checks import LARGEST_NUMBER
 from pormab_gym.model.luck import episode_keys
-from pormab_gym.model.simulator import SPENT, Simulator
+from pormab_gym.model.simulator import SPENT
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 
 from ..base import Planner
 from .learner import Learner
-from .single_arms import PRICE_SPREAD, ArmFeatures, SingleArms, padded_sizes
+from .single_arms import PRICE_SPREAD, ArmFeatures, SingleArms, padded_sizes, unlimited
 
 _TRIAL_ARMS = 600  # simulated to find the price
 _BISECTIONS = 6  # to about 2% of the price
@@ -88,9 +87,7 @@ class LagrangianDQN(Learner):
         """Bisect, within the prices just trained on, for spending that equals the budget."""
         problem = self.problem
         type_of = problem.type_of[np.arange(_TRIAL_ARMS) * problem.n_arms // _TRIAL_ARMS]
-        simulator = Simulator(
-            Problem([problem.arm_types[arm_type] for arm_type in type_of], LARGEST_NUMBER), 1
-        )
+        simulator = unlimited(problem, type_of)
         low, high = PRICE_SPREAD[0] * near, PRICE_SPREAD[1] * self._features.away_from_zero(near)
         for _ in range(_BISECTIONS):
             price, excess = (low + high) / 2, 0.0

@@ -26,6 +26,11 @@ def padded_sizes(problem: Problem) -> list[int]:
     return sizes
 
 
+def unlimited(problem: Problem, type_of: Ints) -> Simulator:
+    """One episode of arms of these types, with no budget to keep."""
+    return Simulator(Problem([problem.arm_types[own] for own in type_of], LARGEST_NUMBER), 1)
+
+
 class ArmFeatures:
     """The network's input: a belief, the arm's parameters on their main axes, and a price.
 
@@ -93,8 +98,7 @@ class SingleArms(BatchVecEnv):
             self._reset_seeds()
         drawn = self._rng.integers(self.problem.n_arms, size=self.num_envs)
         self._type_of = self.problem.type_of[drawn]
-        arms = [self.problem.arm_types[arm_type] for arm_type in self._type_of]
-        self._simulator = Simulator(Problem(arms, LARGEST_NUMBER), 1)
+        self._simulator = unlimited(self.problem, self._type_of)
         self._simulator.reset(episode_keys([int(self._rng.integers(2**31))]))
         spread = self._rng.uniform(*PRICE_SPREAD, self.num_envs)
         self._prices = self.features.away_from_zero(self.price) * spread

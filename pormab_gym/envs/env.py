@@ -5,15 +5,8 @@ from typing import Any
 import gymnasium as gym
 
 from ..arrays import Ints
-from .episodes import (
-    RENDER_MODES,
-    Episodes,
-    OnEpisodes,
-    ProblemSource,
-    check_no_options,
-    resolve_problem,
-    warn_if_argument,
-)
+from .arguments import ProblemSource, check_no_options, resolve_problem, warn_if_argument
+from .episodes import RENDER_MODES, Episodes, OnEpisodes
 from .spaces import action_space, signal_space
 
 

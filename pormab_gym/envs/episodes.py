@@ -1,58 +1,26 @@
-"""What the env and the vector env share: the problem, seeding and pictures."""
+"""What the env and the vector env share: seeding, ending and pictures."""
 
-import os
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import PormabError, check_choice, ignored
+from ..errors import PormabError, check_choice
 from ..model.luck import NEXT_EPISODE, branches, episode_keys
 from ..model.problem import Problem
 from ..model.simulator import Simulator
-from ..scenarios.families import make_problem
+from .arguments import warn_if_argument
 from .rendering.story import replay
 
 RENDER_MODES = ["ansi", "rgb_array"]
-_ARGUMENTS = {"arms", "budget", "discount", "horizon", "noise", "instance_seed", "on_overspend"}
 _NOT_RUNNING = "no episode is running: call reset() first"
 
-ProblemSource = Problem | str | os.PathLike[str] | None
 Frame = str | NDArray[np.uint8]
-
-
-def resolve_problem(problem: ProblemSource, scenario: str, arguments: dict[str, Any]) -> Problem:
-    if problem is None:
-        return make_problem(scenario, **arguments)
-    if arguments:
-        raise PormabError(
-            f"{', '.join(arguments)} cannot be given together with problem=; "
-            "change the problem itself, as in problem.replace(budget=2)"
-        )
-    if isinstance(problem, Problem):
-        return problem
-    if not isinstance(problem, str | os.PathLike):
-        raise PormabError(f"problem must be a Problem or a file's path, not {problem!r}")
-    from ..files.problem_file import load_problem  # pydantic is slow to import
-
-    return load_problem(problem)
 
 
 def _checked_mode(mode: str | None) -> str | None:
     return None if mode is None else check_choice("render_mode", mode, RENDER_MODES)
-
-
-def warn_if_argument(name: str) -> None:
-    if name in _ARGUMENTS:
-        ignored(f"setting {name} on an env", "give it to gym.make")
-
-
-def check_no_options(options: Mapping[str, Any] | None, known: Collection[str] = ()) -> None:
-    for key in options or ():
-        if key not in known:
-            ignored(f"reset(options={{{key!r}: ...}})", "give the problem's arguments to gym.make")
 
 
 class Episodes:

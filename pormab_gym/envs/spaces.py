@@ -9,9 +9,8 @@ from ..model.tables import ACTIONS, SIGNALS, STATES
 
 
 def signal_space(problem: Problem) -> gym.spaces.MultiDiscrete:
-    return gym.spaces.MultiDiscrete(
-        np.concatenate([problem.tables.by_arm(SIGNALS) + 1, problem.tables.by_arm(ACTIONS)])
-    )
+    signals, actions = problem.tables.by_arm(SIGNALS), problem.tables.by_arm(ACTIONS)
+    return gym.spaces.MultiDiscrete(np.concatenate([signals + 1, actions]))
 
 
 def action_space(problem: Problem) -> gym.spaces.MultiDiscrete:

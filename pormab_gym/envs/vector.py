@@ -10,15 +10,9 @@ from numpy.typing import NDArray
 
 from ..arrays import Ints
 from ..errors import PormabError, check_choice, check_integer
+from .arguments import ProblemSource, check_no_options, resolve_problem
 from .env import PormabEnv
-from .episodes import (
-    RENDER_MODES,
-    Episodes,
-    OnEpisodes,
-    ProblemSource,
-    check_no_options,
-    resolve_problem,
-)
+from .episodes import RENDER_MODES, Episodes, OnEpisodes
 from .observations import BeliefObservation, Env
 from .spaces import FlatBeliefs, action_space, signal_space
 

@@ -9,6 +9,7 @@ from ..text import printable
 from .statistics import summarise
 
 NO_SCORE = "the bound equals the passive value, to within rounding at the size of the rewards"
+_WIDE = 0.5  # score points; a bound that is wider than this shows in the score
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +58,19 @@ class Result:
     @property
     def score(self) -> float | None:
         """`100 * (mean - passive) / (upper_bound - passive)`; None if the two ends are equal."""
-        return self._score(self.mean) if yardstick(self.problem).has_scale else None
+        stick = yardstick(self.problem)
+        return stick.score(self.mean) if stick.has_scale else None
 
     @property
     def score_interval(self) -> tuple[float, float] | None:
-        low, high = self.interval
-        return None if self.score is None else (self._score(low), self._score(high))
-
-    def _score(self, value: float) -> float:
-        return yardstick(self.problem).points(value - self.passive)
+        (low, high), stick = self.interval, yardstick(self.problem)
+        return (stick.score(low), stick.score(high)) if stick.has_scale else None
 
     def __repr__(self) -> str:
-        low, high = self.interval
+        (low, high), stick = self.interval, yardstick(self.problem)
         text = f"{printable(self.agent)}: value {self.mean:.6g} ± {(high - low) / 2:.2g}"
         if self.score is None:
             return f"{text}, no score: {NO_SCORE}"
-        text += f", score {self.score:.1f} ± {self._score(high) - self.score:.1f}"
-        width = yardstick(self.problem).points(yardstick(self.problem).width)
-        return text + (f" (the bound is {width:.1f} points wide)" if width > 0.5 else "")
+        text += f", score {self.score:.1f} ± {stick.score(high) - self.score:.1f}"
+        width = stick.points(stick.width)
+        return text + (f" (the bound is {width:.1f} points wide)" if width > _WIDE else "")

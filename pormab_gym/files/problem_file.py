@@ -1,6 +1,7 @@
 """Problem files: a `Problem` as JSON."""
 
 import itertools
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -123,8 +124,7 @@ def save_problem(problem: Problem, path: PathLike) -> None:
 def format_problem(problem: Problem) -> str:
     """The text of a problem file that is within the reader's limits."""
     limits.check_limit("arms", problem.n_arms, limits.ARMS)
-    widest = max(arm.n_states for arm in problem.arm_types)
-    limits.check_limit("arms times states", problem.n_arms * widest, limits.BELIEF_ENTRIES)
+    limits.check_limit("arms times states", math.prod(problem.belief_shape), limits.BELIEF_ENTRIES)
     runs = [(arm, sum(1 for _ in run)) for arm, run in itertools.groupby(problem.arms)]
     entries = sum(limits.check_sizes(a.n_states, a.n_actions, a.n_signals) for a, _ in runs)
     limits.check_limit("transition and signal entries", entries, limits.NUMBERS)

@@ -111,11 +111,10 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
     module = locate(entrant.name)[0]
     run.code, run.late_imports = code_digest(module, as_imported=True), late_imports(module)
     seen = {before, _digests(entrant), (run.code, expected.files)}
-    if solved_by != code_digest(__name__, as_imported=True):
-        seen.add(("other code than the bound's", ""))
-    if seen != {(expected.code, expected.files)}:
+    mixed = solved_by != code_digest(__name__, as_imported=True)  # the bound ran on other code
+    if mixed or seen != {(expected.code, expected.files)}:
         run.inputs = ""  # so that it is never reused
-    if {code for code, _ in seen} != {expected.code}:
+    if mixed or {code for code, _ in seen} != {expected.code}:
         run.warnings.append(
             f"{entrant.label}: its code changed during the run, or differs between workers; "
             "run the command again."

@@ -13,7 +13,7 @@ from ..errors import PormabError, check_choice, check_integer
 from . import checks
 from .dynamics import update_belief
 from .frozen import Frozen
-from .tables import Tables, pack
+from .tables import Tables, pack, shape_of
 
 
 class Arm(Frozen):
@@ -135,18 +135,16 @@ class Arm(Frozen):
 
     def update(self, belief: ArrayLike, action: int, signal: int) -> Floats:
         """The exact belief about the next state, after `action` gave `signal`."""
-        before = checks.probabilities(
-            "belief", belief, [("state", self.n_states, self.state_names)]
-        )
+        held = checks.probabilities("belief", belief, [("state", self.n_states, self.state_names)])
         action = check_integer("action", action, 0, self.n_actions - 1)
         signal = check_integer("signal", signal, 0, self.n_signals - 1)
-        after = np.empty(self.n_states)
-        if update_belief(self.tables, 0, action, signal, before, after) == 0:
+        numbers, shape = self.tables.numbers, shape_of(self.tables, 0)
+        if update_belief(numbers, shape, action, signal, held, np.empty(self.n_states)) == 0:
             raise PormabError(
                 f"signal {signal} is impossible after action {action} from the belief "
-                f"{before.tolist()}: check the arm's signals and signal_from"
+                f"{held.tolist()}: check the arm's signals and signal_from"
             )
-        return after
+        return held
 
     def _identity(self) -> tuple[object, ...]:
         return self.fingerprint, self.name, self.state_names, self.action_names, self.signal_names

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..compiled import leaf
-from .luck import uniform
-from .tables import EMISSIONS, FROM_NEXT, MOVES, SIGNALS, STATES, Shape, Tables, shape_of
+from .tables import EMISSIONS, FROM_NEXT, MOVES, SIGNALS, STATES, Shape, Tables
 
 
 @leaf
@@ -39,14 +38,6 @@ def sample_step(
     return following, pick(numbers, row, signals, show)
 
 
-@leaf
-def apply_kernel(
-    tables: Tables, arm_type: int, action: int, signal: int, mass: Floats, out: Floats
-) -> float:
-    """Write `mass @ K[action, signal]` to `out`, and return its sum."""
-    return propagate(tables.numbers, shape_of(tables, arm_type), action, signal, mass, out)
-
-
 Triple = tuple[float, float, float]
 
 
@@ -69,7 +60,7 @@ def _sum(triple: Triple) -> float:
 def propagate(
     numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
-    """`apply_kernel`, for a shape already fetched."""
+    """Write `mass @ K[action, signal]` to `out`, and return its sum."""
     states, signals, from_next = shape.states, shape.signals, shape.from_next
     moves = shape.moves + action * states * states
     emissions = shape.emissions + action * states * signals + signal
@@ -142,45 +133,13 @@ def expect_next(
 
 @leaf
 def update_belief(
-    tables: Tables, arm_type: int, action: int, signal: int, belief: Floats, out: Floats
-) -> float:
-    """Write the posterior to `out`, and return the signal's probability. If 0, `out` is zeros."""
-    total = apply_kernel(tables, arm_type, action, signal, belief, out)
-    _normalise(out, total, tables.layout[arm_type, STATES], out)
-    return total
-
-
-@leaf
-def _normalise(mass: Floats, total: float, states: int, out: Floats) -> None:
-    if total > 0 and states == 3:
-        out[0], out[1], out[2] = mass[0] / total, mass[1] / total, mass[2] / total
-    elif total > 0:
-        for state in range(states):
-            out[state] = mass[state] / total
-
-
-@leaf
-def update_in_place(
     numbers: Floats, shape: Shape, action: int, signal: int, belief: Floats, scratch: Floats
-) -> None:
-    """`update_belief`, for a signal that was sampled."""
+) -> float:
+    """Update `belief` in place, and return the signal's probability. If that is 0, it stays."""
     total = propagate(numbers, shape, action, signal, belief, scratch)
-    _normalise(scratch, total, shape.states, belief)
-
-
-@leaf
-def step_arm(
-    numbers: Floats,
-    shape: Shape,
-    action: int,
-    state: int,
-    belief: Floats,
-    key: np.uint64,
-    arm: int,
-    scratch: Floats,
-) -> int:
-    """Sample a step, update `belief`, and return the next state."""
-    move, show = uniform(key, 2 * arm), uniform(key, 2 * arm + 1)
-    following, signal = sample_step(numbers, shape, action, state, move, show)
-    update_in_place(numbers, shape, action, signal, belief, scratch)
-    return following
+    if total > 0 and shape.states == 3:
+        belief[0], belief[1], belief[2] = scratch[0] / total, scratch[1] / total, scratch[2] / total
+    elif total > 0:
+        for state in range(shape.states):
+            belief[state] = scratch[state] / total
+    return total

@@ -10,7 +10,7 @@ from ..arrays import Floats, Ints, Keys
 from ..compiled import kernel, leaf, routine
 from ..errors import PormabError
 from ..threads import over_rows
-from .dynamics import pick, sample_step, update_in_place
+from .dynamics import pick, sample_step, update_belief
 from .luck import DYNAMICS, OVERSPEND, START, branch, shuffle, uniform
 from .problem import Problem
 from .tables import (
@@ -201,13 +201,6 @@ def _cut_to_budget(tables: Tables, actions: Ints, key: np.uint64, order: Ints) -
 
 
 @kernel
-def cut_actions(tables: Tables, actions: Ints, key: Keys) -> None:
-    """Apply the env's overspending rule to one episode's valid `actions[arm]`, with `key[0]`."""
-    if _total_cost(tables, actions) > spending_limit(tables):
-        _cut_to_budget(tables, actions, key[0], np.empty(len(actions), np.int64))
-
-
-@kernel
 def _advance(
     tables: Tables,
     step: int,
@@ -232,9 +225,9 @@ def _advance(
         key = branch(branch(keys[episode], DYNAMICS), step)
         for index in range(2 * arms):
             draws[index] = uniform(key, index)
-        arrays = states[episode], beliefs[episode], observations[episode], scratch
+        arrays = actions, draws, states[episode], beliefs[episode], observations[episode], scratch
         totals[episode, SPENT] = cost
-        totals[episode, REWARD] = _move_arms(tables, stride, actions, draws, *arrays)
+        totals[episode, REWARD] = _move_arms(tables, stride, arrays)
 
 
 @kernel
@@ -272,38 +265,24 @@ def _common_stride(tables: Tables) -> int:
     return len(tables.numbers) // len(layout)
 
 
+# One episode's actions, draws, states, beliefs and signals, and room for one belief.
+_Episode = tuple[Ints, Floats, Ints, Floats, Ints, Floats]
+
+
 @routine
-def _move_arms(
-    tables: Tables,
-    stride: int,
-    actions: Ints,
-    draws: Floats,
-    states: Ints,
-    beliefs: Floats,
-    signals: Ints,
-    scratch: Floats,
-) -> float:
-    shape, arrays = shape_of(tables, 0), (actions, draws, states, beliefs, signals, scratch)
+def _move_arms(tables: Tables, stride: int, episode: _Episode) -> float:
+    shape = shape_of(tables, 0)
     if stride and shape.states == 3 and shape.signals == 3:
         # The commonest sizes get a copy of the loops in which they are constants.
         three = np.int64(3)
-        return _move(tables, stride, Shape(three, three, *shape[2:]), *arrays)  # type: ignore[arg-type]
-    return _move(tables, 0, shape, *arrays)
+        return _move(tables, stride, Shape(three, three, *shape[2:]), episode)  # type: ignore[arg-type]
+    return _move(tables, 0, shape, episode)
 
 
 @leaf
-def _move(
-    tables: Tables,
-    stride: int,
-    common: Shape,
-    actions: Ints,
-    draws: Floats,
-    states: Ints,
-    beliefs: Floats,
-    signals: Ints,
-    scratch: Floats,
-) -> float:
+def _move(tables: Tables, stride: int, common: Shape, episode: _Episode) -> float:
     """Two short loops overlap their arms better than one long one."""
+    actions, draws, states, beliefs, signals, scratch = episode
     numbers, reward = tables.numbers, 0.0
     for arm in range(len(states)):
         arm_type, action, state = tables.type_of[arm], actions[arm], states[arm]
@@ -314,5 +293,5 @@ def _move(
     for arm in range(len(states)):
         arm_type = tables.type_of[arm]
         shape = shifted(common, arm_type * stride) if stride else shape_of(tables, arm_type)
-        update_in_place(numbers, shape, actions[arm], signals[arm], beliefs[arm], scratch)
+        update_belief(numbers, shape, actions[arm], signals[arm], beliefs[arm], scratch)
     return reward

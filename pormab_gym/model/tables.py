@@ -112,12 +112,7 @@ def cost_of(tables: Tables, arm_type: int, action: int) -> float:
 
 
 @leaf
-def expected_reward(tables: Tables, arm_type: int, action: int, belief: Floats) -> float:
-    return mean_reward(tables.numbers, shape_of(tables, arm_type), action, belief)
-
-
-@leaf
-def mean_reward(numbers: Floats, shape: Shape, action: int, belief: Floats) -> float:
+def expected_reward(numbers: Floats, shape: Shape, action: int, belief: Floats) -> float:
     total = 0.0
     for state in range(shape.states):
         total += belief[state] * numbers[np.uint64(shape.rewards + action * shape.states + state)]

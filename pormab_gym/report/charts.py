@@ -29,11 +29,9 @@ class Charts:
             axes = drawing.subplots()
             for row in board.rows:
                 if row.error is None:
-                    mean, _, margin = row.value
                     axes.errorbar(
                         max(row.seconds, 1e-3),
-                        board.stick.points(mean - board.stick.passive),
-                        np.nan_to_num(board.stick.points(margin)),
+                        *np.nan_to_num(board.score(row)),
                         marker=self._markers[row.agent],
                         color=self._colours[row.agent],
                         linestyle="none",

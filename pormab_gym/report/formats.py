@@ -90,12 +90,8 @@ def csv_text(boards: Sequence[Board]) -> str:
             training = row.runs[0].training
             record = {"scenario": scenario.name, "arms": scenario.arms, "agent": row.agent}
             place, best, worst = row.rank or [None] * 3
-            record |= {"given": row.runs[0].given, "rank": place}
-            record |= {
-                "best_rank": best,
-                "worst_rank": worst,
-                "tied_with": "; ".join(row.tied_with),
-            }
+            record |= {"given": row.runs[0].given, "rank": place, "best_rank": best}
+            record |= {"worst_rank": worst, "tied_with": "; ".join(row.tied_with)}
             record |= {"value": mean, "stderr": stderr, "value_margin": margin}
             record |= {"score": unit * (mean - stick.passive), "score_margin": unit * margin}
             record |= {"passive": stick.passive, "upper_bound": stick.upper}

@@ -19,12 +19,10 @@ def html_report(boards: Sequence[Board]) -> str:
         pictures = [("Performance profiles", charts.profiles(suite.rows))]
         sections.append((suite_table(suite), bars, pictures))
     for board in boards:
-        stick, bars, pictures = board.stick, [], []
-        if stick.has_scale and board.rows[0].error is None:
-            bars = [_bar(100, 100, 100)]
-            for mean, _, margin in (row.value for row in board.rows if row.error is None):
-                ends = (mean, mean - margin, mean + margin)
-                bars.append(_bar(*(stick.points(value - stick.passive) for value in ends)))
+        bars, pictures = [], []
+        if board.stick.has_scale and board.rows[0].error is None:
+            scores = [(100, 0), *(board.score(row) for row in board.rows if row.error is None)]
+            bars = [_bar(score, score - margin, score + margin) for score, margin in scores]
             pictures = [("Score against time", charts.score_and_time(board))]
             if curves := charts.learning_curves(board):
                 pictures.append(("Learning curves", curves))

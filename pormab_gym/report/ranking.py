@@ -61,6 +61,11 @@ class Board:
     def stick(self) -> Yardstick:
         return self.scenario.yardstick
 
+    def score(self, row: Row) -> tuple[float, float]:
+        """With its margin."""
+        mean, _, margin = row.value
+        return self.stick.score(mean), self.stick.points(margin)
+
     def scores(self, values: Floats) -> Floats:
         return self.stick.points(1.0) * (values - self.stick.passive)
 

@@ -35,15 +35,8 @@ def board_table(board: Board) -> Table:
     scenario, stick = board.scenario, board.stick
     scale = stick.upper - stick.passive if stick.has_scale else abs(stick.upper) or 1
     digits = min(max(3 - math.floor(math.log10(scale)), 0), 12)
-    top = [
-        "",
-        "",
-        "upper bound",
-        "",
-        f"{stick.upper:.{digits}f}",
-        "100.0" if stick.has_scale else "-",
-    ]
-    rows = [[*top, _duration(scenario.bound_seconds)]]
+    top = [f"{stick.upper:.{digits}f}", "100.0" if stick.has_scale else "-"]
+    rows = [["", "", "upper bound", "", *top, _duration(scenario.bound_seconds)]]
     method = f"Bound: {stick.method}"
     if stick.has_scale:
         notes = [f"{method}, numerical width {stick.points(stick.width):.2f} points."]
@@ -55,9 +48,7 @@ def board_table(board: Board) -> Table:
             rows.append(["", "", row.agent, row.runs[0].given, "failed", "-", "-"])
             continue
         mean, _, margin = row.value
-        score = "-"
-        if stick.has_scale:
-            score = with_margin(stick.points(mean - stick.passive), stick.points(margin), 1)
+        score = with_margin(*board.score(row), 1) if stick.has_scale else "-"
         if mean - 2 * margin > stick.upper + 1e-9 * abs(stick.upper):
             notes.append(f"{row.agent} {_ABOVE_THE_BOUND}")
         place, best, worst = row.rank

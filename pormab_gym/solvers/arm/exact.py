@@ -6,7 +6,8 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...errors import PormabError, check_integer, check_real
 from ...model.arm import Arm, check_arm
-from ...model.dynamics import apply_kernel
+from ...model.dynamics import propagate
+from ...model.tables import shape_of
 from ..horizon import Horizon
 from ..prices import net_rewards
 from .interval import narrow
@@ -63,10 +64,10 @@ class _Backup:
         self.slack, self.most = slack, most
         self.rewards = net_rewards(arm, price)
         self.kernel = np.empty((arm.n_actions, arm.n_signals, arm.n_states, arm.n_states))
-        corners = np.eye(arm.n_states)
+        corners, shape = np.eye(arm.n_states), shape_of(arm.tables, 0)
         for action, signal, state in np.ndindex(self.kernel.shape[:3]):
             row = self.kernel[action, signal, state]
-            apply_kernel(arm.tables, 0, action, signal, corners[state], row)
+            propagate(arm.tables.numbers, shape, action, signal, corners[state], row)
         self.kernel *= discount
 
     def __call__(self, vectors: Floats) -> tuple[Floats, Ints, float]:

@@ -16,7 +16,7 @@ from ...compiled import kernel, leaf
 from ...model.arm import Arm
 from ...model.dynamics import update_belief
 from ...model.luck import branch
-from ...model.tables import Tables
+from ...model.tables import Tables, shape_of
 
 # Beliefs that round to the same multiple of this are one target. See `rounding_margins`.
 _GRAIN = 2.0**-46
@@ -129,14 +129,6 @@ def copy_rows(source: Floats, out: Floats, count: int) -> None:
 
 
 @kernel
-def node_beliefs(graph: Graph) -> Floats:
-    beliefs = np.empty((len(graph.nodes), graph.beliefs.shape[1]))
-    for node, target in enumerate(graph.nodes):
-        copy_rows(graph.beliefs[target:], beliefs[node:], 1)
-    return beliefs
-
-
-@kernel
 def _expand(
     tables: Tables, graph: Graph, added: Floats
 ) -> tuple[Floats, Indices, Indices, Floats, Ints]:
@@ -165,7 +157,8 @@ def _expand(
     # An impossible signal leads where it would from the uniform belief. Its chance of 0 keeps it
     # out of the values, but plans made at this node then also serve beliefs that can see it.
     fallback = np.zeros((actions, signals), np.uint32)
-    uniform = np.full(states, 1 / states)
+    uniform, scratch = np.full((1, states), 1 / states), np.empty(states)
+    numbers, shape = tables.numbers, shape_of(tables, 0)
     successors = np.empty((size, actions, signals), np.uint32)
     chances = np.empty((size, actions, signals))
     for node in range(-1, size):
@@ -173,14 +166,15 @@ def _expand(
             larger = np.empty((2 * len(beliefs), states))
             copy_rows(beliefs, larger, count)
             beliefs = larger
-        belief = uniform if node < 0 else beliefs[nodes[node]]
+        belief = uniform if node < 0 else beliefs[nodes[node] :]
         for action in range(actions):
             for signal in range(signals):
                 if 0 <= node < old:
                     successors[node, action, signal] = graph.successors[node, action, signal]
                     chances[node, action, signal] = graph.chances[node, action, signal]
                     continue
-                chance = update_belief(tables, 0, action, signal, belief, beliefs[count])
+                copy_rows(belief, beliefs[count:], 1)
+                chance = update_belief(numbers, shape, action, signal, beliefs[count], scratch)
                 target = _intern(slots, beliefs, count) if chance else fallback[action, signal]
                 count += target == count
                 if node < 0:
@@ -229,7 +223,7 @@ def interpolate(graph: Graph, values: Floats, out: Floats) -> None:
 
 
 @leaf
-def action_value(graph: Graph, future: Floats, discount: float, node: int, action: int) -> float:
+def backup(graph: Graph, future: Floats, discount: float, node: int, action: int) -> float:
     """The reward plus the discounted expectation of `future[target]`. No price is taken off."""
     total = 0.0
     for signal in range(graph.chances.shape[2]):

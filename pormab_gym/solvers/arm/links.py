@@ -9,6 +9,9 @@ from .graph import Graph, linked_value
 MOST_PIVOTS = 30  # for one target; a mixture that is not the best is still valid
 _LEAST_PIVOT = 1e-9  # a smaller one would magnify rounding errors too much
 
+# A programme's states and nodes by row, the basis's inverse, four rows to work in, and one a node.
+_Arrays = tuple[Indices, Indices, Floats, Floats, Floats]
+
 
 @kernel
 def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
@@ -24,7 +27,7 @@ def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
             columns[state, node] = graph.beliefs[graph.nodes[node], state]
     basis, work = np.empty(states, np.uint32), np.empty((4, states))
     support, inverse, reduced = basis.copy(), np.empty((states, states)), np.empty(count)
-    tolerance = 0.0
+    arrays, tolerance = (support, basis, inverse, work, reduced), 0.0
     for height in heights:
         tolerance = max(tolerance, 1e-13 * abs(height))
     for target in targets:
@@ -33,9 +36,8 @@ def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
         hints = graph.links[target, : 0 if stale else graph.degrees[target]]
         mixture, height, size, sound = work[0], 0.0, 0, False
         for looser in (1.0, 1e4, 1e8):  # nodes that nearly coincide make the pivots inexact
-            arrays = support, basis, inverse, work
-            size = _simplex(columns, heights, belief, hints, tolerance * looser, *arrays, reduced)
-            sound = _polish(columns, belief, size, *arrays)
+            size = _simplex(columns, heights, belief, hints, tolerance * looser, arrays)
+            sound = _polish(columns, belief, size, arrays)
             if sound:
                 break
         for row in range(size):
@@ -57,19 +59,12 @@ def relink(graph: Graph, heights: Floats, targets: Ints) -> None:
 
 
 @leaf
-def _polish(
-    columns: Floats,
-    belief: Floats,
-    size: int,
-    support: Indices,
-    basis: Indices,
-    inverse: Floats,
-    work: Floats,
-) -> bool:
+def _polish(columns: Floats, belief: Floats, size: int, arrays: _Arrays) -> bool:
     """Whether the mixture adds up to the belief, after correcting it for rounding.
 
     It is checked from scratch, so that no error in the pivots can reach the bound.
     """
+    support, basis, inverse, work, _ = arrays
     mixture, residual = work[0], work[1]
     for _ in range(3):
         miss = 0.0
@@ -94,13 +89,10 @@ def _simplex(
     belief: Floats,
     hints: Indices,
     tolerance: float,
-    support: Indices,
-    basis: Indices,
-    inverse: Floats,
-    work: Floats,
-    reduced: Floats,
+    arrays: _Arrays,
 ) -> int:
     """Leave the nodes in `basis[:size]` and their weights in `work[0]`, and return `size`."""
+    support, basis, inverse, work, reduced = arrays
     mixture, plane, direction, pivot_row = work[0], work[1], work[2], work[3]
     size = 0
     for state in range(len(belief)):

@@ -15,7 +15,7 @@ from ...compiled import kernel, leaf
 from ...model.dynamics import expect_next
 from ...model.tables import REWARDS, Tables
 from .envelope import best_vectors, dot
-from .graph import Graph, action_value, arrivals, copy_rows, interpolate
+from .graph import Graph, arrivals, backup, copy_rows, interpolate
 
 NO_STEPS = np.empty((0, 0, 0))  # an occupancy for which no errors are collected
 _LEAST_REPEATS = 8  # sweeps between two searches, which are the dear part
@@ -66,9 +66,7 @@ def choose_best(graph: Graph, plans: Plans) -> None:
 def _best_action(graph: Graph, plans: Plans, price: float, discount: float, node: int) -> int:
     best, chosen = -np.inf, 0
     for action in range(len(graph.costs)):
-        value = (
-            action_value(graph, plans.future, discount, node, action) - price * graph.costs[action]
-        )
+        value = backup(graph, plans.future, discount, node, action) - price * graph.costs[action]
         if value > best:
             best, chosen = value, action
     return chosen
@@ -174,22 +172,19 @@ def endless_backups(
     """
     rows, work = np.empty(graph.chances.shape[2], np.uint32), np.empty((3, plans.values.shape[1]))
     actions, repeats = plans.actions.copy(), 0
+    period = _LEAST_REPEATS + 2 * search_period(graph) + int(_REPEATS_A_STEP / (1 - discount))
     for _ in range(most_sweeps):
         searching = repeats == 0
         if searching:
             choose_best(graph, plans)
-            repeats = (
-                _LEAST_REPEATS + 2 * search_period(graph) + int(_REPEATS_A_STEP / (1 - discount))
-            )
+            repeats = period
         gain = 0.0
         for node in range(len(actions) - 1, -1, -1):  # later nodes mostly lie deeper
             if searching:
                 actions[node] = _best_action(graph, plans, price, discount, node)
             _backup(tables, graph, plans, node, actions[node], price, discount, rows, work)
-            target = graph.nodes[node]
-            rise = dot(work, 0, graph.beliefs, target) - dot(
-                plans.values, node, graph.beliefs, target
-            )
+            target, beliefs = graph.nodes[node], graph.beliefs
+            rise = dot(work, 0, beliefs, target) - dot(plans.values, node, beliefs, target)
             if rise >= 0:
                 gain, plans.actions[node] = max(gain, rise), actions[node]
                 copy_rows(work, plans.values[node:], 1)

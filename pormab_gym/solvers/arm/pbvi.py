@@ -80,7 +80,7 @@ def _with_beliefs(solver: ArmSolver, beliefs: str | ArrayLike, points: int, seed
     elif check_choice("belief set", beliefs, ("grid", "random", "reachable")) == "reachable":
         return cover(arm, solver.graph, solver.roots, points)
     elif beliefs == "grid":
-        added = belief_grid(states, grid_resolution(states, points))
+        added = belief_grid(states, points)
     else:
         rng = np.random.default_rng(check_integer("seed", seed, 0))
         added = rng.dirichlet(np.ones(states), points)
@@ -96,5 +96,5 @@ def _density(beliefs: Floats) -> float:
     states = beliefs.shape[1]
     resolution = grid_resolution(states, _DENSITY_POINTS)
     radius = 2 * (states // 2) * ((states + 1) // 2) / (states * resolution)
-    distances, _ = KDTree(beliefs).query(belief_grid(states, resolution), p=1)
+    distances, _ = KDTree(beliefs).query(belief_grid(states, _DENSITY_POINTS), p=1)
     return float(min(np.max(distances) + radius, 2 * (1 - 1 / states)))

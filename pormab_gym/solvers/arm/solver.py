@@ -8,10 +8,17 @@ import numpy as np
 from ...arrays import Floats
 from ...model.arm import Arm
 from ..horizon import Horizon, repeated_value
-from . import lower, upper
+from . import lower
 from .graph import Graph, arrivals, interpolate, is_exact, new_graph, rounding_margins, with_nodes
 from .growth import FIRST_POINTS, cover, pick_targets, spreads, squared_lengths
 from .links import relink
+from .upper import (
+    MOST_SWEEPS,
+    backward_induction,
+    occupancy_by_step,
+    stationary_occupancy,
+    value_iteration,
+)
 
 _COARSE_POINTS = 160  # the most that planners take over: plans need far fewer nodes than proofs
 _ROUGHEST_OCCUPANCY = 1e-3  # relative; the price search steers by the spend that it gives
@@ -74,22 +81,18 @@ class ArmSolver:
     ) -> tuple[Outcome, Floats, Floats]:
         """Also `values[step, node]` and `occupancy[step, node, action]`."""
         graph, discount = self.graph, self.horizon.discount
-        start = self.start if start is None else start
+        start, price = self.start if start is None else start, prices[0]
         if self.horizon.steps is None:
-            policy, self._excess = upper.value_iteration(
-                graph, self._values, prices[0], discount, accuracy
-            )
+            policy, self._excess = value_iteration(graph, self._values, price, discount, accuracy)
             # Net values can be near 0. The margin is about 1e-11 of what they are made of.
             share = accuracy / (np.abs(self._values).max() + self.margin(prices) * 1e11 + 1e-300)
-            values = self._values[None]
-            occupancy = upper.stationary_occupancy(
-                graph, start, policy, discount, min(share, _ROUGHEST_OCCUPANCY)
-            )[None]
+            values, share = self._values[None], min(share, _ROUGHEST_OCCUPANCY)
+            occupancy = stationary_occupancy(graph, start, policy, discount, share)[None]
             reward = float((occupancy * graph.rewards).sum())
             spend = (occupancy @ graph.costs).sum(axis=1)
         else:
-            values, occupancy = upper.backward_induction(graph, prices, discount, temperature)
-            reward, spend = upper.occupancy_by_step(graph, start, occupancy, discount)
+            values, occupancy = backward_induction(graph, prices, discount, temperature)
+            reward, spend = occupancy_by_step(graph, start, occupancy, discount)
         return Outcome(float(start @ values[0]), reward, spend), values, occupancy
 
     def _exact_lower_side(self, prices: Floats, accuracy: float) -> Outcome:
@@ -97,9 +100,7 @@ class ArmSolver:
         if self.horizon.steps is not None:
             outcome = self.upper_side(prices, accuracy)
             return outcome._replace(spend=outcome.spend.sum(keepdims=True))
-        policy, self._excess = upper.value_iteration(
-            graph, self._values, prices[0], discount, accuracy
-        )
+        policy, self._excess = value_iteration(graph, self._values, prices[0], discount, accuracy)
         chosen = np.arange(len(policy)), policy.argmax(axis=1)
         moves = np.zeros((len(policy), len(policy)))
         following = graph.links[graph.successors[chosen], 0]
@@ -115,7 +116,7 @@ class ArmSolver:
         prices: Floats,
         accuracy: float,
         occupancy: Floats = lower.NO_STEPS,
-        most_sweeps: int = upper.MOST_SWEEPS,
+        most_sweeps: int = MOST_SWEEPS,
     ) -> Outcome:
         """A real policy, so its `value` is at most the arm's. `spend` is one total."""
         graph, tables, discount = self.graph, self.arm.tables, self.horizon.discount

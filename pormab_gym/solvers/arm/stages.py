@@ -7,7 +7,7 @@ from ...compiled import kernel
 from ...model.arm import Arm
 from ...model.tables import Tables
 from .envelope import best_vectors, dot, prune
-from .graph import Graph, copy_rows, node_beliefs
+from .graph import Graph, copy_rows
 from .lower import Plans, action_vectors, backups, empty_plans, search_period
 
 _MOST_VECTORS = 48  # in one set, beside one a state: it caps the time of a look-up
@@ -34,8 +34,9 @@ def sets_by_stage(
         lean: for one set at consecutive stages: keep any number of vectors, and back up only
             those. On a large graph that is much quicker.
     """
-    plans, width = empty_plans(graph, spends=False), arm.n_actions if by_action else 1
-    sets = _backward(arm.tables, graph, plans, prices, discount, stages, tolerance, by_action, lean)
+    start = arm.tables, graph, empty_plans(graph, spends=False), graph.beliefs[graph.nodes]
+    width = arm.n_actions if by_action else 1
+    sets = _backward(*start, prices, discount, stages, tolerance, by_action, lean)
     return [sets[first : first + width] for first in range(0, len(sets), width)]
 
 
@@ -44,6 +45,7 @@ def _backward(
     tables: Tables,
     graph: Graph,
     plans: Plans,
+    beliefs: Floats,
     prices: Floats,
     discount: float,
     stages: Ints,
@@ -52,7 +54,7 @@ def _backward(
     lean: bool,
 ) -> list[Floats]:
     nodes, states = plans.values.shape
-    beliefs, before, nothing = node_beliefs(graph), np.empty(nodes), np.empty((0, 0, 0))
+    before, nothing = np.empty(nodes), np.empty((0, 0, 0))
     sets, limit = [beliefs for _ in range(0)], nodes if lean else _MOST_VECTORS + states
     steps, converged, chosen = 0, False, False  # `chosen`: each target has its best plan already
     for stage in stages:
@@ -62,9 +64,8 @@ def _backward(
             for node in range(nodes):
                 before[node] = dot(plans.values, node, beliefs, node)
             period = 0 if chosen and more == 1 else search_period(graph)
-            backups(
-                tables, graph, plans, prices[end - more : end], discount, period, nothing, before
-            )
+            ahead = prices[end - more : end]
+            backups(tables, graph, plans, ahead, discount, period, nothing, before)
             steps, chosen, least, most = steps + more, False, np.inf, -np.inf
             for node in range(nodes):
                 change = dot(plans.values, node, beliefs, node) - before[node]

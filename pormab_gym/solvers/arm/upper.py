@@ -4,12 +4,10 @@ import numpy as np
 
 from ...arrays import Floats
 from ...compiled import kernel, leaf
-from .graph import Graph, action_value, arrivals, interpolate
+from .graph import Graph, arrivals, backup, interpolate
 
 MOST_SWEEPS = 20_000  # at an infinite horizon; the bounds hold wherever the sweeps stop
-SOFTMAX_REACH = (
-    25  # temperatures behind the best, beyond which a weight is under 1e-10 and left out
-)
+SOFTMAX_REACH = 25  # temperatures behind the best, where a weight is under 1e-10 and left out
 
 
 @leaf
@@ -32,9 +30,7 @@ def sweep(
     for node in range(len(values)):
         best, chosen = -np.inf, 0
         for action in range(actions):
-            value = (
-                action_value(graph, future, discount, node, action) - price * graph.costs[action]
-            )
+            value = backup(graph, future, discount, node, action) - price * graph.costs[action]
             policy[node, action] = value
             if value > best:
                 best, chosen = value, action
@@ -73,7 +69,7 @@ def action_scores(graph: Graph, following: Floats, discount: float, scores: Floa
     interpolate(graph, following, future)
     for node in range(len(scores)):
         for action in range(len(graph.costs)):
-            scores[node, action] = action_value(graph, future, discount, node, action)
+            scores[node, action] = backup(graph, future, discount, node, action)
 
 
 @leaf

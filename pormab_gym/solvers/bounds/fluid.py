@@ -14,8 +14,8 @@ from scipy.optimize import brentq
 
 from ...arrays import Floats
 from ...compiled import kernel
-from ...model.dynamics import apply_kernel
-from ...model.tables import ACTIONS, SIGNALS, Tables, expected_reward
+from ...model.dynamics import propagate
+from ...model.tables import ACTIONS, Tables, expected_reward, shape_of
 from ..arm.envelope import best_vectors
 from ..arm.graph import nearest_node_vectors
 from ..arm.solver import ArmSolver
@@ -27,8 +27,8 @@ _STEP_SHARE = 0.1  # about what one step of all groups costs, in passes over the
 _MOST_REACHES, _REACH_GROWTH = 30, 4  # to enclose the clearing price: 18 orders of magnitude
 _PRICE_ACCURACY = 1e-7  # in temperatures, and so about the share of the spend that it leaves wrong
 
-# Fills scores[group, action] for a solver, a step and mass[group, state].
-Scorer = Callable[[ArmSolver, int, Floats, Floats], None]
+# Fills scores[group, action] of one arm type, for a step and mass[group, state].
+Scorer = Callable[[int, Floats, Floats], None]
 
 
 def value_at_clearing_prices(
@@ -39,33 +39,32 @@ def value_at_clearing_prices(
     The values are good to about `tolerance` a step.
     """
     discount, stages = relaxation.horizon.discount, np.arange(len(prices))
-    found = relaxation.each(
-        lambda s: sets_by_stage(s.arm, s.graph, prices, discount, stages, tolerance, False, True)
-    )
-    sets = dict(zip(relaxation.solvers, found, strict=True))
 
-    def score(solver: ArmSolver, step: int, mass: Floats, scores: Floats) -> None:
-        _score(solver.arm.tables, sets[solver][-1 - step][0], discount, mass, scores)
+    def prepare(solver: ArmSolver) -> Scorer:
+        arm, graph = solver.arm, solver.graph
+        sets = sets_by_stage(arm, graph, prices, discount, stages, tolerance, False, lean=True)
+        return lambda step, mass, out: _score(arm.tables, sets[-1 - step][0], discount, mass, out)
 
-    return _follow(relaxation, prices, temperature, score, clear=True)
+    return _follow(relaxation, prices, temperature, prepare, clear=True)
 
 
 def value_at_planned_prices(relaxation: Relaxation, prices: Floats, temperature: float) -> float:
     """Act as the graphs' own softmax policy does. This is better where clearing is unstable."""
     discount = relaxation.horizon.discount
-    found = relaxation.each(
-        lambda solver: backward_induction(solver.graph, prices, discount, temperature)[0]
-    )
-    values = dict(zip(relaxation.solvers, found, strict=True))
 
-    def score(solver: ArmSolver, step: int, mass: Floats, scores: Floats) -> None:
-        action_scores(solver.graph, values[solver][step + 1], discount, scores)
+    def prepare(solver: ArmSolver) -> Scorer:
+        values = backward_induction(solver.graph, prices, discount, temperature)[0]
+        return lambda step, _, out: action_scores(solver.graph, values[step + 1], discount, out)
 
-    return _follow(relaxation, prices, temperature, score, clear=False)
+    return _follow(relaxation, prices, temperature, prepare, clear=False)
 
 
 def _follow(
-    relaxation: Relaxation, prices: Floats, temperature: float, scorer: Scorer, clear: bool
+    relaxation: Relaxation,
+    prices: Floats,
+    temperature: float,
+    prepare: Callable[[ArmSolver], Scorer],
+    clear: bool,
 ) -> float:
     solvers = relaxation.solvers
     ends = np.cumsum([len(solver.graph.nodes) for solver in solvers])
@@ -78,10 +77,11 @@ def _follow(
         rows[solver], centres[solver] = slice(first, end), nearest_node_vectors(solver.graph)
         costs[first:end, : arm.n_actions] = arm.costs
         mass[first + solver.roots[0], : arm.n_states] = count * arm.belief
+    scorers = dict(zip(solvers, relaxation.each(prepare), strict=True))
     total, step, policy = 0.0, 0, scores
 
     def score(solver: ArmSolver) -> None:
-        scorer(solver, step, mass[rows[solver]], scores[rows[solver]])
+        scorers[solver](step, mass[rows[solver]], scores[rows[solver]])
 
     def move(solver: ArmSolver) -> float:
         return _move(solver.arm.tables, centres[solver], policy[rows[solver]], mass[rows[solver]])
@@ -153,13 +153,13 @@ def _softmax(
 @kernel
 def _successors(tables: Tables, mass: Floats, shares: Floats, states: int) -> Floats:
     """`mass[group] @ K[action, signal]`, for each pair with a positive `shares[group, action]`."""
-    signals, count = tables.layout[0, SIGNALS], 0
-    out = np.empty(((shares > 0).sum() * signals, states))
+    shape, count = shape_of(tables, 0), 0
+    out = np.empty(((shares > 0).sum() * shape.signals, states))
     for group in range(len(mass)):
         for action in range(tables.layout[0, ACTIONS]):
             if shares[group, action] > 0:
-                for signal in range(signals):
-                    apply_kernel(tables, 0, action, signal, mass[group], out[count])
+                for signal in range(shape.signals):
+                    propagate(tables.numbers, shape, action, signal, mass[group], out[count])
                     count += 1
     return out[:count]
 
@@ -173,11 +173,11 @@ def _score(tables: Tables, vectors: Floats, discount: float, mass: Floats, score
     following = _successors(tables, mass, sizes, vectors.shape[1])
     values, rows = np.empty(len(following)), np.empty(len(following), np.uint32)
     best_vectors(vectors, following, values, rows)
-    count = 0
+    shape, count = shape_of(tables, 0), 0
     for group in range(len(mass)):
         for action in range(sizes.shape[1] if sizes[group, 0] > 0 else 0):
-            total = expected_reward(tables, 0, action, mass[group])
-            for _ in range(tables.layout[0, SIGNALS]):
+            total = expected_reward(tables.numbers, shape, action, mass[group])
+            for _ in range(shape.signals):
                 total += discount * values[count]
                 count += 1
             scores[group, action] = total / sizes[group, 0]
@@ -189,14 +189,14 @@ def _move(tables: Tables, centres: Floats, policy: Floats, mass: Floats) -> floa
     following = _successors(tables, mass, policy, centres.shape[1])
     values, nearest = np.empty(len(following)), np.empty(len(following), np.uint32)
     best_vectors(centres, following, values, nearest)
-    before, count, reward = mass.copy(), 0, 0.0
+    shape, before, count, reward = shape_of(tables, 0), mass.copy(), 0, 0.0
     mass[:] = 0.0
     for group in range(len(mass)):
         for action in range(tables.layout[0, ACTIONS]):
             share = policy[group, action]
             if share > 0:
-                reward += share * expected_reward(tables, 0, action, before[group])
-                for _ in range(tables.layout[0, SIGNALS]):
+                reward += share * expected_reward(tables.numbers, shape, action, before[group])
+                for _ in range(shape.signals):
                     for state in range(centres.shape[1]):
                         mass[nearest[count], state] += share * following[count, state]
                     count += 1

@@ -23,6 +23,8 @@ from .relaxation import Bound, Margin
 # Each arm is solved this many times as finely as `tol`, and the price gets this share of it.
 _FINER, _SEARCH = 10, 0.8
 
+_Arrays = tuple[Floats, Floats, Floats, Floats]
+
 
 def observed_bound(problem: Problem, tol: float) -> Bound:
     """Aims at a width of `tol` an arm."""
@@ -65,11 +67,10 @@ def _solve(
     for row, arm_type in enumerate(arm_types):
         states, now = shape_of(tables, arm_type).states, carried[row]
         for _ in range(MOST_SWEEPS):
-            _sweep(tables, arm_type, price, discount, now, scores, after, ends)
+            _sweep(tables, arm_type, price, discount, (now, scores, after, ends))
             spans = ends[1, 1] - ends[1, 0] + max(price, 1e-9) * (ends[2, 1] - ends[2, 0])
-            if reach * spans <= accuracy or spans <= 1e-14 * (
-                abs(after[0, 0]) + price * after[1, 0]
-            ):
+            rounding = 1e-14 * (abs(after[0, 0]) + price * after[1, 0])
+            if reach * spans <= accuracy or spans <= rounding:
                 break
             for state in range(states):
                 now[0, state], now[1, state] = after[0, state], after[1, state]
@@ -87,18 +88,9 @@ def _solve(
 
 
 @routine
-def _sweep(
-    tables: Tables,
-    arm_type: int,
-    price: float,
-    discount: float,
-    now: Floats,
-    scores: Floats,
-    after: Floats,
-    ends: Floats,
-) -> None:
+def _sweep(tables: Tables, arm_type: int, price: float, discount: float, arrays: _Arrays) -> None:
     """`ends` gets the least and greatest change of the value, the reward and the spend."""
-    shape, numbers = shape_of(tables, arm_type), tables.numbers
+    (now, scores, after, ends), shape, numbers = arrays, shape_of(tables, arm_type), tables.numbers
     for row in range(3):
         ends[row, 0], ends[row, 1] = np.inf, -np.inf
     for state in range(shape.states):

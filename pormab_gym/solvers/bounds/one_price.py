@@ -17,10 +17,7 @@ from ..arm.solver import ArmSolver, Outcome
 from .relaxation import MANY_TYPES, Relaxation, Tolerance
 
 _MOST_CUTS = 80  # on the graphs; a guard, since a dozen usually do
-_REAL_CUTS, _REAL_CUTS_OF_MANY = (
-    12,
-    4,
-)  # on real policies, each of which costs a full set of backups
+_REAL_CUTS, _REAL_CUTS_OF_MANY = 12, 4  # on real policies, which are far dearer
 # A round searches this many times as finely as the wanted width, or as the graphs' present gap.
 _FINER_THAN_WIDTH, _FINER_THAN_GAP = 10, 30
 _ROUGHEST = 1e-3  # of the gain: the price must be near enough to show where the graphs should grow
@@ -128,10 +125,8 @@ class _Search:
 
         if math.isinf(relaxation.upper):
             evaluate(0.0)
-        first = (relaxation.prices * _AROUND_LAST).tolist()
-        return cutting_planes(
-            evaluate, Lines(relaxation.passive, relaxation.allowance), first, self.close
-        )[0]
+        lines, first = Lines(relaxation.passive, relaxation.allowance), relaxation.prices
+        return cutting_planes(evaluate, lines, (first * _AROUND_LAST).tolist(), self.close)[0]
 
     def tighten_lower(self, price: float) -> bool:
         """Find the graphs' errors at `price`; if they are small, see whether that is enough."""

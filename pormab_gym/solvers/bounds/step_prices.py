@@ -78,12 +78,8 @@ def solve_step_prices(one_price: Relaxation, tolerance: Tolerance) -> Relaxation
     temperature = _FIRST_WARMTH * relaxation.gain / (relaxation.counts.sum() * weights.sum())
     work, stalls = _WORK, 0
     for left in range(_MOST_ROUNDS - 1, -1, -1):
-        width = relaxation.width(tolerance)
-        if (
-            relaxation.within(tolerance)
-            or relaxation.lower == one_price.lower
-            or not temperature > 0
-        ):
+        width, tight = relaxation.width(tolerance), relaxation.lower == one_price.lower
+        if relaxation.within(tolerance) or tight or not temperature > 0:
             break
         close = max(width, 1e-9 * relaxation.gain) / _FINER_THAN_WIDTH / 10**stalls
         most_passes = int(np.clip(work / relaxation.size / _ROUNDS_AHEAD, *_PASSES))
@@ -129,10 +125,8 @@ def _assess(solver: ArmSolver, prices: Floats, temperature: float) -> None:
 def _tighten_lower(
     relaxation: Relaxation, prices: Floats, temperature: float, width: float
 ) -> None:
-    arm_steps = relaxation.counts.sum() * relaxation.horizon.length
-    value = value_at_clearing_prices(
-        relaxation, prices, temperature, width / arm_steps / _FINER_VECTORS
-    )
+    slack = width / (relaxation.counts.sum() * relaxation.horizon.length) / _FINER_VECTORS
+    value = value_at_clearing_prices(relaxation, prices, temperature, slack)
     if relaxation.upper - value > width:
         value = max(value, value_at_planned_prices(relaxation, prices, temperature))
     relaxation.lower = max(relaxation.lower, value - relaxation.margin(prices))

@@ -91,8 +91,5 @@ def _resting(arm: Arm, discount: float, steps: int) -> Floats:
 
 def resting_values(problem: Problem, steps: Sequence[int]) -> VectorTable:
     """A variant for each count of passive `steps` that follow the action."""
-    types, discount = problem.arm_types, problem.discount
-    return tabulate(
-        problem,
-        lambda arm_type: [list(_resting(types[arm_type], discount, n)[:, None]) for n in steps],
-    )
+    found = [[_resting(arm, problem.discount, n) for n in steps] for arm in problem.arm_types]
+    return tabulate(problem, lambda arm_type: [list(own[:, None]) for own in found[arm_type]])

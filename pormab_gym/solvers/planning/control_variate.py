@@ -13,7 +13,7 @@ from ...arrays import Floats, Ints
 from ...compiled import kernel, routine
 from ...model.dynamics import propagate
 from ...model.problem import Problem
-from ...model.tables import Shape, Tables, mean_reward, shape_of
+from ...model.tables import Shape, Tables, expected_reward, shape_of
 from ...threads import over_rows
 from ..arm.envelope import BLOCK, VALUE, best_in_block
 from ..bounds.lagrangian import standard_one_price
@@ -22,6 +22,8 @@ from .action_values import staged_values, stages_of
 from .vector_table import VectorTable, next_block, vector_set
 
 _SLACK = 0.03  # rougher than a planner's: fewer vectors are quicker, and cost only some variance
+
+_Arrays = tuple[Floats, Ints, Ints, Ints, Floats, Floats, Floats]
 
 
 @once_per_problem
@@ -57,48 +59,34 @@ def _steady(
     block, work = np.empty((beliefs.shape[2], BLOCK)), np.empty((3, BLOCK))
     pairs, weights = np.empty((2, BLOCK), np.int64), np.empty(BLOCK)
     mass, totals = np.empty(beliefs.shape[2]), np.empty(BLOCK)
-    arrays = tables.numbers, beliefs, actions, signals, pairs, block, weights, mass
+    arrays = beliefs, actions, signals, pairs, block, weights, mass
     for arm_type in range(len(table.states)):
         vectors, shape = vector_set(table, slot, arm_type, 0), shape_of(tables, arm_type)
-        for done in range(
-            0, len(beliefs) * (table.firsts[arm_type + 1] - table.firsts[arm_type]), BLOCK
-        ):
+        arms = table.firsts[arm_type + 1] - table.firsts[arm_type]
+        for done in range(0, len(beliefs) * arms, BLOCK):
             count = next_block(table, arm_type, len(beliefs), done, pairs)
             totals[:] = 0.0
             for signal in range(shape.signals):
-                _outcomes(shape, signal, count, *arrays)
+                _outcomes(tables.numbers, shape, signal, count, arrays)
                 best_in_block(vectors, block, count, work)
                 for column in range(count):
                     totals[column] += weights[column] * work[VALUE, column]
             for column in range(count):
                 episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
-                reward = mean_reward(
-                    tables.numbers, shape, actions[episode, arm], beliefs[episode, arm]
-                )
+                action, belief = actions[episode, arm], beliefs[episode, arm]
+                reward = expected_reward(tables.numbers, shape, action, belief)
                 rewards[episode, arm] = reward + discount * totals[column]
 
 
 @routine
-def _outcomes(
-    shape: Shape,
-    signal: int,
-    count: int,
-    numbers: Floats,
-    beliefs: Floats,
-    actions: Ints,
-    signals: Ints,
-    pairs: Ints,
-    block: Floats,
-    weights: Floats,
-    mass: Floats,
-) -> None:
+def _outcomes(numbers: Floats, shape: Shape, signal: int, count: int, arrays: _Arrays) -> None:
     """Fill `block` with what `signal` would lead to, and `weights` with how its value counts."""
+    beliefs, actions, signals, pairs, block, weights, mass = arrays
     for column in range(count):
         episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
         # Values scale with their argument, so the belief need not be normalised.
-        chance = propagate(
-            numbers, shape, actions[episode, arm], signal, beliefs[episode, arm], mass
-        )
+        action, belief = actions[episode, arm], beliefs[episode, arm]
+        chance = propagate(numbers, shape, action, signal, belief, mass)
         weights[column] = 1 - (signals[episode, arm] == signal) / max(chance, 1e-300)
         for state in range(shape.states):
             block[state, column] = mass[state]

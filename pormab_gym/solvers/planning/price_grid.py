@@ -120,8 +120,7 @@ def _clear(
 def _forbid_cheaper(tables: Tables, actions: Ints, values: Floats) -> None:
     for episode in range(len(actions)):
         for arm, arm_type in enumerate(tables.type_of):
+            paid = cost_of(tables, arm_type, actions[episode, arm])
             for action in range(tables.layout[arm_type, ACTIONS]):
-                if cost_of(tables, arm_type, action) < cost_of(
-                    tables, arm_type, actions[episode, arm]
-                ):
+                if cost_of(tables, arm_type, action) < paid:
                     values[episode, arm, action] = -np.inf

@@ -21,7 +21,7 @@ from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables
 from ...threads import over_rows
 from ..allocation.knapsack import capacity, choose_actions, cost_table, solve, usable_budget
-from ..arm.graph import Graph, action_value, interpolate, is_observed, nearest_node_vectors
+from ..arm.graph import Graph, backup, interpolate, is_observed, nearest_node_vectors
 from ..arm.stages import sets_by_stage
 from ..arm.upper import action_scores, backward_induction, occupancy_by_step
 from ..bounds.lagrangian import standard_one_price
@@ -112,10 +112,8 @@ def _fill_effects(
         curvatures += centred.transpose(0, 2, 1) @ centred / temperature
         own = effects[:, first : first + len(graph.nodes), : len(graph.costs)]
         own[..., 1:] = spends[..., 1:]
-        added, scores = (
-            soft - backward_induction(graph, prices, discount, 0.0)[0],
-            np.empty(policy.shape[1:]),
-        )
+        added = soft - backward_induction(graph, prices, discount, 0.0)[0]
+        scores = np.empty(policy.shape[1:])
         for step in range(steps):
             action_scores(graph, added[step + 1], discount, scores)
             own[step, ..., 0] = scores - graph.rewards - (scores - graph.rewards)[:, :1]
@@ -150,7 +148,7 @@ def _later_spends(graph: Graph, policy: Floats, discount: float, window: int) ->
                 for action in range(actions):
                     spend = graph.costs[action]
                     if lag:
-                        spend = action_value(graph, future, discount, node, action)
+                        spend = backup(graph, future, discount, node, action)
                         spend -= graph.rewards[node, action]
                     spends[step, node, action, lag] = spend
                     following[lag, node] += policy[step, node, action] * spend

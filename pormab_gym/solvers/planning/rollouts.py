@@ -8,16 +8,16 @@ import numpy as np
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
 from ...model.arm import Arm
-from ...model.dynamics import step_arm
+from ...model.dynamics import sample_step, update_belief
 from ...model.luck import DYNAMICS, START, TIES, branch, uniform
 from ...model.problem import Problem, with_each_type
-from ...model.tables import ACTIONS, STATES, Tables, cost_of, mean_reward, shape_of
+from ...model.tables import ACTIONS, STATES, Tables, cost_of, expected_reward, shape_of
 from ...threads import over_rows
 from ..allocation.priority import take_by_priority
 from ..horizon import Horizon, repeated_value
 from .vector_table import VectorTable
 
-_SKIP = -1  # a first action that is not rolled out
+SKIP = -1  # a first action that is not rolled out
 
 
 class _Settings(NamedTuple):
@@ -52,54 +52,24 @@ def roll_out(
     keys: Keys,
     samples: int,
     depth: int,
+    candidates: Ints | None = None,
 ) -> Floats:
     """`[episode, arm, action, 2]`: the mean discounted reward and spend, each arm by itself.
 
     After its first action, an arm takes the best of `policy`'s first slot, less `price` a cost.
+    With `candidates[episode, candidate, arm]`, it is `[episode, 1, candidate, 2]`: after each, all
+    arms share the budget by priority, for which that slot has one vector an action.
     """
-    actions = np.arange(policy.counts.shape[2])[:, None]
-    firsts = np.where(actions < problem.tables.by_arm(ACTIONS), actions, _SKIP)
-    firsts = np.tile(firsts, (len(keys), 1, 1))
-    settings = _Settings(False, price, problem.discount, samples, depth)
-    return _totals(problem, policy, settings, beliefs, firsts, keys) / samples
-
-
-def best_candidates(
-    problem: Problem,
-    policy: VectorTable,
-    beliefs: Floats,
-    candidates: Ints,
-    keys: Keys,
-    samples: int,
-    depth: int,
-) -> Ints:
-    """Of `candidates[episode, candidate, arm]`, the first of those that earn most.
-
-    After it, the arms share the budget by priority: `policy`'s first slot has one vector an action.
-    """
-    same = (candidates[:, :, None] == candidates[:, None]).all(axis=3)
-    idle = np.tril(same, -1).any(axis=2) | same.all(axis=2)  # a repeat, or all agree
-    firsts = np.where(idle[..., None], _SKIP, candidates)
-    settings = _Settings(True, 0.0, problem.discount, samples, depth)
-    earned = _totals(problem, policy, settings, beliefs, firsts, keys)[:, 0, :, 0]
-    best: Ints = candidates[np.arange(len(keys)), np.where(idle, -np.inf, earned).argmax(axis=1)]
-    return best
-
-
-def _totals(
-    problem: Problem,
-    policy: VectorTable,
-    settings: _Settings,
-    beliefs: Floats,
-    firsts: Ints,
-    keys: Keys,
-) -> Floats:
-    """`[episode, group, candidate, 2]`, summed over the samples."""
-    totals = np.zeros((len(keys), 1 if settings.together else problem.n_arms, firsts.shape[1], 2))
+    settings = _Settings(candidates is not None, price, problem.discount, samples, depth)
+    if candidates is None:
+        actions = np.arange(policy.counts.shape[2])[:, None]
+        own = np.where(actions < problem.tables.by_arm(ACTIONS), actions, SKIP)
+        candidates = np.tile(own, (len(keys), 1, 1))
+    groups = 1 if settings.together else problem.n_arms
+    totals = np.zeros((len(keys), groups, candidates.shape[1], 2))
     run = functools.partial(_roll_out, problem.tables, policy, settings)
-    work = 2 * firsts.size * settings.samples * settings.depth
-    over_rows(run, beliefs, firsts, keys, totals, work=work)
-    return totals
+    over_rows(run, beliefs, candidates, keys, totals, work=2 * candidates.size * samples * depth)
+    return totals / samples
 
 
 @leaf
@@ -179,7 +149,7 @@ def _run_group(
 ) -> None:
     """Roll out the group that starts at arm `first`. Candidates in step keep the processor busy."""
     held, states, values, actions, heap, scratch = work  # `held`: [candidate, member, state]
-    size = len(beliefs) if together else 1
+    numbers, size = tables.numbers, len(beliefs) if together else 1
     own, shape = tables.type_of[first], shape_of(tables, tables.type_of[first])
     for sample in range(settings.samples):
         key, weight = branch(episode_key, sample), 1.0
@@ -193,13 +163,13 @@ def _run_group(
         for step in range(settings.depth):
             luck = branch(branch(key, DYNAMICS), step)
             for candidate in range(len(firsts)):
-                if firsts[candidate, first] == _SKIP:
+                if firsts[candidate, first] == SKIP:
                     continue
                 if together and step:
                     _fill_priorities(tables, policy, held[candidate], values)
                     ties = branch(branch(key, TIES), step)
                     take_by_priority(tables, values, ties, False, actions, heap, scratch)
-                reward = spend = 0.0
+                reward, spend, now = 0.0, 0.0, states[candidate]
                 for member in range(size):
                     arm, belief = first + member, held[candidate, member]
                     if together:
@@ -210,12 +180,11 @@ def _run_group(
                         action = actions[arm]
                     else:
                         action = _base_action(tables, policy, own, settings.price, belief)
-                    reward += mean_reward(tables.numbers, shape, action, belief)
+                    reward += expected_reward(numbers, shape, action, belief)
                     spend += cost_of(tables, own, action)
-                    state = states[candidate, member]
-                    states[candidate, member] = step_arm(
-                        tables.numbers, shape, action, state, belief, luck, arm, scratch
-                    )
+                    draws = uniform(luck, 2 * arm), uniform(luck, 2 * arm + 1)
+                    now[member], signal = sample_step(numbers, shape, action, now[member], *draws)
+                    update_belief(numbers, shape, action, signal, belief, scratch)
                 totals[candidate, 0] += weight * reward
                 totals[candidate, 1] += weight * spend
             weight *= settings.discount

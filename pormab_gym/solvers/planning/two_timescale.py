@@ -30,9 +30,7 @@ _PROOF_WIDTH = 2e-4  # of the gain over passive
 # In discounted lengths, a rollout's steps from the start, and those that only compare actions.
 _FULL_DEPTH, _SHORT_DEPTH = 7, 1.5
 _START_SAMPLES = 8  # times as many from the start, whose spend steers the price
-_FORGETTING = (
-    0.6  # round n weighs n to minus this: over 1/2 to converge, under 1 to track the price
-)
+_FORGETTING = 0.6  # round n weighs n to minus this: over 1/2 to converge, under 1 to adapt
 
 
 @dataclass(frozen=True, eq=False)

@@ -108,9 +108,8 @@ def _look_up(table: VectorTable, slot: int, answer: int, beliefs: Floats, values
     block, work = np.empty((beliefs.shape[2], BLOCK)), np.empty((3, BLOCK))
     pairs = np.empty((2, BLOCK), np.int64)
     for arm_type in range(len(table.states)):
-        for done in range(
-            0, len(beliefs) * (table.firsts[arm_type + 1] - table.firsts[arm_type]), BLOCK
-        ):
+        arms = table.firsts[arm_type + 1] - table.firsts[arm_type]
+        for done in range(0, len(beliefs) * arms, BLOCK):
             count = next_block(table, arm_type, len(beliefs), done, pairs)
             for column in range(count):
                 episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import pormab_gym as pg
+from pormab_gym.solvers.planning.action_values import resting_values
+from pormab_gym.solvers.planning.rollouts import SKIP, roll_out
 
 from support import random_arm
 
@@ -47,3 +49,27 @@ def test_the_sample_size_is_hoeffdings():
     # span 2, (1 - 0.5**2) / (1 - 0.5) = 1.5, ln(2 / 0.05) = 3.6889: 9 * 3.6889 / 0.02 = 1659.99
     assert pg.rollout_samples(arm, 0.5, depth=2, error=0.1, risk=0.05) == 1660
     assert pg.rollout_samples(arm, 0.5, depth=2, error=0.05, risk=0.05) == 6640
+
+
+def test_arms_that_roll_out_together_earn_what_greedy_earns_in_the_harness():
+    rng = np.random.default_rng(0)
+    problem = pg.Problem([random_arm(rng), random_arm(rng, 2, 2), random_arm(rng, 4)], 2, 0.9, 6)
+    greedy, beliefs = pg.make_agent("greedy", problem), np.zeros((1, 3, 4))
+    for row, arm in zip(beliefs[0], problem.arms, strict=True):
+        row[: arm.n_states] = arm.belief
+    firsts = np.array([[[0, 1, 1], [SKIP] * 3, [2, 0, 0]]])
+    table, keys = resting_values(problem, [0]), np.zeros(1, np.uint64)
+    totals = roll_out(problem, table, 0.0, beliefs, keys, 20_000, 6, firsts)[0, 0]
+
+    class ThenGreedy:
+        def __init__(self, first):
+            self.first, self.reset = first, greedy.reset
+
+        def act(self, view):
+            return greedy.act(view) if view.step else np.tile(self.first, (len(view.beliefs), 1))
+
+    for first, (reward, spend) in zip(firsts[0, ::2], totals[::2], strict=True):
+        played = pg.evaluate(problem, ThenGreedy(first), 2000)
+        assert reward == pytest.approx(played.mean, rel=3e-3)
+        assert 2 < spend <= 2 * (1 - 0.9**6) / 0.1 + 1e-9
+    assert totals[1].tolist() == [0, 0]

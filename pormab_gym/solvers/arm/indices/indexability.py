@@ -9,7 +9,7 @@ from ....arrays import Floats
 from ....errors import check_integer
 from ....model.arm import Arm, check_arm
 from ...horizon import Horizon
-from ..beliefs import belief_grid, check_beliefs, grid_resolution
+from ..beliefs import belief_grid, check_beliefs
 from ..graph import is_observed, new_graph
 from ..growth import default_points
 from ..interval import narrow
@@ -72,9 +72,7 @@ def check_indexability(
     """
     states = check_arm(arm).n_states
     if beliefs is None:
-        beliefs = belief_grid(
-            states, 1 if is_observed(arm) else grid_resolution(states, _GRID_POINTS)
-        )
+        beliefs = np.eye(states) if is_observed(arm) else belief_grid(states, _GRID_POINTS)
     discount, points = check_endless(discount), check_integer("points", points, 1, MOST_PATH_POINTS)
     return judge(arm, discount, trace_path(arm, check_beliefs(beliefs, states), discount, points))
 

@@ -13,7 +13,7 @@ from .base import Planner
 # and costs a little elsewhere.
 _PLANS = [(1.0, False), (0.3, True), (2.0, True)]
 _FEW_ARMS = 30
-_TRIAL_ARMS = 2000  # over all trial episodes
+_TRIAL_ARMS, _TRIAL_EPISODES = 2000, 200  # over all trial episodes, and the most of those
 
 
 class LpUpdate(Planner):
@@ -42,7 +42,7 @@ class LpUpdate(Planner):
     def _trial_value(self, plan: Repricing) -> float:
         self._plan = plan
         seed = stream_seeds(0, TRAINING, 1)[0]  # no episode of any evaluation
-        episodes = min(max(_TRIAL_ARMS // self.problem.n_arms, 2), 200)
+        episodes = min(max(_TRIAL_ARMS // self.problem.n_arms, 2), _TRIAL_EPISODES)
         return evaluate(self.problem, self, episodes, seed).mean
 
     def act(self, view: View) -> Ints:

@@ -32,9 +32,7 @@ class Config(Record):
     rounds_done: int = pydantic.Field(default=0, ge=0)
     steps_done: int = 0
     seconds: float = 0.0
-    curve: list[list[float]] = pydantic.Field(
-        default_factory=list
-    )  # [steps, value], on training episodes
+    curve: list[list[float]] = pydantic.Field(default_factory=list)  # as in `Training`
     weights_sha256: str = pydantic.Field(default="", pattern="^[0-9a-f]*$", max_length=64)
 
 

@@ -25,7 +25,7 @@ from pormab_gym.stopwatch import clock
 
 from . import checkpoint as checkpoints
 
-_CURVE_EPISODES = 32
+_CURVE_EPISODES, _CURVE_ARMS = 32, 320  # at most, for a point of the curve; arms average out luck
 _LEAST = {"batch_size": 2, "n_steps": 2}  # advantages are normalised over a batch
 _SHARES = ("gae_lambda", "exploration", "clip_range")  # settings from 0 to 1
 
@@ -154,7 +154,7 @@ class Learner(abc.ABC):
             config.steps_done += self._learn((self.settings["steps"] - config.steps_done) // left)
         config.rounds_done += 1
         config.seconds += clock() - started
-        episodes = max(2, min(_CURVE_EPISODES, 10 * _CURVE_EPISODES // self.problem.n_arms))
+        episodes = max(2, min(_CURVE_EPISODES, _CURVE_ARMS // self.problem.n_arms))
         seed = stream_seeds(config.seed, TRAINING, 1)[0]
         result = evaluate(self.problem, self._make_player(), episodes, seed)
         config.curve.append([config.steps_done, result.mean])

@@ -21,6 +21,7 @@ _PASSED = ("n_steps", "batch_size", "n_epochs", "gae_lambda", "clip_range", "ent
 # With many arms, PPO's ratio of probabilities can overflow. This limit on the divergence ends an
 # update before that, and is too high to touch any other.
 _MOST_DIVERGENCE = 1e6
+_RANDOM_STEPS = 30  # of each env: enough for the rewards' rough mean and spread
 
 
 class OnPolicyLearner(Learner):
@@ -80,7 +81,7 @@ class _StandardRewards(VecEnvWrapper):
         env.action_space.seed(seed)
         rewards = [
             env.step(np.array([env.action_space.sample() for _ in range(env.num_envs)]))[1]
-            for _ in range(30 * choices)
+            for _ in range(_RANDOM_STEPS * choices)
         ]
         paid = np.array(rewards[choices - 1 :: choices], dtype=np.float64)
         self._shift = float(paid.mean())

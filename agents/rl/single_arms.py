@@ -15,7 +15,9 @@ from pormab_gym.model.simulator import Simulator
 from .checkpoint import Arrays
 from .vec_env import BatchVecEnv
 
-_MOST_FEATURES = 24
+_MOST_FEATURES, _LEAST_SPREAD = 24, 1e-3  # axes, and the share of the widest that makes one
+_LOG_OFFSET = 0.05  # in `price_unit`s, so that a price of 0 has a logarithm
+_EXPLORERS = 16  # one sub-env in so many draws its price from 0 up
 PRICE_SPREAD = (0.4, 1.8)  # the multiples of the present price that a round trains on
 _LEAST_PRICE = 0.02  # in `price_unit`s: from 0, no multiple could find a higher one
 
@@ -57,7 +59,7 @@ class ArmFeatures:
         if "axes" not in fitted:
             fitted["centre"] = flat.mean(axis=0)
             _, spreads, axes = np.linalg.svd(flat - fitted["centre"], full_matrices=False)
-            count = min(_MOST_FEATURES, int((spreads > 1e-3 * spreads[0] + 1e-9).sum()))
+            count = min(_MOST_FEATURES, int((spreads > _LEAST_SPREAD * spreads[0] + 1e-9).sum()))
             scales = np.sqrt(spreads[:count] * spreads[0] / len(flat))
             fitted["axes"] = axes[:count].T / scales
         self._features = ((flat - fitted["centre"]) @ fitted["axes"]).astype(np.float32)
@@ -74,7 +76,7 @@ class ArmFeatures:
         inputs = np.zeros((*beliefs.shape[:-1], self.size), dtype=np.float32)
         inputs[..., :states] = 2 * beliefs - 1
         inputs[..., -1 - self._features.shape[1] : -1] = self._features[type_of]
-        inputs[..., -1] = np.log(np.asarray(prices) / self.price_unit + 0.05)
+        inputs[..., -1] = np.log(np.asarray(prices) / self.price_unit + _LOG_OFFSET)
         return inputs
 
 
@@ -102,7 +104,8 @@ class SingleArms(BatchVecEnv):
         self._simulator.reset(episode_keys([int(self._rng.integers(2**31))]))
         spread = self._rng.uniform(*PRICE_SPREAD, self.num_envs)
         self._prices = self.features.away_from_zero(self.price) * spread
-        self._prices[::16] = self._rng.uniform(0, self._prices.max(), len(self._prices[::16]))
+        explorers = self._prices[::_EXPLORERS]
+        explorers[:] = self._rng.uniform(0, self._prices.max(), len(explorers))
         return self._inputs()
 
     def _inputs(self) -> np.ndarray[Any, Any]:

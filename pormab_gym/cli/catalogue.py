@@ -15,17 +15,15 @@ from ..scenarios.suites import SUITES
 from .arguments import ProblemArgument, read_problem
 from .output import print_table, say
 
+_COMMON = ("arms", "instance_seed", "noise")
+
 
 def list_all() -> None:
     """Show the scenario families, suites and agents."""
     rows = []
     for env_id in FAMILIES:
         build = family(env_id)
-        own = [
-            p
-            for p in inspect.signature(build).parameters
-            if p not in ("arms", "instance_seed", "noise")
-        ]
+        own = [name for name in inspect.signature(build).parameters if name not in _COMMON]
         rows.append([env_id, (build.__doc__ or "").strip(), ", ".join(own)])
     print_table(["Family", "Story", "Own arguments"], rows, {0, 1, 2})
     say("PORMAB-v0 is outreach. All take arms, budget, noise, instance_seed, discount, horizon.\n")

@@ -110,17 +110,12 @@ def indices(
     found = whittle_indices(model, beliefs, problem.discount)
     verdict, levels = check_indexability(model, problem.discount), levels_of(model)
     if json:
-        witness = verdict.witness and vars(verdict.witness) | {
-            "belief": verdict.witness.belief.tolist()
-        }
+        proof = verdict.witness
+        witness = proof and vars(proof) | {"belief": proof.belief.tolist()}
+        written = [[x if math.isfinite(x) else str(x) for x in row] for row in found.tolist()]
         print_json(
             {"problem": problem.name, "arm": arm, "discount": problem.discount}
-            | {"levels": levels.tolist(), "beliefs": beliefs.tolist()}
-            | {
-                "indices": [
-                    [x if math.isfinite(x) else str(x) for x in row] for row in found.tolist()
-                ]
-            }
+            | {"levels": levels.tolist(), "beliefs": beliefs.tolist(), "indices": written}
             | {"indexable": verdict.indexable, "witness": witness, "verdict": str(verdict)}
         )
     else:
@@ -129,12 +124,10 @@ def indices(
         rows = [[f"{index:z.5g}" for index in row] for row in found]
         steps = [f"up to {actions[action]}" for action in levels[1:]]
         if len(steps) > len(labels):
-            turned = [list(row) for row in zip(steps, *rows, strict=True)]
-            print_table(["Step", *labels], turned, {0})
+            print_table(["Step", *labels], list(zip(steps, *rows, strict=True)), {0})
         else:
-            print_table(
-                ["Belief", *steps], [[a, *b] for a, b in zip(labels, rows, strict=True)], {0}
-            )
+            labelled = [[label, *row] for label, row in zip(labels, rows, strict=True)]
+            print_table(["Belief", *steps], labelled, {0})
         say(f"Indexability: {verdict}.")
     if plot is not None:
         plots.plot_indices(problem, arm, price, plot)

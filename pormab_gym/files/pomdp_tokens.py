@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from ..errors import PormabError
+from ..model.checks import LARGEST_NUMBER
 from .text import UNDECODED
 
 HEADERS = ("discount", "values", "states", "actions", "observations")
@@ -74,7 +75,7 @@ class Tokens:
 
     def number(self, wanted: str) -> float:
         token = self.take()
-        if not NUMBER.fullmatch(token) or not abs(float(token)) <= 1e100:
+        if not NUMBER.fullmatch(token) or not abs(float(token)) <= LARGEST_NUMBER:
             raise self.unexpected(token, wanted)
         return float(token)
 

@@ -10,7 +10,6 @@ from ..evaluation.agent import Training
 from ..evaluation.registry import check_options, load_factory, locate, make_agent, takes_option
 from ..evaluation.runner import evaluate
 from ..model.problem import Problem
-from ..solvers.bounds.lagrangian import standard_step_prices
 from ..solvers.bounds.yardstick import yardstick
 from ..solvers.cache import kept_work
 from ..solvers.planning.control_variate import baseline_values
@@ -18,6 +17,8 @@ from ..stopwatch import billed, clock
 from .results_file import Run, Scenario, TrainingRecord
 from .sources import code_digest, late_imports, options_digest, package_versions
 from .worker import Report
+
+_TRAINING_SHARE = 0.9  # of a learner's progress bar; its episodes are the rest
 
 
 class Entrant(NamedTuple):
@@ -72,9 +73,8 @@ def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, byte
         bound_seconds=max(clock() - started, 0.0),
     )
     baseline_values(problem)
-    work = kept_work(problem).items()
-    needed = {key: kept for key, kept in work if key[1] != standard_step_prices.__name__}
-    return scenario, pickle.dumps((problem, needed, code_digest(__name__, as_imported=True)))
+    solved_by = code_digest(__name__, as_imported=True)
+    return scenario, pickle.dumps((problem, dict(kept_work(problem)), solved_by))
 
 
 def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, report: Report) -> Run:
@@ -86,7 +86,7 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
     if blank.training_seed is not None:
         options["seed"] = blank.training_seed
     if "progress" in inspect.signature(load_factory(entrant.name)).parameters.keys() - options:
-        options["progress"], share = lambda done: report(0.9 * done), 0.9
+        options["progress"], share = lambda done: report(share * done), _TRAINING_SHARE
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
         with billed() as bill:

@@ -25,7 +25,7 @@ from ...threads import over_rows
 # Partial solutions that step 2 may visit: with whole costs or few arms, and otherwise an arm.
 _FULL_SEARCH = 10_000_000
 _FEW_ARMS = 30
-_SEARCH_PER_ARM = 100
+_SEARCH_PER_ARM, _SPARE_ARMS = 100, 100  # the second gives a few dozen arms a fair search too
 
 
 def knapsack(
@@ -214,7 +214,7 @@ def _improve(
     core, losses = _core(tables, costs, values, order, price, worth - best_gain, actions)
 
     thorough = tables.cost_unit > 0 or len(order) <= _FEW_ARMS
-    work = _FULL_SEARCH if thorough else _SEARCH_PER_ARM * (len(order) + 100)
+    work = _FULL_SEARCH if thorough else _SEARCH_PER_ARM * (len(order) + _SPARE_ARMS)
     # A partial solution is (extra, gain, last change); a change is (arm, action, the one before).
     front = [(0.0, 0.0, -1)]
     changes = [(best_arm, best_action, -1)]

@@ -57,11 +57,15 @@ def is_exact(graph: Graph) -> bool:
     return bool((graph.degrees[graph.successors[graph.chances > 0]] == 1).all())
 
 
+def squared_lengths(graph: Graph) -> Floats:
+    """As heights, squared lengths link each target to its nearest nodes (a Delaunay cell)."""
+    squares: Floats = np.square(graph.beliefs[graph.nodes]).sum(axis=1)
+    return squares
+
+
 def nearest_node_vectors(graph: Graph) -> Floats:
     """`[node, state]`: the row with the greatest product with a belief marks its nearest node."""
-    beliefs = graph.beliefs[graph.nodes]
-    vectors: Floats = 2 * beliefs - np.square(beliefs).sum(axis=1)[:, None]
-    return vectors
+    return 2 * graph.beliefs[graph.nodes] - squared_lengths(graph)[:, None]
 
 
 def new_graph(arm: Arm, beliefs: Floats) -> tuple[Graph, Ints]:

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...compiled import kernel, leaf
 from ...model.arm import Arm
-from .graph import Graph, arrivals, is_exact, with_nodes
+from .graph import Graph, arrivals, is_exact, squared_lengths, with_nodes
 from .links import MOST_PIVOTS, relink
 from .upper import stationary_occupancy
 
@@ -56,12 +56,6 @@ def cover(arm: Arm, graph: Graph, roots: Ints, points: int) -> Graph:
             break
         graph, _ = with_nodes(arm, graph, graph.beliefs[picked])
     return graph
-
-
-def squared_lengths(graph: Graph) -> Floats:
-    """As heights, squared lengths link each target to its nearest nodes (a Delaunay cell)."""
-    squares: Floats = np.square(graph.beliefs[graph.nodes]).sum(axis=1)
-    return squares
 
 
 @kernel

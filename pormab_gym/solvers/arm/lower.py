@@ -18,6 +18,7 @@ from .envelope import best_vectors, dot
 from .graph import Graph, arrivals, backup, copy_rows, interpolate
 
 NO_STEPS = np.empty((0, 0, 0))  # an occupancy for which no errors are collected
+_SEARCH_SPEED = 8  # a search's products are vectorised, and about this many times as quick
 _LEAST_REPEATS = 8  # sweeps between two searches, which are the dear part
 _REPEATS_A_STEP = 0.2  # more of them for each discounted step, since values converge more slowly
 
@@ -117,7 +118,7 @@ def add_errors(graph: Graph, plans: Plans, occupancy: Floats, errors: Floats) ->
 @leaf
 def search_period(graph: Graph) -> int:
     """Sweeps between searches of all plans, so that these take about half of the time."""
-    return int(1 + len(graph.nodes) // (8 * (graph.beliefs.shape[1] + 1)))
+    return int(1 + len(graph.nodes) // (_SEARCH_SPEED * (graph.beliefs.shape[1] + 1)))
 
 
 @kernel

@@ -9,8 +9,17 @@ from ...arrays import Floats
 from ...model.arm import Arm
 from ..horizon import Horizon, repeated_value
 from . import lower
-from .graph import Graph, arrivals, interpolate, is_exact, new_graph, rounding_margins, with_nodes
-from .growth import FIRST_POINTS, cover, pick_targets, spreads, squared_lengths
+from .graph import (
+    Graph,
+    arrivals,
+    interpolate,
+    is_exact,
+    new_graph,
+    rounding_margins,
+    squared_lengths,
+    with_nodes,
+)
+from .growth import FIRST_POINTS, cover, pick_targets, spreads
 from .links import relink
 from .upper import (
     MOST_SWEEPS,

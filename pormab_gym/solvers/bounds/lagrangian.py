@@ -89,11 +89,6 @@ def standard_one_price(problem: Problem) -> Relaxation:
     return solve_one_price(Relaxation(problem, False, None), STANDARD)
 
 
-@once_per_problem
-def standard_step_prices(problem: Problem) -> Relaxation:
-    return solve_step_prices(standard_one_price(problem), STANDARD)
-
-
 def price_or_best(problem: Problem, price: float | None) -> float:
     """A planner's `price` option, which defaults to the one-price bound's."""
     if price is None:

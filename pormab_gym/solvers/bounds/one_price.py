@@ -21,6 +21,7 @@ _REAL_CUTS, _REAL_CUTS_OF_MANY = 12, 4  # on real policies, which are far dearer
 # A round searches this many times as finely as the wanted width, or as the graphs' present gap.
 _FINER_THAN_WIDTH, _FINER_THAN_GAP = 10, 30
 _ROUGHEST = 1e-3  # of the gain: the price must be near enough to show where the graphs should grow
+_WORTH_FINER = 4  # on full graphs, a finer search pays if the width is so few times its roughness
 _FIRST_LOOK = 1e-4  # of the rewards' range: the accuracy of the solve that sets the scale
 _AROUND_LAST = (0.97, 1.02)  # two prices that usually enclose the best after the graphs have grown
 _AROUND_KINK = (0.99, 1.01)  # there two policies are mixed, and both sides' errors count
@@ -152,7 +153,6 @@ class _Search:
         self.certify(price)
         if not self.done and relaxation.refine():
             return True
-        # The graphs are full. A finer search pays only if its roughness is much of the width.
         rough, self.gap = self.close(relaxation.upper), 0.0
         finer, width = self.close(relaxation.upper) < rough, relaxation.upper - relaxation.lower
-        return not self.done and finer and width < 4 * rough
+        return not self.done and finer and width < _WORTH_FINER * rough

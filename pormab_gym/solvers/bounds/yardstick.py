@@ -11,9 +11,10 @@ from ...model.tables import spending_limit, summing_error
 from ..allocation.knapsack import usable_budget
 from ..cache import once_per_problem
 from ..horizon import Horizon, passive_value
-from .lagrangian import standard_step_prices
+from .lagrangian import STANDARD, standard_one_price
 from .optimal import TooLarge, optimal_value
 from .relaxation import Margin
+from .step_prices import solve_step_prices
 
 EXACT = "exact optimum"  # the method of a bound that nothing can tighten
 
@@ -47,7 +48,8 @@ def yardstick(problem: Problem) -> Yardstick:
     try:
         optimum = optimal_value(roomy)
     except TooLarge:
-        found = standard_step_prices(_tightened(problem, min(problem.budget, usable_budget(roomy))))
+        tightened = _tightened(problem, min(problem.budget, usable_budget(roomy)))
+        found = solve_step_prices(standard_one_price(tightened), STANDARD)
         width, rounding = found.upper - found.lower, found.margin(found.prices)
         return Yardstick(passive, found.upper, width, "per-step prices", rounding)
     rounding = Margin.of(problem, 0.0, Horizon.of(problem)).free

@@ -40,6 +40,8 @@ _WARM_START = 4  # a first search at this many times the temperature is smoother
 _PASSES, _PASSES_OF_MANY, _CLOSE = 400, 20, 1e-6  # for each search; the last is a share of the gain
 _LEAST_CURVATURE = 0.1  # in budgets a price: keeps a correction within the size of the prices
 
+_Arrays = tuple[Floats, NDArray[np.float32], Floats, Ints, Floats, Floats]
+
 
 class Repricing(NamedTuple):
     prices: Floats  # [step]
@@ -205,24 +207,14 @@ def _climb(
             solve(tables, costs, corrected, key, wanted)
             shuffle(branch(key, -2 - turn), order[0])
             arrays = costs, effects, value, node, excess, moved
-            if not _step_towards(tables, *arrays, wanted, order, chosen):
+            if not _step_towards(tables, arrays, wanted, order, chosen):
                 break
 
 
 @leaf
-def _step_towards(
-    tables: Tables,
-    costs: Floats,
-    effects: NDArray[np.float32],
-    value: Floats,
-    node: Ints,
-    excess: Floats,
-    moved: Floats,
-    wanted: Ints,
-    order: Ints,
-    chosen: Ints,
-) -> bool:
+def _step_towards(tables: Tables, arrays: _Arrays, wanted: Ints, order: Ints, chosen: Ints) -> bool:
     """Change arms from `chosen` to `wanted` one by one, within the budget, as far as is best."""
+    costs, effects, value, node, excess, moved = arrays
     shuffled, queue, path = order[0], order[1], order[2]
     left, rises, falls = capacity(tables), 0, len(chosen)
     for arm in shuffled:  # dearer changes go to the front of the queue, the others to the back

@@ -15,8 +15,8 @@ from ....compiled import kernel, routine
 from ....errors import PormabError
 from ....model.arm import Arm
 from ...prices import check_price_range
-from ..graph import Graph, is_observed, new_graph, with_nodes
-from ..growth import cover, squared_lengths
+from ..graph import Graph, is_observed, new_graph, squared_lengths, with_nodes
+from ..growth import cover
 from ..links import relink
 
 _MOST_ROOTS = 64  # of the beliefs asked about, from which the graph grows

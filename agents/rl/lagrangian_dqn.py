@@ -14,7 +14,7 @@ from ..base import Planner
 from .learner import Learner
 from .single_arms import PRICE_SPREAD, ArmFeatures, SingleArms, padded_sizes, unlimited
 
-_TRIAL_ARMS = 600  # simulated to find the price
+_TRIAL_ARMS, _TRIAL_LENGTHS = 600, 3  # simulated to find the price, over 95% of the steps' weight
 _BISECTIONS = 6  # to about 2% of the price
 
 
@@ -92,7 +92,7 @@ class LagrangianDQN(Learner):
         for _ in range(_BISECTIONS):
             price, excess = (low + high) / 2, 0.0
             simulator.reset(episode_keys([self._round_seed(0)]))
-            for step in range(min(problem.horizon, int(3 / (1 - self.gamma)) + 1)):
+            for step in range(min(problem.horizon, int(_TRIAL_LENGTHS / (1 - self.gamma)) + 1)):
                 simulator.step(self.net_values(simulator.beliefs, type_of, price).argmax(2), False)
                 spent = simulator.totals[0, SPENT] / _TRIAL_ARMS
                 excess += problem.discount**step * (spent - problem.budget / problem.n_arms)

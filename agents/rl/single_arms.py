@@ -17,6 +17,7 @@ from .vec_env import BatchVecEnv
 
 _MOST_FEATURES, _LEAST_SPREAD = 24, 1e-3  # axes, and the share of the widest that makes one
 _LOG_OFFSET = 0.05  # in `price_unit`s, so that a price of 0 has a logarithm
+_LENGTHS = 2  # discounted lengths in an episode; they hold 86% of its weight
 _EXPLORERS = 16  # one sub-env in so many draws its price from 0 up
 PRICE_SPREAD = (0.4, 1.8)  # the multiples of the present price that a round trains on
 _LEAST_PRICE = 0.02  # in `price_unit`s: from 0, no multiple could find a higher one
@@ -92,7 +93,7 @@ class SingleArms(BatchVecEnv):
         self.problem, self.features, self.price = problem, features, 0.0
         self.value_unit = features.reward_unit / np.sqrt(1 - gamma)
         self._shifts = features.rewards[:, 0].mean(axis=1)
-        self._length = min(problem.horizon, int(2 / (1 - gamma)) + 1)
+        self._length = min(problem.horizon, int(_LENGTHS / (1 - gamma)) + 1)
 
     def reset(self) -> np.ndarray[Any, Any]:
         if self._seeds[0] is not None:

@@ -9,7 +9,7 @@ from ..text import printable
 from .statistics import summarise
 
 NO_SCORE = "the bound equals the passive value, to within rounding at the size of the rewards"
-_WIDE = 0.5  # score points; a bound that is wider than this shows in the score
+_WIDE = 0.5  # score points; the text of a result says so if the bound is wider than this
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from .solver import ArmSolver
 from .value_function import ValueFunction
 
 _MOST_ITERATIONS = 2000  # at an infinite horizon; `error_bound` says how far they came
-_START_POINTS = 60  # beliefs for the policies to start from
+_START_POINTS, _FINER = 60, 10  # the first policies' beliefs, and their accuracy against `tol`
 _UNPRUNED = 50  # times `max_vectors`, in a cross-sum before it is pruned
 
 
@@ -46,8 +46,8 @@ def exact_values(
         return ValueFunction(vectors, actions, error)
     # Any real policies will do as a start, and good ones save hundreds of iterations.
     solver = ArmSolver(arm, span, _START_POINTS)
-    narrow(solver, np.array([price]), tol / 10)
-    solver.lower_side(np.array([price]), tol / span.length / 10)
+    narrow(solver, np.array([price]), tol / _FINER)
+    solver.lower_side(np.array([price]), tol / span.length / _FINER)
     vectors = np.unique(solver.endless_plans(price).values, axis=0)
     for _ in range(_MOST_ITERATIONS):
         envelope = _Envelope(vectors)

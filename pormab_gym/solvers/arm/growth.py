@@ -13,9 +13,9 @@ from .upper import stationary_occupancy
 
 FIRST_POINTS = 24  # beside the corners, before any value is known
 MOST_POINTS = 3000  # of one arm type: linking takes their square
-_ALL_POINTS = 100_000  # of all arm types, which bounds the memory
+_ALL_POINTS = 100_000  # shared among the arm types, to save memory; but each gets one round
 _LINK_WORK = 1.5e10  # multiplications in linking all targets of all arm types once
-_LEAST_GROWTH = 8  # a round adds this many nodes and half of those it has, so rounds are few
+_GROWTH = 8  # a round adds at most this many nodes and half of those it has, and then looks again
 _CANDIDATES = 6  # targets compared for each one picked, since comparing takes their square
 _WORTHLESS = 1e-4  # a target with under this share of the best score is not worth a node
 # The random walk that `cover` follows: it needs only a rough picture of the first ten steps or so.
@@ -30,7 +30,7 @@ def default_points(arm: Arm, arm_types: int = 1) -> int:
     pair_cost = arm.n_actions * arm.n_signals * arm.n_states * pivots * arm_types
     affordable = min(math.sqrt(_LINK_WORK / pair_cost), _LINK_WORK / (3 * pair_cost * arm.n_states))
     most = min(MOST_POINTS, _ALL_POINTS // arm_types, int(affordable))
-    return max(FIRST_POINTS + _LEAST_GROWTH, most)
+    return max(FIRST_POINTS + _GROWTH, most)
 
 
 def cover(arm: Arm, graph: Graph, roots: Ints, points: int) -> Graph:
@@ -79,7 +79,7 @@ def _distance(beliefs: Floats, one: int, other: int) -> float:
 
 def pick_targets(graph: Graph, scores: Floats, room: int) -> Ints:
     """One round's targets to turn into nodes: those of high score, but not close together."""
-    most = min(room, _LEAST_GROWTH + len(graph.nodes) // 2)
+    most = min(room, _GROWTH + len(graph.nodes) // 2)
     scores = np.where(graph.degrees > 1, scores, 0.0)
     ranked = np.argsort(-scores, kind="stable")[: _CANDIDATES * most]
     ranked = ranked[scores[ranked] > _WORTHLESS * scores.max()]

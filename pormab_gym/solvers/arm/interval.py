@@ -12,7 +12,7 @@ from ..horizon import Horizon
 from .growth import default_points
 from .solver import ArmSolver
 
-MOST_ROUNDS = 200  # a guard; graphs grow by half in each, so they are full long before
+MOST_ROUNDS = 200  # a guard against graphs that gain only a node or two in each
 # A round's solves are this many times as accurate as the wanted width, or at first the present one.
 _FINAL_ACCURACY, _EARLY_ACCURACY = 8, 20
 

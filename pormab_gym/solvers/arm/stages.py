@@ -24,6 +24,7 @@ def sets_by_stage(
     tolerance: float,
     by_action: bool = True,
     lean: bool = False,
+    noise: float = 0.0,
 ) -> list[list[Floats]]:
     """`[stage][action]`: the vectors that add more than `tolerance`, as `[vector, state]`.
 
@@ -33,10 +34,11 @@ def sets_by_stage(
         by_action: a set for each first action, whose own cost is not charged. Otherwise one set.
         lean: for one set at consecutive stages: keep any number of vectors, and back up only
             those. On a large graph that is much quicker.
+        noise: a share of the values' size that is added to `tolerance`.
     """
     start = arm.tables, graph, empty_plans(graph, spends=False), graph.beliefs[graph.nodes]
     width = arm.n_actions if by_action else 1
-    sets = _backward(*start, prices, discount, stages, tolerance, by_action, lean)
+    sets = _backward(*start, prices, discount, stages, tolerance, by_action, lean, noise)
     return [sets[first : first + width] for first in range(0, len(sets), width)]
 
 
@@ -52,6 +54,7 @@ def _backward(
     tolerance: float,
     by_action: bool,
     lean: bool,
+    noise: float,
 ) -> list[Floats]:
     nodes, states = plans.values.shape
     before, nothing = np.empty(nodes), np.empty((0, 0, 0))
@@ -78,7 +81,7 @@ def _backward(
             found = action_vectors(tables, graph, plans, discount)
         for action in range(len(found)):
             vectors = found[action]
-            rows = prune(vectors, beliefs, tolerance + 1e-13 * abs(vectors[0, 0]), limit)
+            rows = prune(vectors, beliefs, tolerance + noise * abs(vectors[0, 0]), limit)
             sets.append(np.empty((len(rows), states)))
             for index, row in enumerate(rows):
                 copy_rows(vectors[row:], sets[-1][index:], 1)

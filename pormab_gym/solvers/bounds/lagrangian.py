@@ -46,7 +46,7 @@ def lagrangian_bound(
     tolerance = Tolerance(per_arm=check_real("tol", tol, 0))
     if check_choice("prices", prices, ("one", "per-step")) == "one":
         observed = infinite and all(map(is_observed, problem.arm_types))
-        if observed and (bound := observed_bound(problem, tol)).converged:
+        if observed and (bound := observed_bound(problem, tolerance.per_arm)).converged:
             return bound
         found, count = _one_price(problem, infinite, tolerance, max_points), 1
     elif infinite:

@@ -22,7 +22,7 @@ _REAL_CUTS, _REAL_CUTS_OF_MANY = 12, 4  # on real policies, which are far dearer
 _FINER_THAN_WIDTH, _FINER_THAN_GAP = 10, 30
 _ROUGHEST = 1e-3  # of the gain: the price must be near enough to show where the graphs should grow
 _WORTH_FINER = 4  # on full graphs, a finer search pays if the width is so few times its roughness
-_FIRST_LOOK = 1e-4  # of the rewards' range: the accuracy of the solve that sets the scale
+_FIRST_LOOK = 1e-4  # of the first arm's range of rewards: the accuracy that sets the scale
 _AROUND_LAST = (0.97, 1.02)  # two prices that usually enclose the best after the graphs have grown
 _AROUND_KINK = (0.99, 1.01)  # there two policies are mixed, and both sides' errors count
 

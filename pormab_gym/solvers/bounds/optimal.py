@@ -2,7 +2,7 @@
 
 Arms with the same dynamics are interchangeable, so a joint belief is a row of belief numbers,
 sorted within each such class. The arms move one after another, and equal rows are merged after
-each. That keeps ten fully observed arms of one kind down to thousands of rows.
+each. That keeps ten fully observed arms of one type down to thousands of rows.
 """
 
 import math
@@ -22,10 +22,10 @@ from ..cache import once_per_problem
 from ..horizon import Horizon
 
 MOST_WORK = 150_000_000  # table entries built
-_VISITS_AN_ENTRY = 30  # visits to a built entry take as long as building one
+_VISITS_AN_ENTRY = 30  # this many visits to a built entry take as long as building one
 _MOST_ARMS = 200  # a layer is built one arm at a time, so its work grows with their square
 _BUDGET_PRUNES = 20  # the budget rules out many joint beliefs, so a count may pass the work by this
-_MOST_BELIEFS = 50_000  # of one arm
+_MOST_BELIEFS, _GRAPH_SHARES = 50_000, 10  # of one arm; its graph gets one share of the work left
 
 
 class TooLarge(PormabError):
@@ -113,7 +113,7 @@ class OptimalPolicy:
             possible = (graph.chances[nodes] > 0) & affordable[:, None]
             targets = np.unique(graph.successors[nodes][possible])
             entries = (len(graph.nodes) + len(targets)) * graph.chances[0].size * arm.n_states
-            if len(targets) > _MOST_BELIEFS or entries > self._work / 10:
+            if len(targets) > _MOST_BELIEFS or entries > self._work / _GRAPH_SHARES:
                 raise TooLarge(problem, f"over {len(targets):,} beliefs of a single arm")
             self._spend(problem, entries)
             graph, following = with_nodes(arm, graph, graph.beliefs[targets])
@@ -230,6 +230,6 @@ def optimal_value(problem: Problem) -> float:
     """The best value of any policy that sees only signals, over the problem's horizon.
 
     Exact, and so only for tiny problems: a few arms and steps, or about twenty fully observed
-    arms of one kind. A larger problem is refused, with its size.
+    arms of one type. A larger problem is refused, with its size.
     """
     return _value(check_problem(problem))

@@ -23,6 +23,7 @@ MANY_TYPES = 300  # beyond this many arm types, the solvers save time and memory
 _ENDLESS_SWEEPS = 30  # about what a solve at an infinite horizon takes, from the one before
 _EDGES_AN_ARM_STEP = 5  # visited in the same time
 _QUICK_CALL = 10_000  # edges; such calls of a few microseconds only fight over the interpreter lock
+_WORTH_A_ROUND = 0.5  # with many types, the share of the error that growing must be able to reach
 _WORTH_GROWING = 0.3  # a graph's error, as a share of the arms' mean
 
 
@@ -141,6 +142,6 @@ class Relaxation:
         # Once the full graphs hold most of the error, growing the others cannot help much.
         least = _WORTH_GROWING * self.error / self.counts.sum()
         if len(self.solvers) > MANY_TYPES:  # a round is dear, so all grow together or not at all
-            least = 0.0 if self.counts @ errors > 0.5 * self.error else np.inf
+            least = 0.0 if self.counts @ errors > _WORTH_A_ROUND * self.error else np.inf
         wanted = dict(zip(self.solvers, errors >= least, strict=True))
         return any(self.each(lambda solver: solver.refine(wanted[solver])))

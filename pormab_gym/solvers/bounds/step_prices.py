@@ -21,8 +21,10 @@ _ROUNDS_AHEAD = 3  # a round may use the work that is left, divided by this
 _PASSES = (15, 2000)  # the fewest that still move the prices in a round, and the most
 _OTHER_PASSES = 15  # about what the rest of a round costs
 _FIRST_WARMTH, _COOLING = 0.1, 3  # the temperature, in an arm's gain a step, and its fall a round
-_FINER_THAN_WIDTH, _FINER_VECTORS = 100, 10  # for the prices, and for the lower side's values
+_FINER_THAN_WIDTH, _FINER_A_STALL = 100, 10  # for the prices, whose errors add to the width
+_FINER_VECTORS = 10  # the same for the lower side's values
 _SMALL_ERROR, _SMALL_SOFTNESS = 50, 8  # the width divided by these is not worth removing
+_TO_GROW, _TO_COOL = 2, 4  # a cause of the gap is worked on unless the other is so many times it
 _PATIENCE = 12  # L-BFGS-B gains in bursts, so its progress is judged over this many passes
 _MEMORY = 30  # its pairs; neighbouring steps' prices are closely coupled
 _LEAST_BUDGET = 0.01  # of the dearest actions' cost, so that a tiny budget still gives a unit
@@ -81,7 +83,7 @@ def solve_step_prices(one_price: Relaxation, tolerance: Tolerance) -> Relaxation
         width, tight = relaxation.width(tolerance), relaxation.lower == one_price.lower
         if relaxation.within(tolerance) or tight or not temperature > 0:
             break
-        close = max(width, 1e-9 * relaxation.gain) / _FINER_THAN_WIDTH / 10**stalls
+        close = max(width, 1e-9 * relaxation.gain) / _FINER_THAN_WIDTH / _FINER_A_STALL**stalls
         most_passes = int(np.clip(work / relaxation.size / _ROUNDS_AHEAD, *_PASSES))
         prices, soft, passes = smoothed_prices(relaxation, prices, temperature, close, most_passes)
         work -= (passes + _OTHER_PASSES) * relaxation.size
@@ -92,9 +94,8 @@ def solve_step_prices(one_price: Relaxation, tolerance: Tolerance) -> Relaxation
             _tighten_lower(relaxation, prices, temperature, width)
             if relaxation.upper - relaxation.lower <= width or last:
                 break
-        # Work on the larger of the two causes of the gap, or on both if they are alike.
-        grew = error > softness / 2 and error > width / _SMALL_ERROR and relaxation.refine()
-        if softness > max(error / 4 if grew else 0, width / _SMALL_SOFTNESS):
+        grew = error > max(softness / _TO_GROW, width / _SMALL_ERROR) and relaxation.refine()
+        if softness > max(error / _TO_COOL if grew else 0, width / _SMALL_SOFTNESS):
             temperature /= _COOLING
         elif not grew:
             if softness + error > width:

@@ -67,8 +67,8 @@ def staged_values(
         arm, graph, slots = problem.arm_types[arm_type], graphs[arm_type], []
         within = 0.0 if is_observed(arm) and is_exact(graph) else tolerance
         for price in prices[arm_type]:
-            by_step = np.full(stages[-1], price)
-            slots += sets_by_stage(arm, graph, by_step, problem.discount, stages, within, by_action)
+            steps = np.full(stages[-1], price), problem.discount, stages
+            slots += sets_by_stage(arm, graph, *steps, within, by_action, noise=1e-13)
         return slots
 
     return tabulate(problem, sets_of, stages, PASS_WORK * prices.size)

@@ -24,7 +24,7 @@ from .vector_table import VectorTable
 # An arm type's prices, and the beliefs from which they are found. An observed arm's values are
 # exact and small, so it affords more prices. With very many types, time and memory set the sizes.
 _SIZES, _OBSERVED_SIZES, _COARSE_SIZES = (24, 100), (64, 100), (8, 24)
-_PAST_TOP = 1.01  # a last price, at which every traced belief has given up
+_PAST_LAST = 1.01  # a last price, at which every traced belief has given up
 
 
 class IndexTable(NamedTuple):
@@ -52,7 +52,7 @@ def index_table(problem: Problem) -> IndexTable:
         if arm_type < MANY_TYPES and not (verdict := judge(arm, problem.discount, path)).indexable:
             violations[arm_type] = f"arm {int(np.argmax(problem.type_of == arm_type))} is {verdict}"
         prices: Floats = np.unique(np.append(path.prices[path.prices > 0], 0.0))
-        prices = np.append(prices, _PAST_TOP * prices[-1])
+        prices = np.append(prices, _PAST_LAST * prices[-1])
         return prices.take(np.unique(np.linspace(0, len(prices) - 1, count).round().astype(int)))
 
     found = each(breakpoints, range(len(types)), PASS_WORK * len(types))

@@ -210,3 +210,15 @@ def test_a_second_free_action_with_no_budget_keeps_the_bound_narrow():
 def test_a_bound_widened_by_a_huge_penalty_says_so():
     problem = pg.Problem([one_state([0, 0.01, -1e8], [0, 1, 1])] * 10, 1)
     assert "points wide" in repr(pg.evaluate(problem, "knapsack", 2))
+
+
+@pytest.mark.parametrize("family", ["Cycling", "Channels"])
+@pytest.mark.parametrize("options", [{}, {"infinite": True}, {"prices": "per-step"}])
+def test_a_bound_holds_plain_values_whatever_the_tolerances_type(family, options):
+    problem = pg.make_problem(f"PORMAB-{family}-v0", arms=2, horizon=3)
+    bound = pg.lagrangian_bound(problem, tol=np.float64(0.1), **options)
+    assert [type(one) for one in (bound.lower, bound.upper, bound.converged)] == [
+        float,
+        float,
+        bool,
+    ]

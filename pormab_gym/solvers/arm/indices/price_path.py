@@ -20,7 +20,7 @@ from ..growth import cover
 from ..links import relink
 
 _MOST_ROOTS = 64  # of the beliefs asked about, from which the graph grows
-_MOST_CHANGES = 50  # for each belief and action; an indexable arm needs one, so more means a cycle
+_MOST_CHANGES = 50  # for each belief and action; a path needs a few, so this many is a cycle
 _DROWNING = 1000  # a constant in all rewards, in units of their range, that costs too many digits
 
 

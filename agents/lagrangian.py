@@ -17,7 +17,7 @@ class Lagrangian(Planner):
 
     def __init__(self, problem: Problem, spend_leftover: bool = True) -> None:
         super().__init__(problem)
-        self.spend_leftover = check_flag("spend_leftover", spend_leftover)
+        self.spend_leftover = check_flag("spend_leftover", spend_leftover, strict=True)
         price_grid(problem)
 
     def act(self, view: View) -> Ints:

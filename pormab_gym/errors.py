@@ -42,9 +42,9 @@ def check_real(name: str, value: object, least: float = -math.inf, most: float =
     raise PormabError(f"{name} must be a finite number{span}, not {_shown(value)}")
 
 
-def check_flag(name: str, value: object) -> bool:
-    """Text is refused, since `"false"` would count as true."""
-    if isinstance(value, str | bytes):
+def check_flag(name: str, value: object, strict: bool = False) -> bool:
+    """Text is refused, since `"false"` would count as true; if `strict`, so is a number like 2."""
+    if isinstance(value, str | bytes) or (strict and value not in (True, False, None)):
         raise PormabError(f"{name} must be true or false, not {_shown(value)}")
     return bool(value)
 

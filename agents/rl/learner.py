@@ -77,7 +77,8 @@ class Learner(abc.ABC):
         if checkpoint is not None:
             if settings or out is not None:
                 raise PormabError("a checkpoint brings its own settings: give no others, nor out")
-            arrays = self._load(Path(str(checkpoint)), check_flag("transfer", transfer))
+            transfer = check_flag("transfer", transfer, strict=True)
+            arrays = self._load(Path(str(checkpoint)), transfer)
             if seed not in (0, self.config.seed):
                 ignored(f"seed={seed}", f"the checkpoint was trained with {self.config.seed}")
         elif folder is not None and (folder / "config.json").exists():

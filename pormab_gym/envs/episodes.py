@@ -11,7 +11,6 @@ from ..model.luck import NEXT_EPISODE, branches, episode_keys
 from ..model.problem import Problem
 from ..model.simulator import Simulator
 from .arguments import warn_if_argument
-from .rendering.story import replay
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _NOT_RUNNING = "no episode is running: call reset() first"
@@ -82,6 +81,8 @@ class Episodes:
             return None
         if not self.started or len(self._actions) != self.simulator.steps:
             raise gym.error.ResetNeeded("there is nothing to render: call reset() first")
+        from .rendering.story import replay
+
         key = self.simulator.keys[episode : episode + 1]
         story = replay(self.simulator.problem, key, [step[episode] for step in self._actions])
         if self.render_mode == "ansi":

@@ -86,7 +86,7 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
     if blank.training_seed is not None:
         options["seed"] = blank.training_seed
     if "progress" in inspect.signature(load_factory(entrant.name)).parameters.keys() - options:
-        options["progress"], share = lambda done: report(share * done), _TRAINING_SHARE
+        options["progress"], share = lambda done: report(_TRAINING_SHARE * done), _TRAINING_SHARE
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
         with billed() as bill:

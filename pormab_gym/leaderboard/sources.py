@@ -17,7 +17,8 @@ from .results_file import FORMAT
 
 _PACKAGES = ("pormab-gym", "gymnasium", "numpy", "numba", "scipy")
 _RL_PACKAGES = ("torch", "stable-baselines3", "sb3-contrib")
-_CODE = ".py .pyi .toml .json .yaml .yml .so .pyd .pyc .zip .egg .pyz".split()  # noqa: SIM905
+_SOURCES = (".py", ".pyi", ".toml", ".json", ".yaml", ".yml")
+_CODE = (*_SOURCES, ".so", ".pyd", ".pyc", ".zip", ".egg", ".pyz")
 
 
 @functools.cache

@@ -188,3 +188,9 @@ def test_an_agent_that_follows_the_episode_notices_a_missing_step(name):
     agent.act(pg.View(np.full((1, 3, 3), 1 / 3), nothing, nothing, 0))
     with pytest.raises(pg.PormabError, match="step 2 came in place of step 1"):
         agent.act(pg.View(np.full((1, 3, 3), 1 / 3), nothing, nothing, 2))
+
+
+@pytest.mark.parametrize("value", [0.5, 2, "no"])
+def test_a_planners_flag_must_be_true_or_false(value):
+    with pytest.raises(pg.PormabError, match="spend_leftover must be true or false"):
+        pg.make_agent("lagrangian", pg.make_problem(arms=2, horizon=2), spend_leftover=value)

@@ -97,9 +97,10 @@ def capacity(tables: Tables) -> float:
 
 def cost_rows(problem: Problem) -> Floats:
     """`[arm, action]`, padded with zeros."""
-    tables = problem.tables._replace(cost_unit=0.0)
-    costs = cost_table(tables, tables.by_arm(ACTIONS).max())
-    return np.where(costs < np.inf, costs, 0.0)[problem.type_of]
+    rows = np.zeros((len(problem.arm_types), max(arm.n_actions for arm in problem.arm_types)))
+    for row, arm in zip(rows, problem.arm_types, strict=True):
+        row[: arm.n_actions] = arm.costs
+    return rows[problem.type_of]
 
 
 def usable_budget(problem: Problem) -> float:

@@ -119,9 +119,7 @@ class _Search:
 
         def evaluate(price: float) -> Outcome:
             outcome = self.total(ArmSolver.upper_side, price)
-            upper = outcome.value + price * relaxation.allowance + relaxation.margin(price)
-            if upper < relaxation.upper:
-                relaxation.upper, relaxation.prices = upper, np.array([price])
+            relaxation.offer_upper(outcome.value + price * relaxation.allowance, np.array([price]))
             return outcome
 
         if math.isinf(relaxation.upper):

@@ -128,6 +128,11 @@ class Relaxation:
         gain = max(self.gain if upper is None else upper - self.passive, 0.0)
         return float(tolerance.per_arm * self.counts.sum() + tolerance.share * gain)
 
+    def offer_upper(self, dual: float, prices: Floats) -> None:
+        """Take the dual's value at `prices` as the upper side, if that is tighter."""
+        if (upper := dual + self.margin(prices)) < self.upper:
+            self.upper, self.prices = upper, prices
+
     def within(self, tolerance: Tolerance) -> bool:
         return bool(self.upper - self.lower <= self.width(tolerance))
 

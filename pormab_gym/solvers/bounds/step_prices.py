@@ -113,8 +113,7 @@ def _tighten_upper(relaxation: Relaxation, prices: Floats) -> float:
     """Returns the dual's value at `prices`, unsoftened."""
     value = relaxation.total(lambda solver: solver.upper_side(prices, 0.0)).value
     value += relaxation.budget * float(prices @ relaxation.horizon.weights)
-    if value + relaxation.margin(prices) < relaxation.upper:
-        relaxation.upper, relaxation.prices = value + relaxation.margin(prices), prices
+    relaxation.offer_upper(value, prices)
     return value
 
 

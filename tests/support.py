@@ -49,6 +49,18 @@ def observed_arm(transitions, rewards, **options):
     return pg.Arm(transitions, signals, rewards, signal_from="next", **options)
 
 
+def padded(arm, states, rng):
+    """The arm among so many states, the rest of which it never reaches, and where its own are."""
+    own, actions = rng.permutation(states)[: arm.n_states], range(arm.n_actions)
+    moves = np.eye(states)[rng.integers(states, size=(arm.n_actions, states))]
+    signals = np.eye(states)[rng.integers(states, size=(arm.n_actions, states))]
+    rewards, belief = np.full((arm.n_actions, states), arm.rewards.min()), np.zeros(states)
+    moves[:, own], signals[:, own], rewards[:, own], belief[own] = 0, 0, arm.rewards, arm.belief
+    moves[np.ix_(actions, own, own)] = arm.transitions
+    signals[np.ix_(actions, own, range(arm.n_signals))] = arm.signals
+    return pg.Arm(moves, signals, rewards, arm.costs, belief, arm.signal_from), own
+
+
 def powers_of_ten(least, most):
     return st.floats(least, most).map(lambda power: 10.0**power)
 

@@ -5,10 +5,11 @@ from ..errors import PormabError
 FILE_BYTES = 64 * 2**20
 NESTING = 16
 ARMS = 5_000_000
-STATES = 2_000
+STATES = 5_000
 ACTIONS = 1_000
 SIGNALS = 10_000
-NUMBERS = 20_000_000  # transition and signal entries, over a file's different arms
+NUMBERS = 20_000_000  # transition and signal entries that are stored, over a file's arms
+WITH_ZEROS = 500_000_000  # one arm's, which are all read for its fingerprint
 BELIEF_ENTRIES = 200_000_000  # arms times the most states of any arm
 WRITES = 1_000_000_000  # entries set by a .pomdp file's wildcards
 
@@ -27,5 +28,9 @@ def check_sizes(states: int, actions: int, signals: int) -> int:
     check_limit("actions", actions, ACTIONS)
     check_limit("signals", signals, SIGNALS)
     entries = actions * states * (states + signals)
-    check_limit("transition and signal entries", entries, NUMBERS)
+    check_limit("transition and signal entries", entries, WITH_ZEROS)
     return entries
+
+
+def check_stored(entries: int) -> None:
+    check_limit("transition and signal entries to store", entries, NUMBERS)

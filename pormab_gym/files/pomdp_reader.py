@@ -1,6 +1,7 @@
 """Reading Cassandra's `.pomdp` format."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import PormabError, check_choice
 from ..model.arm import Arm
+from ..model.chances import Entries, chances_of
 from ..model.checks import ROW_TOLERANCE, bad_sum
 from ..model.problem import Problem
 from . import limits
@@ -17,6 +19,8 @@ from .text import PathLike, at, read_text
 
 _ALL = slice(None)
 _MOST_FAULTS = 10
+_AT_ONCE = 4_000_000  # entries that are written out together, if one action has no more
+_ENTRY_COST = 200  # replaying an entry takes as long as setting this many numbers
 
 Where = tuple[int | slice, ...]
 
@@ -31,6 +35,13 @@ def read_pomdp(path: PathLike, horizon: int = 100) -> Problem:
         reader = _Reader(read_text(path))
         arm = reader.read()
     return Problem([arm], float(arm.costs.max()), reader.discount, horizon, name=Path(path).stem)
+
+
+def _identity(size: int) -> Floats:
+    """The identity matrix, as a view of one row of numbers."""
+    return np.lib.stride_tricks.sliding_window_view(np.eye(1, 2 * size - 1, size - 1)[0], size)[
+        ::-1
+    ]
 
 
 @dataclass
@@ -71,21 +82,19 @@ class _Reader:
                 "O": (actions, states, signals),
                 "R": (actions, states, states, signals),
             }
-            self.tables = {key: np.zeros([a.size for a in self.shapes[key]]) for key in "TO"}
             self.lines = {key: np.zeros((actions.size, states.size), np.int64) for key in "TO"}
-            self.reward_entries: list[tuple[Where, Floats]] = []
+            self.entries: dict[str, list[tuple[Where, Floats]]] = {key: [] for key in "TOR"}
             while self.tokens.peek():
                 self._read_entry()
-            for key in "TO":
-                self._check_rows(key)
+            tables, rewards = self._build()
         except PormabError as error:
             self.faults.append(str(error))
         if self.faults:
             raise PormabError("\n  ".join(self.faults[:_MOST_FAULTS]))
         return Arm(
-            self.tables["T"],
-            self.tables["O"],
-            self.sign * self._expected_rewards(),
+            chances_of((actions.size, states.size, states.size), tables["T"]),
+            chances_of((actions.size, states.size, signals.size), tables["O"]),
+            self.sign * rewards,
             belief=self.start,
             signal_from="next",
             state_names=list(states.names) or None,
@@ -188,10 +197,10 @@ class _Reader:
         if len(shape) > 2:
             raise tokens.fault("a reward entry needs an action and a state: 'R: action : state'")
         values, lines = self._read_values(key, shape)
-        if key == "R":
-            self.reward_entries.append((tuple(where), values))
-        else:
-            self._write(self.tables[key], tuple(where), values)
+        self.entries[key].append((tuple(where), values))
+        if key != "R":
+            spread = [axis.size for axis, part in zip(axes, where, strict=False) if part == _ALL]
+            self._count_writes(math.prod(spread) * math.prod(shape))
             self.lines[key][tuple(where[:2])] = lines
 
     def _read_values(self, key: str, shape: tuple[int, ...]) -> tuple[Floats, int | list[int]]:
@@ -203,7 +212,7 @@ class _Reader:
             if key == "T" and tokens.skip("reset"):
                 return self.start, tokens.line
             if len(shape) == 2 and shape[0] == shape[1] and tokens.skip("identity"):
-                return np.eye(shape[0]), tokens.line
+                return _identity(shape[0]), tokens.line
         count, lines, values = math.prod(shape), [], []
         wanted = f"{count:,} numbers for this {key} entry" if shape else "a number"
         for index in range(count):
@@ -214,50 +223,84 @@ class _Reader:
                 lines.append(tokens.line)
         return np.reshape(values, shape), lines if len(shape) == 2 else lines[0]
 
-    def _write(self, table: Floats, where: Where, values: Floats) -> None:
-        self._count_writes(table[where].size)
-        table[where] = values
-
     def _count_writes(self, count: int) -> None:
         self.writes += count
         limits.check_limit("entries set by wildcards", self.writes, limits.WRITES)
 
-    def _check_rows(self, key: str) -> None:
-        actions, states, _ = self.shapes[key]
-        sums = self.tables[key].sum(axis=2)
+    def _build(self) -> tuple[dict[str, Entries], Floats]:
+        """The tables T and O, and the rewards. Only a few actions' tables are whole at a time."""
+        actions, states, signals = (axis.size for axis in self.shapes["O"])
+        step = max(_AT_ONCE // (states * (states + signals)), 1)
+        if actions * states * (states + signals) <= limits.NUMBERS:
+            step = actions  # so that no entry is replayed twice
+        by_action = {key: self._grouped(key, 1) for key in "TO"}
+        by_row, rewards, stored = self._grouped("R", 2), np.zeros((actions, states)), 0
+        parts: dict[str, list[Entries]] = {"T": [], "O": []}
+        faults: dict[str, list[str]] = {"T": [], "O": []}
+        for first in range(0, actions, step):
+            run = range(first, min(first + step, actions))
+            whole = {key: self._replayed(key, run, by_action[key]) for key in "TO"}
+            for key, table in whole.items():
+                faults[key] += self._check_rows(key, first, table)
+                stored += int(np.count_nonzero(table))
+                limits.check_stored(stored)
+                parts[key].append(Entries.of(table))
+            if not (self.faults or faults["T"] or faults["O"]):
+                for action, moves, shown in zip(run, whole["T"], whole["O"], strict=True):
+                    rewards[action] = list(self._expected_rewards(action, moves, shown, by_row))
+        self.faults += faults["T"] + faults["O"]
+        return {key: Entries.joined(found) for key, found in parts.items()}, rewards
+
+    def _grouped(self, key: str, axes: int) -> dict[tuple[int, ...], list[int]]:
+        """The entries' positions, by what they say for the first axes. -1 is a wildcard."""
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for order, (where, _) in enumerate(self.entries[key]):
+            own = tuple(-1 if isinstance(part, slice) else part for part in where[:axes])
+            groups.setdefault(own, []).append(order)
+        return groups
+
+    def _replayed(self, key: str, run: range, groups: dict[tuple[int, ...], list[int]]) -> Floats:
+        table = np.zeros((len(run), *(axis.size for axis in self.shapes[key][1:])))
+        if run.start:
+            self._count_writes(_ENTRY_COST * len(groups.get((-1,), ())))
+        for order in sorted(order for action in (-1, *run) for order in groups.get((action,), ())):
+            (action, *rest), values = self.entries[key][order]
+            table[action if isinstance(action, slice) else action - run.start, *rest] = values
+        return table
+
+    def _check_rows(self, key: str, first: int, table: Floats) -> list[str]:
+        """Rescale the rows of the actions from `first` on, and return their faults."""
+        (actions, states, _), sums, faults = self.shapes[key], table.sum(axis=2), []
         for action, state in np.argwhere(np.abs(sums - 1) > ROW_TOLERANCE)[:_MOST_FAULTS]:
-            row = f"the {key} row of {actions.label(action)}, {states.label(state)}"
-            line, total = self.lines[key][action, state], sums[action, state]
-            self.faults.append(
+            row = f"the {key} row of {actions.label(first + action)}, {states.label(state)}"
+            line, total = self.lines[key][first + action, state], sums[action, state]
+            faults.append(
                 f"line {line}: {row} {bad_sum(total)}" if line else f"{row} is never set; add it"
             )
-        self.tables[key] /= np.where(np.abs(sums - 1) > 1e-14, np.maximum(sums, 0.5), 1)[..., None]
+        off = np.abs(sums - 1) > 1e-14
+        table[off] /= np.maximum(sums[off], 0.5)[:, None]
+        return faults
 
-    def _expected_rewards(self) -> Floats:
-        """Replay the entries on one (action, state) at a time: the whole table may be huge."""
-        transitions, signals = self.tables["T"], self.tables["O"]
-        actions, states, _ = transitions.shape
-        entries: dict[tuple[int, int], list[int]] = {}
-        for order, (where, _) in enumerate(self.reward_entries):
-            action, state = (-1 if isinstance(part, slice) else part for part in where[:2])
-            entries.setdefault((action, state), []).append(order)
-        rewards = np.zeros((actions, states))
-        for action, state in np.ndindex(actions, states):
+    def _expected_rewards(
+        self, action: int, moves: Floats, signals: Floats, groups: dict[tuple[int, ...], list[int]]
+    ) -> Iterator[float]:
+        """Replay the entries on one state at a time: the whole table may be huge."""
+        for state, row in enumerate(moves):
             keys = [(a, s) for a in (action, -1) for s in (state, -1)]
-            orders = sorted(order for key in keys for order in entries.get(key, ()))
-            self._count_writes(200 * len(orders))  # what one replayed entry costs in time
+            orders = sorted(order for key in keys for order in groups.get(key, ()))
+            self._count_writes(_ENTRY_COST * len(orders))
             table = np.zeros((1, 1))  # [next state, signal], widened only where it varies
             for order in orders:
-                where, values = self.reward_entries[order]
+                where, values = self.entries["R"][order]
                 varies = [len(where) <= axis or where[axis] != _ALL for axis in (2, 3)]
-                for axis, size in enumerate(signals.shape[1:]):
+                for axis, size in enumerate(signals.shape):
                     if varies[axis] and table.shape[axis] < size:
                         table = np.repeat(table, size, axis)
                         self._count_writes(table.size)
-                self._write(table, where[2:], values)
+                self._count_writes(table[where[2:]].size)
+                table[where[2:]] = values
             if table.size == 1:
-                rewards[action, state] = table[0, 0]
+                yield table[0, 0]
             else:
-                by_next = table[:, 0] if table.shape[1] == 1 else (table * signals[action]).sum(1)
-                rewards[action, state] = (transitions[action, state] * by_next).sum()
-        return rewards
+                by_next = table[:, 0] if table.shape[1] == 1 else (table * signals).sum(1)
+                yield (row * by_next).sum()

@@ -10,6 +10,7 @@ import pydantic
 
 from ..errors import PormabError
 from ..model.arm import Arm
+from ..model.chances import Chances
 from ..model.problem import Problem
 from . import limits
 from .documents import Record, Whole, format_document, read_document
@@ -59,12 +60,15 @@ def load_problem(path: PathLike) -> Problem:
         limits.check_limit("arms", sum(entry.count for entry in file.arms), limits.ARMS)
         arms: list[Arm] = []
         included: dict[Path, Arm] = {}
+        counted: set[Chances] = set()
         entries = widest = 0
         for index, entry in enumerate(file.arms):
             with at(f"arms[{index}]"):
                 arm = _build_arm(entry, Path(path).parent, included)
-                entries += limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
-            limits.check_limit("transition and signal entries", entries, limits.NUMBERS)
+                limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
+            entries += sum(table.size for table in {arm.moves, arm.emissions} - counted)
+            counted |= {arm.moves, arm.emissions}
+            limits.check_stored(entries)
             arms += [arm] * entry.count
             widest = max(widest, arm.n_states)
         limits.check_limit("arms times states", len(arms) * widest, limits.BELIEF_ENTRIES)
@@ -139,7 +143,11 @@ def format_problem(problem: Problem) -> str:
 
 def _ordered(model: type[Record], values: dict[str, Any]) -> dict[str, Any]:
     return {
-        key: value.tolist() if isinstance(value, np.ndarray) else value
-        for key in model.model_fields
-        if (value := values.get(key)) is not None
+        key: _plain(value) for key in model.model_fields if (value := values.get(key)) is not None
     }
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Chances):
+        return np.concatenate(list(value.runs())).reshape(value.shape).tolist()
+    return value.tolist() if isinstance(value, np.ndarray) else value

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from ..arrays import Floats
 from ..errors import PormabError, check_choice, check_integer
 from . import checks
-from .dynamics import update_belief
+from .chances import FEW_STATES, Chances
+from .dynamics import update_one
 from .frozen import Frozen
-from .tables import Tables, pack, shape_of
+from .tables import Tables, pack
 
 
 class Arm(Frozen):
@@ -29,7 +30,8 @@ class Arm(Frozen):
             after it (`"next"`, as in `.pomdp` files).
         name, state_names, action_names, signal_names: shown in messages and pictures.
 
-    Rows that miss 1 by up to 1e-5 are rescaled.
+    Rows that miss 1 by up to 1e-5 are rescaled. Of a table that is mostly zeros only the rest is
+    stored, and once for all arms that have it.
     """
 
     _ARGUMENTS = (
@@ -37,8 +39,8 @@ class Arm(Frozen):
         *("name", "state_names", "action_names", "signal_names"),
     )
 
-    transitions: Floats
-    signals: Floats
+    moves: Chances  # the transitions as they are stored; not public
+    emissions: Chances  # the same for the signals
     rewards: Floats
     costs: Floats
     belief: Floats
@@ -53,8 +55,8 @@ class Arm(Frozen):
 
     def __init__(
         self,
-        transitions: ArrayLike,
-        signals: ArrayLike,
+        transitions: ArrayLike | Chances,
+        signals: ArrayLike | Chances,
         rewards: ArrayLike,
         costs: ArrayLike | None = None,
         belief: ArrayLike | None = None,
@@ -79,8 +81,8 @@ class Arm(Frozen):
 
     def _take_arrays(
         self,
-        transitions: ArrayLike,
-        signals: ArrayLike,
+        transitions: ArrayLike | Chances,
+        signals: ArrayLike | Chances,
         rewards: ArrayLike,
         costs: ArrayLike | None,
         belief: ArrayLike | None,
@@ -92,21 +94,21 @@ class Arm(Frozen):
                 ("next state", states, self.state_names),
             ]
 
-        actions, states, _ = checks.numbers("transitions", transitions, axes(None, None)).shape
+        if not isinstance(transitions, Chances):
+            transitions = checks.numbers("transitions", transitions, axes(None, None))
+        actions, states, _ = transitions.shape
         action, state, next_state = axes(actions, states)
         signal = ("signal", None, self.signal_names)
         costs = np.arange(actions) if costs is None else costs
         belief = np.full(states, 1 / states) if belief is None else belief
         self._freeze(
-            transitions=checks.probabilities(
-                "transitions", transitions, [action, state, next_state]
-            ),
-            signals=checks.probabilities("signals", signals, [action, state, signal]),
+            moves=checks.chances("transitions", transitions, [action, state, next_state]),
+            emissions=checks.chances("signals", signals, [action, state, signal]),
             rewards=checks.numbers("rewards", rewards, [action, state]),
             costs=checks.numbers("costs", costs, [action]),
             belief=checks.probabilities("belief", belief, [state]),
         )
-        self._freeze(n_states=states, n_actions=actions, n_signals=self.signals.shape[2])
+        self._freeze(n_states=states, n_actions=actions, n_signals=self.emissions.shape[2])
         if self.costs.min() < 0:
             where = checks.place("costs", [action], [self.costs.argmin()])
             raise PormabError(f"{where} is {self.costs.min():g}; a cost cannot be negative")
@@ -120,13 +122,37 @@ class Arm(Frozen):
             if names is not None and len(names) != size:
                 raise PormabError(f"{what}_names has {len(names)} names; give {size}, one a {what}")
 
+    @property
+    def transitions(self) -> Floats:
+        return self.moves.array
+
+    @property
+    def signals(self) -> Floats:
+        return self.emissions.array
+
+    def _arguments(self) -> dict[str, Any]:
+        stored = {"transitions": self.moves, "signals": self.emissions}
+        return {name: stored.get(name) or getattr(self, name) for name in self._ARGUMENTS}
+
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of the arm's numbers and timing. Names do not count."""
-        digest = hashlib.sha256(repr((self.signals.shape, self.signal_from)).encode())
-        for array in (self.transitions, self.signals, self.rewards, self.costs, self.belief):
+        digest = self._digest_of_dynamics()
+        for array in (self.rewards, self.costs, self.belief):
             digest.update(array.astype("<f8").tobytes())
         return digest.hexdigest()
+
+    def _digest_of_dynamics(self) -> "hashlib._Hash":
+        known = self.moves.digests if self.n_states > FEW_STATES else {}
+        key = self.n_states > FEW_STATES and self.emissions.key, self.signal_from
+        if key not in known:
+            digest = hashlib.sha256(repr((self.emissions.shape, self.signal_from)).encode())
+            for table in (self.moves, self.emissions):
+                for run in table.runs():
+                    digest.update(np.ascontiguousarray(run, "<f8").data)
+            known[key] = digest
+        copy: hashlib._Hash = known[key].copy()
+        return copy
 
     @functools.cached_property
     def tables(self) -> Tables:
@@ -138,8 +164,7 @@ class Arm(Frozen):
         held = checks.probabilities("belief", belief, [("state", self.n_states, self.state_names)])
         action = check_integer("action", action, 0, self.n_actions - 1)
         signal = check_integer("signal", signal, 0, self.n_signals - 1)
-        numbers, shape = self.tables.numbers, shape_of(self.tables, 0)
-        if update_belief(numbers, shape, action, signal, held, np.empty(self.n_states)) == 0:
+        if update_one(self.tables, action, signal, held, np.empty(self.n_states)) == 0:
             raise PormabError(
                 f"signal {signal} is impossible after action {action} from the belief "
                 f"{held.tolist()}: check the arm's signals and signal_from"

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..errors import PormabError
+from .chances import Chances, chances_of
 
 ROW_TOLERANCE = 1.0001e-5  # published models miss 1 by up to 1e-5
 LARGEST_NUMBER = 1e100  # beyond this, sums of squares overflow
@@ -16,7 +17,6 @@ Axis = tuple[str, int | None, Sequence[str] | None]  # meaning, size if known, n
 
 def numbers(field: str, values: ArrayLike, axes: Sequence[Axis]) -> Floats:
     """A finite, C-ordered copy of `values` with the given axes."""
-    layout = "[" + ", ".join(axis[0] for axis in axes) + "]"
     try:
         given = np.asarray(values)
         if given.dtype.kind not in "biufO":
@@ -24,14 +24,9 @@ def numbers(field: str, values: ArrayLike, axes: Sequence[Axis]) -> Floats:
         array = np.array(given, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError):
         raise PormabError(
-            f"{field} must be an array {layout} of real numbers, with rows of equal length"
+            f"{field} must be an array {_layout(axes)} of real numbers, with rows of equal length"
         ) from None
-    if array.ndim != len(axes) or any(
-        found == 0 or size not in (None, found)
-        for found, (_, size, _) in zip(array.shape, axes, strict=True)
-    ):
-        wanted = ", ".join("at least 1" if size is None else str(size) for _, size, _ in axes)
-        raise PormabError(f"{field} has shape {array.shape}; it must be {layout} = ({wanted})")
+    _check_shape(field, array.shape, axes)
     usable = np.abs(array) <= LARGEST_NUMBER
     if not usable.all():
         at = np.argwhere(~usable)[0]
@@ -41,6 +36,28 @@ def numbers(field: str, values: ArrayLike, axes: Sequence[Axis]) -> Floats:
         )
     array += 0.0  # -0.0 becomes 0.0, so that equal arrays have equal bytes
     return array
+
+
+def _layout(axes: Sequence[Axis]) -> str:
+    return "[" + ", ".join(axis[0] for axis in axes) + "]"
+
+
+def _check_shape(field: str, shape: tuple[int, ...], axes: Sequence[Axis]) -> None:
+    if len(shape) != len(axes) or any(
+        found == 0 or size not in (None, found)
+        for found, (_, size, _) in zip(shape, axes, strict=True)
+    ):
+        wanted = ", ".join("at least 1" if size is None else str(size) for _, size, _ in axes)
+        raise PormabError(f"{field} has shape {shape}; it must be {_layout(axes)} = ({wanted})")
+
+
+def chances(field: str, values: ArrayLike | Chances, axes: Sequence[Axis]) -> Chances:
+    """Like `probabilities`, for one of an arm's two tables. Another arm's is not copied."""
+    if isinstance(values, Chances):
+        _check_shape(field, values.shape, axes)
+        return values
+    array = probabilities(field, values, axes)
+    return chances_of(array.shape, array)
 
 
 def probabilities(field: str, values: ArrayLike, axes: Sequence[Axis]) -> Floats:

@@ -10,8 +10,10 @@ where x is `state` or `next`. It is applied in this factored form and never stor
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..compiled import leaf
-from .tables import EMISSIONS, FROM_NEXT, MOVES, SIGNALS, STATES, Shape, Tables
+from ..compiled import kernel, leaf, routine
+from .chances import FEW_STATES
+from .matrices import add_row, chance_at, entry, span
+from .tables import Matrix, Shape, Tables, shape_of
 
 
 @leaf
@@ -26,16 +28,22 @@ def pick(cdf: Floats, start: int, size: int, draw: float) -> int:
 
 
 @leaf
+def _draw(numbers: Floats, matrix: Matrix, width: int, row: int, draw: float) -> int:
+    if matrix.starts == 0:
+        return pick(numbers, matrix.cdf + row * width, width, draw)
+    first, count = span(numbers, matrix, width, row)
+    return entry(numbers, matrix, first, pick(numbers, matrix.cdf + first, count, draw))[0]
+
+
+@leaf
 def sample_step(
     numbers: Floats, shape: Shape, action: int, state: int, move: float, show: float
 ) -> tuple[int, int]:
     """The next state and the signal, for the uniform draws `move` and `show`."""
-    states, signals = shape.states, shape.signals
-    row = shape.moves_cdf + (action * states + state) * states
-    following = pick(numbers, row, states, move)
+    first = action * shape.states
+    following = _draw(numbers, shape.moves, shape.states, first + state, move)
     shown = following if shape.from_next else state
-    row = shape.emissions_cdf + (action * states + shown) * signals
-    return following, pick(numbers, row, signals, show)
+    return following, _draw(numbers, shape.emissions, shape.signals, first + shown, show)
 
 
 Triple = tuple[float, float, float]
@@ -62,8 +70,10 @@ def propagate(
 ) -> float:
     """Write `mass @ K[action, signal]` to `out`, and return its sum."""
     states, signals, from_next = shape.states, shape.signals, shape.from_next
-    moves = shape.moves + action * states * states
-    emissions = shape.emissions + action * states * signals + signal
+    if states > FEW_STATES:
+        return _propagate_rows(numbers, shape, action, signal, mass, out)
+    moves = shape.moves.chances + action * states * states
+    emissions = shape.emissions.chances + action * states * signals + signal
     if states == 3:
         seen = _column(numbers, emissions, signals)
         before = _times((mass[0], mass[1], mass[2]), (1.0, 1.0, 1.0) if from_next else seen)
@@ -76,7 +86,6 @@ def propagate(
         out[0], out[1], out[2] = after
         return _sum(after)
     total = 0.0
-    # Unsigned indices spare the check for negative ones.
     for following in range(states):
         chance = 0.0
         if from_next:
@@ -97,38 +106,45 @@ def propagate(
     return total
 
 
+@routine
+def _propagate_rows(
+    numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats, out: Floats
+) -> float:
+    """The same sums in the same order, over the non-zeros only."""
+    states, first, low, high = shape.states, action * shape.states, shape.states, 0
+    for state in range(states):
+        out[state] = 0.0
+    for state in range(states):
+        weight = mass[state]
+        if weight != 0:
+            if not shape.from_next:
+                weight *= chance_at(numbers, shape.emissions, shape.signals, first + state, signal)
+            reach = add_row(numbers, shape.moves, states, first + state, weight, out)
+            low, high = min(low, reach[0]), max(high, reach[1])
+    total = 0.0
+    for state in range(low, high):
+        if shape.from_next and out[state] != 0:
+            out[state] *= chance_at(numbers, shape.emissions, shape.signals, first + state, signal)
+        total += out[state]
+    return total
+
+
 @leaf
 def expect_next(
     tables: Tables, action: int, vectors: Floats, rows: Indices, out: Floats, scratch: Floats
 ) -> None:
     """Write the sum over signals of `K[action, signal] @ vectors[rows[signal]]`, for type 0."""
-    layout, numbers = tables.layout, tables.numbers
-    states, signals = layout[0, STATES], layout[0, SIGNALS]
-    moves = layout[0, MOVES] + action * states * states
-    emissions = layout[0, EMISSIONS] + action * states * signals
-    if layout[0, FROM_NEXT]:
-        for following in range(states):
-            total = 0.0
-            for signal in range(signals):
-                likelihood = numbers[np.uint64(emissions + following * signals + signal)]
-                total += likelihood * vectors[rows[signal], following]
-            scratch[following] = total
-        for state in range(states):
-            total = 0.0
-            for following in range(states):
-                total += numbers[np.uint64(moves + state * states + following)] * scratch[following]
-            out[state] = total
-        return
-    for state in range(states):
+    numbers, shape = tables.numbers, shape_of(tables, 0)
+    for state in range(shape.states):
+        first, count = span(numbers, shape.moves, shape.states, action * shape.states + state)
         out[state] = 0.0
-        for signal in range(signals):
-            likelihood = numbers[np.uint64(emissions + state * signals + signal)]
-            if likelihood != 0:
-                total = 0.0
-                for following in range(states):
-                    chance = numbers[np.uint64(moves + state * states + following)]
-                    total += chance * vectors[rows[signal], following]
-                out[state] += likelihood * total
+        for index in range(count):
+            following, chance = entry(numbers, shape.moves, first, index)
+            shown = action * shape.states + (following if shape.from_next else state)
+            start, signals = span(numbers, shape.emissions, shape.signals, shown)
+            for other in range(signals):
+                signal, likelihood = entry(numbers, shape.emissions, start, other)
+                out[state] += chance * likelihood * vectors[rows[signal], following]
 
 
 @leaf
@@ -143,3 +159,9 @@ def update_belief(
         for state in range(shape.states):
             belief[state] = scratch[state] / total
     return total
+
+
+@kernel
+def update_one(tables: Tables, action: int, signal: int, belief: Floats, scratch: Floats) -> float:
+    """`update_belief` for the first type, to be called from Python."""
+    return update_belief(tables.numbers, shape_of(tables, 0), action, signal, belief, scratch)

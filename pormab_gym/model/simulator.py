@@ -26,8 +26,8 @@ from .tables import (
     dearest_that_fits,
     planning_limit,
     shape_of,
-    shifted,
     spending_limit,
+    three_by_three,
 )
 
 # The columns of `Simulator.totals`.
@@ -274,9 +274,8 @@ def _move_arms(tables: Tables, stride: int, episode: _Episode) -> float:
     shape = shape_of(tables, 0)
     if stride and shape.states == 3 and shape.signals == 3:
         # The commonest sizes get a copy of the loops in which they are constants.
-        three = np.int64(3)
-        return _move(tables, stride, Shape(three, three, *shape[2:]), episode)  # type: ignore[arg-type]
-    return _move(tables, 0, shape, episode)
+        return _move(tables, stride, shape, episode)
+    return _move(tables, stride - stride, shape, episode)
 
 
 @leaf
@@ -286,12 +285,12 @@ def _move(tables: Tables, stride: int, common: Shape, episode: _Episode) -> floa
     numbers, reward = tables.numbers, 0.0
     for arm in range(len(states)):
         arm_type, action, state = tables.type_of[arm], actions[arm], states[arm]
-        shape = shifted(common, arm_type * stride) if stride else shape_of(tables, arm_type)
+        shape = three_by_three(common, arm_type * stride) if stride else shape_of(tables, arm_type)
         reward += numbers[np.uint64(shape.rewards + action * shape.states + state)]
         move, show = draws[np.uint64(2 * arm)], draws[np.uint64(2 * arm + 1)]
         states[arm], signals[arm] = sample_step(numbers, shape, action, state, move, show)
     for arm in range(len(states)):
         arm_type = tables.type_of[arm]
-        shape = shifted(common, arm_type * stride) if stride else shape_of(tables, arm_type)
+        shape = three_by_three(common, arm_type * stride) if stride else shape_of(tables, arm_type)
         update_belief(numbers, shape, actions[arm], signals[arm], beliefs[arm], scratch)
     return reward

@@ -7,13 +7,15 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiled import leaf
+from .chances import FEW_STATES, Chances
 
 # A sum of costs may pass the budget by this share of it, so that 0.1 + 0.2 fits 0.3.
 BUDGET_TOLERANCE = 1e-9
 
 # The columns of `Tables.layout`: sizes, the timing, then where each array starts in `numbers`.
 STATES, ACTIONS, SIGNALS, FROM_NEXT = range(4)
-COSTS, REWARDS, BELIEF, MOVES, EMISSIONS, BELIEF_CDF, MOVES_CDF, EMISSIONS_CDF = range(4, 12)
+COSTS, REWARDS, BELIEF, BELIEF_CDF = range(4, 8)
+_MOVES, _EMISSIONS = 8, 12  # each is the first of a `Matrix`'s four
 
 
 class Tables(NamedTuple):
@@ -32,25 +34,54 @@ class Tables(NamedTuple):
 class ArmNumbers(Protocol):
     """What is packed of an `Arm`."""
 
-    transitions: Floats
-    signals: Floats
+    moves: Chances
+    emissions: Chances
     rewards: Floats
     costs: Floats
     belief: Floats
     signal_from: Literal["current", "next"]
 
 
+class Matrix(NamedTuple):
+    """Where a table of chances lies in `Tables.numbers`. Its rows are `action * states + state`.
+
+    A sparse one lists each entry's column, and the entry at which each row starts.
+    """
+
+    chances: int
+    cdf: int
+    columns: int
+    starts: int  # 0 if every entry is there
+
+
 def pack(arm_types: Sequence[ArmNumbers], type_of: Ints, budget: float) -> Tables:
-    layout, blocks, offset = [], [], 0
+    layout, blocks, size = [], [], 0
+    placed: dict[Chances, list[int]] = {}
+
+    def place(*arrays: Floats | Ints) -> list[int]:
+        nonlocal size
+        offsets = []
+        for array in arrays:
+            offsets.append(size)
+            blocks.append(array.ravel())
+            size += array.size
+        return offsets
+
+    def matrix(table: Chances) -> list[int]:
+        # Small tables are not shared, so that arms of one size lie evenly spaced.
+        if table.shape[1] <= FEW_STATES or table not in placed:
+            if table.sparse:
+                starts, columns, values = table.entries
+                placed[table] = place(values, _cdf_by_row(starts, values), columns, starts)
+            else:
+                placed[table] = [*place(table.array, _cdf(table.array)), 0, 0]
+        return placed[table]
+
     for arm in arm_types:
-        actions, states, signals = arm.signals.shape
+        actions, states, signals = arm.emissions.shape
         row = [states, actions, signals, int(arm.signal_from == "next")]
-        distributions = (arm.belief, arm.transitions, arm.signals)
-        for block in (arm.costs, arm.rewards, *distributions, *map(_cdf, distributions)):
-            row.append(offset)
-            blocks.append(block.ravel())
-            offset += block.size
-        layout.append(row)
+        row += place(arm.costs, arm.rewards, arm.belief, _cdf(arm.belief))
+        layout.append(row + matrix(arm.moves) + matrix(arm.emissions))
     unit = _common_unit(np.concatenate([arm.costs for arm in arm_types]))
     return Tables(np.array(layout, np.int64), np.concatenate(blocks), type_of.copy(), budget, unit)
 
@@ -69,6 +100,14 @@ def _cdf(rows: Floats) -> Floats:
     return np.where(sums >= sums[..., -1:], 2.0, sums)
 
 
+def _cdf_by_row(starts: Ints, values: Floats) -> Floats:
+    sums, lengths = np.empty(len(values)), np.diff(starts)
+    for length in np.unique(lengths):
+        at = starts[:-1][lengths == length, None] + np.arange(length)
+        sums[at] = _cdf(values[at])
+    return sums
+
+
 class Shape(NamedTuple):
     """What a step reads of one row of `Tables.layout`. Hot loops fetch it once."""
 
@@ -76,10 +115,8 @@ class Shape(NamedTuple):
     signals: int
     from_next: int
     rewards: int
-    moves: int
-    emissions: int
-    moves_cdf: int
-    emissions_cdf: int
+    moves: Matrix
+    emissions: Matrix
 
 
 @leaf
@@ -90,19 +127,19 @@ def shape_of(tables: Tables, arm_type: int) -> Shape:
         row[SIGNALS],
         row[FROM_NEXT],
         row[REWARDS],
-        row[MOVES],
-        row[EMISSIONS],
-        row[MOVES_CDF],
-        row[EMISSIONS_CDF],
+        Matrix(row[_MOVES], row[_MOVES + 1], row[_MOVES + 2], row[_MOVES + 3]),
+        Matrix(row[_EMISSIONS], row[_EMISSIONS + 1], row[_EMISSIONS + 2], row[_EMISSIONS + 3]),
     )
 
 
 @leaf
-def shifted(shape: Shape, by: int) -> Shape:
-    """The shape of a type of the same sizes, whose numbers lie `by` further on."""
-    places = shape.rewards + by, shape.moves + by, shape.emissions + by
-    cdfs = shape.moves_cdf + by, shape.emissions_cdf + by
-    return Shape(*(shape[:3] + places + cdfs))
+def three_by_three(shape: Shape, by: int) -> Shape:
+    """A type of three states and signals, like `shape`, whose numbers lie `by` further on."""
+    none = by - by  # as constants, these leave out the loops and the code for sparse tables
+    size = none + 3
+    moves = Matrix(shape.moves.chances + by, shape.moves.cdf + by, none, none)
+    emissions = Matrix(shape.emissions.chances + by, shape.emissions.cdf + by, none, none)
+    return Shape(size, size, shape.from_next, shape.rewards + by, moves, emissions)
 
 
 @leaf

@@ -14,6 +14,7 @@ from ..model.problem import Problem
 _NEGLIGIBLE = 1e-14
 # A row's rounding error grows with each step that it is applied. Up to this many, that is harmless.
 _SHORT = 256
+_CALL, _PRODUCT_SPEED = 5000, 10  # in entries of a sparse product: a call, and a whole one's pace
 MOST_STEPS = 100_000  # that are not negligible, for a solver
 LONGEST_EPISODE = 1_000_000  # for work that is done for every step, negligible or not
 
@@ -85,10 +86,20 @@ def check_episode_length(problem: Problem, work: str) -> None:
 
 def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:
     """`[state]`: the discounted reward of taking `action` at every step."""
-    moves, reward = horizon.discount * arm.transitions[action], arm.rewards[action]
+    states, steps = arm.n_states, horizon.steps or horizon.steps_that_matter
+    reward, total, span = arm.rewards[action], np.zeros(states), 1
+    if arm.moves.sparse:
+        rows = arm.moves.matrix[action * states : (action + 1) * states]
+        # One step at a time, unless products of whole matrices are less work.
+        if steps * (rows.nnz + _CALL) < states**3 * math.log2(steps + 1) / _PRODUCT_SPEED:
+            for _ in range(steps):
+                total = reward + horizon.discount * (rows @ total)
+            return total
+        moves = horizon.discount * rows.toarray()
+    else:
+        moves = horizon.discount * arm.transitions[action]
     if horizon.steps is None and horizon.length < _SHORT:
-        return np.asarray(np.linalg.solve(np.eye(arm.n_states) - moves, reward), np.float64)
-    total, steps, span = np.zeros(arm.n_states), horizon.steps or horizon.steps_that_matter, 1
+        return np.asarray(np.linalg.solve(np.eye(states) - moves, reward), np.float64)
     while steps:  # by doubling: `reward` and `moves` are those of `span` steps
         if steps % 2:
             total = reward + moves @ total

@@ -20,7 +20,8 @@ def top_price(problem: Problem, horizon: Horizon) -> float:
     """A price from which on spending pays for no arm, if the arm is otherwise left passive."""
     top = 0.0
     for arm in problem.arm_types:
-        values = arm.rewards + horizon.discount * arm.transitions @ repeated_value(arm, 0, horizon)
+        resting = repeated_value(arm, 0, horizon)
+        values = arm.rewards + horizon.discount * arm.moves.expectation(resting)
         gains = np.maximum(values - values[0], arm.rewards - arm.rewards[0]).max(axis=1)
         paid = arm.costs > 0
         top = float((gains[paid] / arm.costs[paid]).max(initial=top))

@@ -108,7 +108,7 @@ def test_names_in_any_script(tmp_path):
         (HEAD.replace("discount", "discont") + BODY, "line 1.*did you mean 'discount'"),
         (HEAD.replace("a b c", "a b a") + BODY, "line 3: two states are named 'a'"),
         (HEAD.replace("a b c", "é b c").encode("cp1252"), "line 3: a name is not UTF-8"),
-        (HEAD.replace("a b c", "100000000") + BODY, "states is over the limit of 2,000"),
+        (HEAD.replace("a b c", "100000000") + BODY, "states is over the limit of 5,000"),
         (HEAD.replace("a b c", "2000").replace("go stay", "900"), "entries is over the limit"),
         ("", "the headers end without 'discount:'"),
     ],

@@ -48,8 +48,11 @@ def rounding_margins(arm: Arm, steps: float) -> tuple[float, float]:
 
 def is_observed(arm: Arm) -> bool:
     """Whether every signal gives the next state away."""
-    possible = arm.signals > 0
-    return arm.signal_from == "next" and np.count_nonzero(possible) == possible.any(axis=1).sum()
+    if arm.signal_from != "next":
+        return False
+    entries = arm.emissions.entries
+    pairs = entries.rows // arm.n_states * arm.n_signals + entries.columns
+    return len(np.unique(pairs)) == len(pairs)
 
 
 def is_exact(graph: Graph) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...compiled import kernel, routine
+from ...model.matrices import entry, span
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
 from ...threads import over_rows
@@ -97,8 +98,9 @@ def _sweep(tables: Tables, arm_type: int, price: float, discount: float, arrays:
         best = -np.inf
         for action in range(tables.layout[arm_type, ACTIONS]):
             at, reward, spend = action * shape.states + state, 0.0, 0.0
-            for following in range(shape.states):
-                chance = numbers[np.uint64(shape.moves + at * shape.states + following)]
+            first, count = span(numbers, shape.moves, shape.states, at)
+            for index in range(count):
+                following, chance = entry(numbers, shape.moves, first, index)
                 reward += chance * now[0, following]
                 spend += chance * now[1, following]
             reward = scores[0, action, state] = numbers[shape.rewards + at] + discount * reward

@@ -88,7 +88,7 @@ class OptimalPolicy:
             raise TooLarge(problem, f"joint beliefs of {problem.n_arms:,} arms")
         members: dict[Arm, list[int]] = {}
         bare = [
-            Arm(a.transitions, a.signals, a.rewards, a.costs, signal_from=a.signal_from)
+            Arm(a.moves, a.emissions, a.rewards, a.costs, signal_from=a.signal_from)
             for a in problem.arm_types
         ]
         for index, arm_type in enumerate(problem.type_of):

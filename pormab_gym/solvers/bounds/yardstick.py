@@ -64,8 +64,8 @@ def _tightened(problem: Problem, budget: float) -> Problem:
         kept = np.flatnonzero(arm.costs <= limit)
         if len(kept) == arm.n_actions:
             return arm
-        arrays = arm.transitions[kept], arm.signals[kept], arm.rewards[kept], arm.costs[kept]
-        return Arm(*arrays, arm.belief, arm.signal_from)
+        tables = arm.moves.for_actions(kept), arm.emissions.for_actions(kept)
+        return Arm(*tables, arm.rewards[kept], arm.costs[kept], arm.belief, arm.signal_from)
 
     if any(arm.costs.max() > limit for arm in problem.arm_types):
         problem = with_each_type(problem, affordable)

@@ -83,10 +83,8 @@ def _resting(arm: Arm, discount: float, steps: int) -> Floats:
     """`[action, state]`: an action's reward, and that of `steps` passive steps after it."""
     rest = np.zeros(arm.n_states)
     for _ in range(steps):
-        rest = arm.rewards[0] + discount * (arm.transitions[0] * rest).sum(axis=1)
-    # Not a matrix product, so that actions with equal rows get exactly equal values.
-    vectors: Floats = arm.rewards + discount * (arm.transitions * rest).sum(axis=2)
-    return vectors
+        rest = arm.rewards[0] + discount * arm.moves.expectation(rest)[0]
+    return arm.rewards + discount * arm.moves.expectation(rest)
 
 
 def resting_values(problem: Problem, steps: Sequence[int]) -> VectorTable:

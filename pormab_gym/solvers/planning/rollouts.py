@@ -38,7 +38,7 @@ def shaped(problem: Problem, depth: int) -> Problem:
 
     def shape(arm: Arm) -> Arm:
         value = repeated_value(arm, 0, rest)
-        following = problem.discount * (arm.transitions * value).sum(axis=2)
+        following = problem.discount * arm.moves.expectation(value)
         return arm.replace(rewards=arm.rewards + following - value)
 
     return with_each_type(problem, shape)

@@ -14,3 +14,10 @@ def standard_error(samples: Floats) -> Floats:
     unit = np.ldexp(1.0, np.frexp(np.abs(samples).max())[1])
     errors: Floats = unit * (samples / unit).std(axis=0, ddof=1) / np.sqrt(len(samples))
     return errors
+
+
+def ranges(firsts: Ints, lasts: Ints) -> tuple[Ints, Ints]:
+    """Where each range starts in them all, one after another, with the end last; and them all."""
+    starts = np.zeros(len(firsts) + 1, np.int64)
+    np.cumsum(lasts - firsts, out=starts[1:])
+    return starts, np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lasts - firsts)

@@ -1,6 +1,7 @@
 """How hot loops are compiled, and cached on disk."""
 
 import functools
+import gc
 import hashlib
 import os
 import sys
@@ -10,7 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
+from . import progress  # noqa: F401  (it shows compiling)
 from .kernel_files import KernelFiles
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,14 +24,29 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def bare_kernel(function: Function) -> Function:
+    """A `kernel` that allocates nothing, so needs no reference counts on its arrays."""
+    return _compile(function, **_without_counts())
+
+
 def leaf(function: Function) -> Function:
-    """Compile a function that allocates nothing, so needs no reference counts on its arrays."""
-    return _compile(function, forceinline=True, **_without_counts())
+    """A part of kernels that allocates nothing, and is copied into each caller.
+
+    It gets no wrapper for Python, which would take longer to compile than it does. Called from
+    Python, it runs as plain Python.
+    """
+    return _register(function, forceinline=True)
 
 
 def routine(function: Function) -> Function:
-    """Compile a `leaf` that is too large to be copied into each caller."""
-    return _compile(function, **_without_counts())
+    """A `leaf` that is too large to be copied into each caller."""
+    return _register(function)
+
+
+def _register(function: Function, **options: object) -> Function:
+    register_jitable(error_model="numpy", **options, **_without_counts())(function)
+    vars(function)["py_func"] = function  # as a kernel has, for `_source_stamp`
+    return function
 
 
 @functools.cache
@@ -52,13 +70,39 @@ def _compile(function: Function, **options: object) -> Function:
     numba.config.CACHE_DIR = str(folder or before)
     try:
         # No fast-math: a result must not depend on which SIMD lane or processor computed it.
-        compiler = numba.njit(cache=root is not None, nogil=True, error_model="numpy", **options)
+        compiler = numba.njit(
+            cache=root is not None,
+            nogil=True,
+            error_model="numpy",
+            no_cfunc_wrapper=True,
+            **options,
+        )
         dispatcher = compiler(function)
     finally:
         numba.config.CACHE_DIR = before
     if folder and hasattr(getattr(dispatcher, "_cache", None), "_cache_file"):
         dispatcher._cache._cache_file = KernelFiles(folder, function.__qualname__)
+    if hasattr(dispatcher, "compile"):
+        dispatcher.compile = functools.partial(_with_room, dispatcher.compile)
     return cast(Function, dispatcher)
+
+
+def _with_room(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """Spare the compiler two costs, which are a third of its time.
+
+    It makes many objects and little garbage. And CPython maps and unmaps a block of memory for each
+    call that crosses the end of one, while after this large frame there is room for all the rest.
+    """
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(signature)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+_with_room.__code__ = _with_room.__code__.replace(co_stacksize=2**17)
 
 
 @functools.cache
@@ -68,7 +112,9 @@ def _source_stamp(module_name: str) -> str:
     used = {
         value.__module__
         for value in vars(module).values()
-        if hasattr(value, "py_func") or (isinstance(value, type) and issubclass(value, tuple))
+        if hasattr(value, "py_func")
+        or hasattr(value, "_defn")
+        or (isinstance(value, type) and issubclass(value, tuple))
     }
     digest = hashlib.sha256(Path(__file__).read_bytes() + Path(str(module.__file__)).read_bytes())
     constants = [pair for pair in vars(module).items() if isinstance(pair[1], int | float)]

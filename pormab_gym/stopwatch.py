@@ -48,7 +48,7 @@ class Bill:
     """What a block would have taken had nothing been solved before it."""
 
     own: float = 0.0
-    shared: dict[object, float] = field(default_factory=dict)
+    shared: dict[str, float] = field(default_factory=dict)
 
     @property
     def seconds(self) -> float:
@@ -68,7 +68,7 @@ def billed() -> Iterator[Bill]:
             outer.own -= elapsed
 
 
-def charge(shared: dict[object, float]) -> None:
+def charge(shared: dict[str, float]) -> None:
     """Put shared work on this thread's open bill, if there is one. Each piece counts once."""
     if getattr(_local, "bill", None) is not None:
         _local.bill.shared |= shared

@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 
 from pormab_gym.cli.main import main
 
+os.environ["PORMAB_CACHE"] = "off"  # for commands that tests start, too
+
 # Seeded and quick. The first example may compile kernels, so there is no deadline.
 settings.register_profile(
     "suite",

@@ -6,7 +6,7 @@ import sys
 
 import gymnasium as gym
 
-from pormab_gym.model import luck
+from pormab_gym.model import simulator
 
 KERNEL = """
 import pathlib, sys, time
@@ -87,4 +87,4 @@ print(*env.step([1] * 10)[0])
     env = gym.make("PORMAB-v0")
     env.reset(seed=0)
     assert list(map(int, output(start(tmp_path, code)))) == env.step([1] * 10)[0].tolist()
-    assert luck.branch.targetoptions["_nrt"] is False  # here it is still used, for its speed
+    assert simulator._find_fault.targetoptions["_nrt"] is False  # here it is still used

@@ -1,7 +1,8 @@
 """Printing. Text from users is never read as markup, and its control characters are escaped."""
 
+import contextlib
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from rich import box
@@ -10,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
+from ..progress import told_to
 from ..text import printable
 
 
@@ -50,13 +52,14 @@ def print_json(data: dict[str, Any]) -> None:
     print(json.dumps(data, allow_nan=False))
 
 
-def progress_bars() -> Progress:
-    """On standard error, and only if that is a terminal."""
+@contextlib.contextmanager
+def progress_bars() -> Iterator[Progress]:
+    """On standard error, and only if that is a terminal. They replace the library's own line."""
     shown = console(stderr=True)
     label = TextColumn(
         "{task.description}", markup=False, table_column=Column(no_wrap=True, ratio=3)
     )
-    return Progress(
+    bars = Progress(
         label,
         BarColumn(None, table_column=Column(ratio=1)),
         TaskProgressColumn(),
@@ -66,3 +69,5 @@ def progress_bars() -> Progress:
         expand=True,
         disable=not shown.is_terminal,
     )
+    with bars, told_to(lambda share: None):
+        yield bars

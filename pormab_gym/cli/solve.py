@@ -8,7 +8,7 @@ import numpy as np
 import typer
 
 from ..arrays import Floats
-from ..errors import PormabError, check_integer, ignored
+from ..errors import PormabError, check_integer, check_real, ignored
 from ..files.text import at
 from ..solvers.arm.beliefs import check_beliefs
 from ..solvers.arm.indices.indexability import check_indexability
@@ -31,7 +31,10 @@ def bound(
     horizon: Annotated[int | None, typer.Option(help="In place of the problem's.")] = None,
     tol: Annotated[float, typer.Option(help="The wanted width, an arm.")] = DEFAULT_TOL,
     max_points: Annotated[
-        int | None, typer.Option(help="The work limit, in beliefs an arm type.")
+        int | None, typer.Option(help="A limit in beliefs an arm type, in place of the default.")
+    ] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(help="A limit in seconds, in place of the default.")
     ] = None,
     json: JsonOption = False,
     plot: PlotOption = None,
@@ -46,7 +49,11 @@ def bound(
         from . import plots
 
         plots.check_ending(plot)
-    found = lagrangian_bound(problem, prices, infinite, tol, max_points=max_points)
+    if time_limit is not None:
+        check_real("--time-limit", time_limit, 0)
+    found = lagrangian_bound(
+        problem, prices, infinite, tol, max_points=max_points, time_limit=time_limit
+    )
     passive = passive_value(problem, infinite)
     if json:
         print_json(
@@ -66,7 +73,7 @@ def bound(
         say(f"Passive      {passive:.8g}")
         say(f"Price        {low:.5g}" + (f" to {high:.5g}, by step" if high > low else ""))
         if not found.converged:
-            say("The bound holds, but is wider than --tol: raise --max-points to narrow it.")
+            say("The bound holds, but is wider than --tol: a longer --time-limit narrows it.")
     if plot is not None:
         plots.plot_bound(problem, found, infinite, plot)
 

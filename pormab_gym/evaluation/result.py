@@ -9,7 +9,7 @@ from ..text import printable
 from .statistics import summarise
 
 NO_SCORE = "the bound equals the passive value, to within rounding at the size of the rewards"
-_WIDE = 0.5  # score points; the text of a result says so if the bound is wider than this
+_WIDE = 0.1  # score points, which is the last digit shown; a wider bound is named beside the score
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,12 @@ class Result:
     def score_interval(self) -> tuple[float, float] | None:
         (low, high), stick = self.interval, yardstick(self.problem)
         return (stick.score(low), stick.score(high)) if stick.has_scale else None
+
+    @property
+    def bound_width(self) -> float | None:
+        """In score points: the most by which more computation could lower the bound."""
+        stick = yardstick(self.problem)
+        return stick.points(stick.width) if stick.has_scale else None
 
     def __repr__(self) -> str:
         (low, high), stick = self.interval, yardstick(self.problem)

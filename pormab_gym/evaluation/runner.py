@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from ..errors import PormabError, check_flag, check_integer
 from ..model.luck import episode_keys
 from ..model.problem import Problem, check_problem
 from ..model.simulator import REWARD, Simulator
+from ..progress import activity, show
 from ..solvers.horizon import check_episode_length
 from ..solvers.planning.control_variate import steady_rewards
 from ..stopwatch import clock
@@ -62,19 +64,21 @@ def evaluate(
     raw, steady, seconds, first = np.zeros(episodes), np.zeros(episodes), 0.0, 0
 
     def report(step: int) -> None:
+        share = (first + min(size, episodes - first) * (step + 1) / problem.horizon) / episodes
+        show(share)
         if progress:
-            progress(
-                (first + min(size, episodes - first) * (step + 1) / problem.horizon) / episodes
-            )
+            progress(share)
 
     while first < episodes:
         batch, rng = slice(first, first + size), agent_rng(seed, first)
         rng.first, rng.seeds, rng.fingerprint = first, seeds[batch], problem.fingerprint
         try:
-            raw[batch], steady[batch], spent = _play(problem, player, rng, reduce_variance, report)
+            with activity("playing episodes") if progress is None else nullcontext():
+                played = _play(problem, player, rng, reduce_variance, report)
         except SmallerBatches as wish:
             size = wish.size
         else:
+            raw[batch], steady[batch], spent = played
             first, seconds = batch.stop, seconds + spent
     returns = steady if reduce_variance else raw.copy()
     return Result(problem, agent_name(player), returns, raw, seeds, seconds)

@@ -10,10 +10,11 @@ from ..evaluation.agent import Training
 from ..evaluation.registry import check_options, load_factory, locate, make_agent, takes_option
 from ..evaluation.runner import evaluate
 from ..model.problem import Problem
+from ..progress import told_to
 from ..solvers.bounds.yardstick import yardstick
-from ..solvers.cache import kept_work
+from ..solvers.cache import kept_work, portable_work
 from ..solvers.planning.control_variate import baseline_values
-from ..stopwatch import billed, clock
+from ..stopwatch import billed
 from .results_file import Run, Scenario, TrainingRecord
 from .sources import code_digest, late_imports, options_digest, package_versions
 from .worker import Report
@@ -56,8 +57,8 @@ def _digests(entrant: Entrant) -> tuple[str, str]:
 
 def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, bytes]:
     """Solve what all cells of a scenario share, and return it pickled with the problem."""
-    started = clock()
-    stick = yardstick(problem)
+    with told_to(report), billed() as bill:  # a solve from the disk counts with the time it took
+        stick = yardstick(problem)
     scenario = Scenario(
         name=name,
         fingerprint=problem.fingerprint,
@@ -70,11 +71,11 @@ def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, byte
         bound_width=stick.width,
         bound_method=stick.method,
         bound_rounding=stick.rounding,
-        bound_seconds=max(clock() - started, 0.0),
+        bound_seconds=max(bill.seconds, 0.0),
     )
     baseline_values(problem)
     solved_by = code_digest(__name__, as_imported=True)
-    return scenario, pickle.dumps((problem, dict(kept_work(problem)), solved_by))
+    return scenario, pickle.dumps((problem, portable_work(problem), solved_by))
 
 
 def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, report: Report) -> Run:

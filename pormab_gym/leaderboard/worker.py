@@ -71,7 +71,7 @@ class _Child:
             [sys.executable, "-P", str(Path(__file__).with_name("child.py")), places],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | limits | {"OPENBLAS_NUM_THREADS": "1"},
+            env=os.environ | limits | {"OPENBLAS_NUM_THREADS": "1", "PORMAB_PROGRESS": "off"},
             start_new_session=True,  # so that what an agent starts can be ended with it
         )
         self._working = False

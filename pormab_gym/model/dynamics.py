@@ -7,13 +7,15 @@ Both signal timings define one kernel, the chance of a signal and a next state:
 where x is `state` or `next`. It is applied in this factored form and never stored.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Ints
 from ..compiled import kernel, leaf, routine
 from .chances import FEW_STATES
 from .matrices import add_row, chance_at, entry, span
-from .tables import Matrix, Shape, Tables, shape_of
+from .tables import SIGNALS, STATES, Matrix, Shape, Tables, shape_of
 
 
 @leaf
@@ -129,22 +131,114 @@ def _propagate_rows(
     return total
 
 
+class Outcomes(NamedTuple):
+    """A sparse mass, and where one action leads from it, signal by signal."""
+
+    states: Ints  # the mass's, rising
+    mass: Floats
+    ends: Ints  # [signal + 1]: the range of each signal's entries in the next two
+    following: Ints  # next states, rising
+    masses: Floats
+    scratch: Floats  # [state]: zeros
+
+
+def room_for_outcomes(tables: Tables) -> Outcomes:
+    states, signals = (tables.layout[:, column] for column in (STATES, SIGNALS))
+    widest, most = states.max(), (states * signals).max()
+    ends, following = np.zeros(signals.max() + 1, np.int64), np.empty(most, np.int64)
+    start = np.empty(widest, np.int64), np.empty(widest)
+    return Outcomes(*start, ends, following, np.empty(most), np.zeros(widest))
+
+
+@routine
+def all_outcomes(numbers: Floats, shape: Shape, action: int, size: int, out: Outcomes) -> float:
+    """`propagate` for every signal at once, from the first `size` entries of `out.mass`.
+
+    Returns the expected reward.
+    """
+    states, signals, base = shape.states, shape.signals, action * shape.states
+    ends, scratch, reward, filled = out.ends, out.scratch, 0.0, 0
+    for index in range(size):
+        reward += out.mass[index] * numbers[np.uint64(shape.rewards + base + out.states[index])]
+    low, high = states, 0
+    for signal in range(1 if shape.from_next else signals):
+        low, high = states, 0
+        for index in range(size):
+            row, weight = base + out.states[index], out.mass[index]
+            if not shape.from_next:
+                weight *= chance_at(numbers, shape.emissions, signals, row, signal)
+            if weight != 0:
+                reach = add_row(numbers, shape.moves, states, row, weight, scratch)
+                low, high = min(low, reach[0]), max(high, reach[1])
+        if not shape.from_next:
+            for state in range(low, high):
+                if scratch[state] != 0:
+                    out.following[filled], out.masses[filled] = state, scratch[state]
+                    filled, scratch[state] = filled + 1, 0.0
+            ends[signal + 1] = filled
+    if shape.from_next:  # sorted by signal in two rounds: one counts, and one fills in
+        for signal in range(signals + 1):
+            ends[signal] = 0
+        for filling in range(2):
+            for state in range(low, high):
+                if scratch[state] != 0:
+                    first, count = span(numbers, shape.emissions, signals, base + state)
+                    for index in range(count):
+                        signal, likelihood = entry(numbers, shape.emissions, first, index)
+                        mass, at = scratch[state] * likelihood, ends[signal + 1]
+                        ends[signal + 1] += mass != 0
+                        if filling and mass != 0:
+                            out.following[at], out.masses[at] = state, mass
+                    scratch[state] *= 1 - filling
+            for signal in range(0 if filling else signals):
+                ends[signal + 1], filled = filled, filled + ends[signal + 1]
+    return reward
+
+
 @leaf
+def _mean_over_signals(
+    numbers: Floats, shape: Shape, row: int, vectors: Floats, rows: Ints, place: int
+) -> float:
+    first, count = span(numbers, shape.emissions, shape.signals, row)
+    total = 0.0
+    for index in range(count):
+        signal, likelihood = entry(numbers, shape.emissions, first, index)
+        total += likelihood * vectors[np.uint64(rows[np.uint64(signal)]), np.uint64(place)]
+    return total
+
+
+@routine
 def expect_next(
-    tables: Tables, action: int, vectors: Floats, rows: Indices, out: Floats, scratch: Floats
+    numbers: Floats,
+    shape: Shape,
+    action: int,
+    states: Ints,
+    places: Ints,
+    vectors: Floats,
+    rows: Ints,
+    out: Floats,
+    scratch: Floats,
 ) -> None:
-    """Write the sum over signals of `K[action, signal] @ vectors[rows[signal]]`, for type 0."""
-    numbers, shape = tables.numbers, shape_of(tables, 0)
-    for state in range(shape.states):
-        first, count = span(numbers, shape.moves, shape.states, action * shape.states + state)
-        out[state] = 0.0
+    """Write the sum over signals of `K[action, signal] @ vectors[rows[signal]]`, at `states`.
+
+    A vector has a state's value at `places[state]`.
+    """
+    base = action * shape.states
+    shared = shape.from_next and len(states) == shape.states  # a next state's mean serves all
+    for state in range(shape.states if shared else 0):
+        scratch[state] = _mean_over_signals(numbers, shape, base + state, vectors, rows, state)
+    for at in range(len(states)):
+        first, count = span(numbers, shape.moves, shape.states, base + states[at])
+        total = 0.0
         for index in range(count):
             following, chance = entry(numbers, shape.moves, first, index)
-            shown = action * shape.states + (following if shape.from_next else state)
-            start, signals = span(numbers, shape.emissions, shape.signals, shown)
-            for other in range(signals):
-                signal, likelihood = entry(numbers, shape.emissions, start, other)
-                out[state] += chance * likelihood * vectors[rows[signal], following]
+            if shared:
+                total += chance * scratch[np.uint64(following)]
+            elif chance != 0:
+                row = base + (following if shape.from_next else states[at])
+                place = places[np.uint64(following)]
+                total += chance * _mean_over_signals(numbers, shape, row, vectors, rows, place)
+        out[at] = total
 
 
 @leaf

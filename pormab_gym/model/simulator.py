@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, Ints, Keys
-from ..compiled import kernel, leaf, routine
+from ..compiled import bare_kernel, kernel, leaf, routine
 from ..errors import PormabError
 from ..threads import over_rows
+from .chances import FEW_STATES
 from .dynamics import pick, sample_step, update_belief
 from .luck import DYNAMICS, OVERSPEND, START, branch, shuffle, uniform
 from .problem import Problem
@@ -26,8 +27,8 @@ from .tables import (
     dearest_that_fits,
     planning_limit,
     shape_of,
+    shifted,
     spending_limit,
-    three_by_three,
 )
 
 # The columns of `Simulator.totals`.
@@ -157,7 +158,7 @@ def _start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observatio
             observations[episode, arms + arm] = 0
 
 
-@leaf
+@bare_kernel
 def _find_fault(tables: Tables, actions: Ints, cut: bool) -> tuple[int, int, float]:
     """The first (episode, arm) out of range, or (episode, -1, cost) over budget; else -1."""
     fewest, lowest, highest = tables.layout[0, ACTIONS], 0, 0
@@ -271,11 +272,14 @@ _Episode = tuple[Ints, Floats, Ints, Floats, Ints, Floats]
 
 @routine
 def _move_arms(tables: Tables, stride: int, episode: _Episode) -> float:
+    """The commonest cases get copies of the loops, in which less is left to be looked up."""
     shape = shape_of(tables, 0)
-    if stride and shape.states == 3 and shape.signals == 3:
-        # The commonest sizes get a copy of the loops in which they are constants.
-        return _move(tables, stride, shape, episode)
-    return _move(tables, stride - stride, shape, episode)
+    if not stride or shape.states > FEW_STATES:
+        return _move(tables, stride - stride, shape, episode)
+    three = stride - stride + 3
+    if shape.states == three and shape.signals == three:
+        return _move(tables, stride, Shape(three, three, *shape[2:]), episode)
+    return _move(tables, stride, shape, episode)
 
 
 @leaf
@@ -285,12 +289,12 @@ def _move(tables: Tables, stride: int, common: Shape, episode: _Episode) -> floa
     numbers, reward = tables.numbers, 0.0
     for arm in range(len(states)):
         arm_type, action, state = tables.type_of[arm], actions[arm], states[arm]
-        shape = three_by_three(common, arm_type * stride) if stride else shape_of(tables, arm_type)
+        shape = shifted(common, arm_type * stride) if stride else shape_of(tables, arm_type)
         reward += numbers[np.uint64(shape.rewards + action * shape.states + state)]
         move, show = draws[np.uint64(2 * arm)], draws[np.uint64(2 * arm + 1)]
         states[arm], signals[arm] = sample_step(numbers, shape, action, state, move, show)
     for arm in range(len(states)):
         arm_type = tables.type_of[arm]
-        shape = three_by_three(common, arm_type * stride) if stride else shape_of(tables, arm_type)
+        shape = shifted(common, arm_type * stride) if stride else shape_of(tables, arm_type)
         update_belief(numbers, shape, actions[arm], signals[arm], beliefs[arm], scratch)
     return reward

@@ -133,13 +133,12 @@ def shape_of(tables: Tables, arm_type: int) -> Shape:
 
 
 @leaf
-def three_by_three(shape: Shape, by: int) -> Shape:
-    """A type of three states and signals, like `shape`, whose numbers lie `by` further on."""
-    none = by - by  # as constants, these leave out the loops and the code for sparse tables
-    size = none + 3
+def shifted(shape: Shape, by: int) -> Shape:
+    """A type of the same few states and signals, whose numbers lie `by` further on."""
+    none = by - by  # a constant, so that the code for sparse tables is left out
     moves = Matrix(shape.moves.chances + by, shape.moves.cdf + by, none, none)
     emissions = Matrix(shape.emissions.chances + by, shape.emissions.cdf + by, none, none)
-    return Shape(size, size, shape.from_next, shape.rewards + by, moves, emissions)
+    return Shape(shape.states, shape.signals, shape.from_next, shape.rewards + by, moves, emissions)
 
 
 @leaf

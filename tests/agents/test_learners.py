@@ -9,7 +9,7 @@ import torch
 import pormab_gym as pg
 from pormab_agents.rl import learner
 from pormab_gym.model.simulator import Simulator
-from pormab_gym.solvers.arm.solver import ArmSolver
+from pormab_gym.solvers.arm.solver import Solver
 
 from support import ROOT, observed_arm
 
@@ -128,7 +128,7 @@ def test_a_folder_with_other_settings_or_damaged_weights_is_refused(tmp_path):
 
 
 def test_lagrangian_dqn_runs_on_more_arms_without_any_solver(tmp_path, monkeypatch):
-    monkeypatch.delattr(ArmSolver, "__init__")
+    monkeypatch.delattr(Solver, "__init__")
     # The learning curve's control variate does need one.
     monkeypatch.setattr(learner, "evaluate", functools.partial(pg.evaluate, reduce_variance=False))
     unsolved = COINS.replace(horizon=9)  # other tests' solves are still kept for COINS

@@ -4,7 +4,7 @@ from scipy.stats import trim_mean, ttest_rel
 
 import pormab_gym as pg
 from pormab_gym.evaluation import statistics
-from pormab_gym.solvers.arm.solver import ArmSolver
+from pormab_gym.solvers.bounds.relaxation import Relaxation
 
 from support import TINY_VALUES, tiny
 
@@ -125,19 +125,18 @@ def test_an_endless_episode_and_a_flag_given_as_text_are_refused():
             solve(PROBLEM, infinite="False")
 
 
-def test_the_bound_and_the_agents_solve_each_arm_type_once(monkeypatch):
-    solved, original = [], ArmSolver.__init__
+def test_the_score_and_the_agents_share_one_search(monkeypatch):
+    solved, original = [], Relaxation.__init__
 
-    def counted(self, arm, *arguments):
-        solved.append(arm)
-        original(self, arm, *arguments)
+    def counted(self, problem, *arguments):
+        solved.append(problem)
+        original(self, problem, *arguments)
 
-    monkeypatch.setattr(ArmSolver, "__init__", counted)
+    monkeypatch.setattr(Relaxation, "__init__", counted)
     problem = pg.make_problem(arms=30, types=3, horizon=17)
-    pg.lagrangian_bound(problem)
     for agent in ("lagrangian", "lagrangian-knapsack", "lp-update", "rollout"):
         assert pg.evaluate(problem, agent, 2).score > 50
-    assert solved == list(problem.arm_types)
+    assert solved == [problem]
 
 
 def test_a_paired_difference_equals_scipys():

@@ -72,8 +72,11 @@ def certified_actions(problem: Problem, values: Floats, keys: Keys) -> tuple[Int
 @kernel
 def _solve_each(tables: Tables, values: Floats, keys: Keys, actions: Ints) -> bool:
     costs, finished = cost_table(tables, values.shape[2]), True
+    arms = len(tables.type_of)
+    thorough = tables.cost_unit > 0 or arms <= _FEW_ARMS
+    work = _FULL_SEARCH if thorough else _SEARCH_PER_ARM * (arms + _SPARE_ARMS)
     for episode in range(len(keys)):
-        finished &= solve(tables, costs, values[episode], keys[episode], actions[episode])
+        finished &= solve(tables, costs, values[episode], keys[episode], work, actions[episode])
     return finished
 
 
@@ -112,8 +115,10 @@ def usable_budget(problem: Problem) -> float:
 
 
 @kernel
-def solve(tables: Tables, costs: Floats, values: Floats, key: np.uint64, actions: Ints) -> bool:
-    """Fill `actions`, and return whether the search ran to its end.
+def solve(
+    tables: Tables, costs: Floats, values: Floats, key: np.uint64, work: int, actions: Ints
+) -> bool:
+    """Fill `actions`, and return whether the search ended within `work` partial solutions.
 
     Each arm's cheapest allowed actions must fit together.
     """
@@ -121,7 +126,9 @@ def solve(tables: Tables, costs: Floats, values: Floats, key: np.uint64, actions
     order, heap = np.empty(arms, np.int64), np.empty(arms, np.int64)
     shuffle(key, order)
     price, slack = _relax(tables, costs, values, order, heap, np.empty(arms), actions)
-    return not price * slack > 0 or _improve(tables, costs, values, order, price, slack, actions)
+    return not price * slack > 0 or _improve(
+        tables, costs, values, order, price, slack, work, actions
+    )
 
 
 @leaf
@@ -200,6 +207,7 @@ def _improve(
     order: Ints,
     price: float,
     slack: float,
+    work: int,
     actions: Ints,
 ) -> bool:
     """Step 2. A change that costs `extra` more and gains `gain` loses `price * extra - gain`."""
@@ -213,8 +221,6 @@ def _improve(
                 best_gain, best_arm, best_action = gain, arm, action
     core, losses = _core(tables, costs, values, order, price, worth - best_gain, actions)
 
-    thorough = tables.cost_unit > 0 or len(order) <= _FEW_ARMS
-    work = _FULL_SEARCH if thorough else _SEARCH_PER_ARM * (len(order) + _SPARE_ARMS)
     # A partial solution is (extra, gain, last change); a change is (arm, action, the one before).
     front = [(0.0, 0.0, -1)]
     changes = [(best_arm, best_action, -1)]

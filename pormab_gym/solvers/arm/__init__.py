@@ -1,1 +1,1 @@
-"""One arm at given prices: belief graphs, both sides of its value, and its indices."""
+"""Arms at given prices: the search that narrows both sides of their value, and indices."""

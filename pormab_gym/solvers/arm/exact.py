@@ -6,17 +6,22 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...errors import PormabError, check_integer, check_real
 from ...model.arm import Arm, check_arm
-from ...model.dynamics import propagate
-from ...model.tables import shape_of
+from ...model.dynamics import update_one
+from ..effort import Effort
+from ..graph.bundle import one_arm
+from ..graph.endless import improve
+from ..graph.graph import new_graph
 from ..horizon import Horizon
 from ..prices import net_rewards
-from .interval import narrow
-from .solver import ArmSolver
+from .infinite import InfiniteSolver
+from .interval import arm_margin, narrow
+from .search import Search
 from .value_function import ValueFunction
 
 _MOST_ITERATIONS = 2000  # at an infinite horizon; `error_bound` says how far they came
 _START_POINTS, _FINER = 60, 10  # the first policies' beliefs, and their accuracy against `tol`
 _UNPRUNED = 50  # times `max_vectors`, in a cross-sum before it is pruned
+_START_WORK = 2e9  # operations, for the plans that an infinite horizon starts from
 
 
 def exact_values(
@@ -45,10 +50,15 @@ def exact_values(
             error = span.discount * error + loss
         return ValueFunction(vectors, actions, error)
     # Any real policies will do as a start, and good ones save hundreds of iterations.
-    solver = ArmSolver(arm, span, _START_POINTS)
-    narrow(solver, np.array([price]), tol / _FINER)
-    solver.lower_side(np.array([price]), tol / span.length / _FINER)
-    vectors = np.unique(solver.endless_plans(price).values, axis=0)
+    solver, prices = (
+        InfiniteSolver(new_graph(one_arm(arm, whole=True)), span, arm),
+        np.array([price]),
+    )
+    search = Search([solver], Effort(), _START_POINTS)
+    narrow(search, prices, tol / _FINER, arm_margin(arm, span, prices))
+    plans = solver.plans(price)
+    improve(solver.graph, plans, price, span.discount, tol / span.length**2 / _FINER, _START_WORK)
+    vectors = np.unique(plans.values, axis=0)
     for _ in range(_MOST_ITERATIONS):
         envelope = _Envelope(vectors)
         vectors, actions, loss = backup(vectors)
@@ -64,10 +74,10 @@ class _Backup:
         self.slack, self.most = slack, most
         self.rewards = net_rewards(arm, price)
         self.kernel = np.empty((arm.n_actions, arm.n_signals, arm.n_states, arm.n_states))
-        corners, shape = np.eye(arm.n_states), shape_of(arm.tables, 0)
+        self.kernel[:] = np.eye(arm.n_states)
         for action, signal, state in np.ndindex(self.kernel.shape[:3]):
             row = self.kernel[action, signal, state]
-            propagate(arm.tables.numbers, shape, action, signal, corners[state], row)
+            row *= update_one(arm.tables, action, signal, row, np.empty(arm.n_states))
         self.kernel *= discount
 
     def __call__(self, vectors: Floats) -> tuple[Floats, Ints, float]:

@@ -8,11 +8,15 @@ import numpy as np
 from ...arrays import Floats
 from ...errors import check_integer, check_real
 from ...model.arm import Arm, check_arm
-from ..horizon import Horizon
-from .growth import default_points
-from .solver import ArmSolver
+from ...progress import activity, show
+from ..effort import Effort
+from ..graph.bundle import one_arm
+from ..graph.graph import is_exact, new_graph, rounding_margins
+from ..graph.groups import within_reach
+from ..horizon import Horizon, repeated_value
+from .infinite import solver_for
+from .search import MOST_ROUNDS, Search
 
-MOST_ROUNDS = 200  # a guard against graphs that gain only a node or two in each
 # A round's solves are this many times as accurate as the wanted width, or at first the present one.
 _FINAL_ACCURACY, _EARLY_ACCURACY = 8, 20
 
@@ -26,10 +30,8 @@ class Interval:
     converged: bool
 
 
-def check_points(max_points: int | None, arm: Arm, arm_types: int = 1) -> int:
-    if max_points is None:
-        return default_points(arm, arm_types)
-    return check_integer("max_points", max_points, 1)
+def check_points(max_points: int | None) -> float:
+    return math.inf if max_points is None else check_integer("max_points", max_points, 1)
 
 
 def arm_value(
@@ -40,37 +42,55 @@ def arm_value(
     horizon: int | None = None,
     tol: float = 1e-3,
     max_points: int | None = None,
+    time_limit: float | None = None,
 ) -> Interval:
     """The best value from `arm.belief`, when each unit of cost is charged `price`.
+
+    The search ends at `tol`, or at a limit on its work that takes under a minute.
 
     Args:
         horizon: the number of steps; None for an infinite horizon.
         tol: the wanted width.
-        max_points: the work limit, in beliefs. By default it falls as the arm grows, so that a
-            large arm gives a wide interval in seconds.
+        max_points: a limit in beliefs, in place of the default one.
+        time_limit: a limit in seconds, likewise. Results then vary from run to run.
     """
-    span = Horizon.checked(discount, horizon)
-    solver = ArmSolver(check_arm(arm), span, check_points(max_points, arm))
-    prices = span.constant(check_real("price", price))
-    return narrow(solver, prices, check_real("tol", tol, 0))
+    span, effort = Horizon.checked(discount, horizon), Effort.checked(time_limit, max_points)
+    prices, tol = span.constant(check_real("price", price)), check_real("tol", tol, 0)
+    room = check_points(max_points)
+    with activity("bounding the arm's value"):
+        margin = arm_margin(check_arm(arm), span, prices)
+        (solved,) = within_reach([arm], span.steps)
+        solver = solver_for(new_graph(one_arm(solved)), span, solved)
+        found = narrow(Search([solver], effort, room), prices, tol, margin)
+        if solved is arm:
+            return found
+        repeated = [arm.belief @ repeated_value(arm, a, span) for a in range(arm.n_actions)]
+        low = float(max(repeated - prices[0] * arm.costs * span.length)) - margin
+        return Interval(low, found.upper, found.upper - low <= tol)
 
 
-def narrow(solver: ArmSolver, prices: Floats, tol: float) -> Interval:
-    """Refine `solver` at fixed prices until the two sides are within `tol`, or work runs out."""
-    margin = solver.margin(prices)
-    low, high = -math.inf, math.inf
-    width = float(np.ptp(solver.arm.rewards)) * 0.1  # a first guess
+def arm_margin(arm: Arm, horizon: Horizon, prices: Floats) -> float:
+    free, priced = rounding_margins(arm, horizon.length)
+    return free + priced * float(np.abs(prices).max())
+
+
+def narrow(search: Search, prices: Floats, tol: float, margin: float) -> Interval:
+    """Refine at fixed prices until the two sides are within `tol`, or work runs out."""
+    low, high, mass = -math.inf, math.inf, sum(solver.mass for solver in search.solvers)
+    width = max(float(np.ptp(s.graph.mdp.rewards)) for s in search.solvers) * mass  # a first guess
     finest = max(tol, margin) / _FINAL_ACCURACY
     for _ in range(MOST_ROUNDS):
-        final = solver.exact or solver.room <= 0
+        final = all(is_exact(solver.graph) for solver in search.solvers)
         accuracy = finest if final else max(finest, width / _EARLY_ACCURACY)
-        high = min(high, solver.upper_side(prices, accuracy).value + margin)
-        low = max(low, solver.assess(prices, accuracy).value - margin)
+        outcome, surveys = search.survey(prices, accuracy / mass)
+        high = min(high, outcome.value + margin)
+        low = max(low, search.lower_side(prices, accuracy / mass, surveys).value - margin)
         width = high - low
+        show(note=f"{width:.2g} wide")
         if width <= tol:
             break
-        if not solver.refine():
-            if accuracy == finest:
+        if not search.refine(max(tol, margin)):
+            if accuracy == finest or search.ended:
                 break
-            width = 0.0  # once more, at full accuracy
+            width = min(width, accuracy)  # once more, and more accurately
     return Interval(low, high, high - low <= tol)

@@ -7,17 +7,20 @@ from scipy.spatial import KDTree
 from ...arrays import Floats
 from ...errors import check_choice, check_integer, check_real, ignored
 from ...model.arm import Arm, check_arm
+from ..effort import DEFAULT_WORK
+from ..graph.bundle import one_arm
+from ..graph.endless import improve
+from ..graph.graph import Graph, new_graph, with_nodes, with_targets
+from ..graph.growth import cover
+from ..graph.stages import Pruning, Stages
+from ..graph.upper import by_action, node_values
 from ..horizon import Horizon
 from ..prices import net_rewards
-from . import lower
 from .beliefs import belief_grid, check_beliefs, grid_resolution
-from .graph import Graph, with_nodes
-from .growth import cover
-from .solver import ArmSolver
+from .infinite import InfiniteSolver
 from .value_function import ValueFunction
 
 _POINTS, _TOL = 100, 1e-6
-_MOST_SWEEPS = 100_000  # `error_bound` covers what is left after them
 _DENSITY_POINTS = 5000  # in the grid on which the beliefs' density is measured
 
 
@@ -54,37 +57,45 @@ def pbvi(
         ignored("points", "the beliefs are given")
     if tol != _TOL and horizon is not None:
         ignored("tol", "a finite horizon takes one backup a step")
-    solver = ArmSolver(check_arm(arm), span, 0)
-    graph = _with_beliefs(solver, beliefs, check_integer("points", points, 1, 100_000), seed)
-    nodes, tables, residual = graph.beliefs[graph.nodes], arm.tables, 0.0
+    graph = _with_beliefs(
+        check_arm(arm), beliefs, check_integer("points", points, 1, 100_000), seed
+    )
+    blocks, every, residual = graph.bundle.blocks, np.arange(len(graph.nodes)), 0.0
+    nodes = blocks.rows(graph.beliefs.take(graph.nodes))
     if span.steps is None:
-        plans = solver.fork(graph).endless_plans(price)
-        tolerance = check_real("tol", tol, 0) * (1 - span.discount)
-        lower.endless_backups(tables, graph, plans, price, span.discount, tolerance, _MOST_SWEEPS)
-        vectors = lower.action_vectors(tables, graph, plans, span.discount)
-        backed_up = ((vectors * nodes).sum(axis=2) - price * arm.costs[:, None]).max(axis=0)
-        residual = max(float((backed_up - plans.future[graph.nodes]).max()), 0.0)
+        solver, tolerance = (
+            InfiniteSolver(graph, span, arm),
+            check_real("tol", tol, 0) * (1 - span.discount),
+        )
+        solver.points = every
+        plans, values = solver.plans(price), by_action(graph.mdp)
+        improve(graph, plans, price, span.discount, tolerance, DEFAULT_WORK)
+        future = plans.best(blocks, graph.beliefs, np.arange(len(graph.node_of)))[0].copy()
+        node_values(graph.mdp, future, price, span.discount, values)
+        backed_up = values[:, : arm.n_actions].max(axis=1)
+        residual = max(float((backed_up - future[graph.nodes]).max()), 0.0)
     else:
-        plans, prices = lower.empty_plans(graph, spends=False), span.constant(price)
-        lower.backups(tables, graph, plans, prices, span.discount, 1, lower.NO_STEPS, plans.future)
+        stages = Stages(graph, every, span.discount, Pruning(0.0))
+        stages.advance(span.constant(price))
+        plans = stages.plans()
     rewards = float(np.ptp(net_rewards(arm, price)))
     error = (rewards * _density(nodes) * span.length + residual) * span.length
     vectors, rows = np.unique(plans.values, axis=0, return_index=True)
     return ValueFunction(vectors, plans.actions[rows].astype(np.int64), error)
 
 
-def _with_beliefs(solver: ArmSolver, beliefs: str | ArrayLike, points: int, seed: int) -> Graph:
-    arm, states = solver.arm, solver.arm.n_states
+def _with_beliefs(arm: Arm, beliefs: str | ArrayLike, points: int, seed: int) -> Graph:
+    graph, states = new_graph(one_arm(arm, whole=True)), arm.n_states
     if not isinstance(beliefs, str):
         added = check_beliefs(beliefs, states)
     elif check_choice("belief set", beliefs, ("grid", "random", "reachable")) == "reachable":
-        return cover(arm, solver.graph, solver.roots, points)
+        return cover(graph, points)
     elif beliefs == "grid":
         added = belief_grid(states, points)
     else:
         rng = np.random.default_rng(check_integer("seed", seed, 0))
         added = rng.dirichlet(np.ones(states), points)
-    return with_nodes(arm, solver.graph, added)[0]
+    return with_nodes(*with_targets(graph, graph.bundle.blocks.beliefs(added)))
 
 
 def _density(beliefs: Floats) -> float:

@@ -1,37 +1,26 @@
-"""Both sides of one arm's value, on a belief graph that grows where they disagree."""
+"""Both sides of a bundle's value, on a belief graph that grows where they disagree."""
 
 import copy
+from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...arrays import Floats
-from ...model.arm import Arm
-from ..horizon import Horizon, repeated_value
-from . import lower
-from .graph import (
-    Graph,
-    arrivals,
-    interpolate,
-    is_exact,
-    new_graph,
-    rounding_margins,
-    squared_lengths,
-    with_nodes,
-)
-from .growth import FIRST_POINTS, cover, pick_targets, spreads
-from .links import relink
-from .upper import (
-    MOST_SWEEPS,
-    backward_induction,
-    occupancy_by_step,
-    stationary_occupancy,
-    value_iteration,
-)
+from ...arrays import Floats, Ints
+from ..graph import upper
+from ..graph.graph import Graph, squared_lengths, with_own_links
+from ..graph.growth import apart, arrivals_from, grown, spreads
+from ..graph.links import MOST_SCANS, link_work, relink
+from ..graph.plans import Plans
+from ..horizon import Horizon
 
-_COARSE_POINTS = 160  # the most that planners take over: plans need far fewer nodes than proofs
-_ROUGHEST_OCCUPANCY = 1e-3  # relative; the price search steers by the spend that it gives
+CALL = 5e4  # the operations that a call's Python takes
 _NEARNESS = 1e-4  # its weight in the links' heights: enough to break ties, and no more
+_BLEND = 0.3  # of the best action's height in each one's, so that links suit the others too
+_FIRST_POINTS = 24  # an arm, beside one a block
+# The shares of the flow whose targets are linked afresh, and with every scan.
+_RELINKED, _THOROUGH = 0.995, 0.7
+_UNTAKEN = 0.12  # the flow that other actions are granted: they may be taken as links tighten
 
 
 class Outcome(NamedTuple):
@@ -42,190 +31,157 @@ class Outcome(NamedTuple):
     spend: Floats  # [step], or one total
 
 
-class ArmSolver:
-    """One arm under prices. `prices` is always `[step]`, with one entry for an infinite horizon.
+class Survey(NamedTuple):
+    """The graph's best policy at some prices, and where it goes."""
 
-    The value is that at the arm's start belief, or the mean over `roots[root, state]`.
+    price: float  # the first step's
+    outcome: Outcome
+    periods: Ints  # [step]
+    flows: upper.Flows
+    values: Floats  # [period, node, action]
+
+    def mixed(self, other: "Survey", share: float) -> "Survey":
+        """With the flows of a mixture, in which the other policy has that share."""
+        pairs = zip(self.flows[2:], other.flows[2:], strict=True)
+        arrivals, visits = (one + share * (two - one) for one, two in pairs)
+        return self._replace(flows=self.flows._replace(arrivals=arrivals, visits=visits))
+
+
+class Sample(NamedTuple):
+    """The step that stands for a period."""
+
+    price: float
+    plans: Plans
+    following: Plans  # the next step's
+
+
+class Solver(ABC):
+    """Arms under prices. `prices` is always `[step]`, with one entry for an infinite horizon.
+
+    Attributes:
+        work: the operations that it has taken; `pass_work` and `plan_work` are those of the last
+            pass on each side.
+        errors: `[target]`, the part of the gap between the sides that its links cause.
+        lacks: `[node]`, the part that the plans cause there.
+        points: the nodes at which plans are made, in the order chosen. There may be `capacity`.
+        spends: whether plans track them. Set it before the first are made.
     """
 
-    def __init__(
-        self, arm: Arm, horizon: Horizon, points: int, roots: Floats | None = None
-    ) -> None:
-        self.arm, self.horizon, self.points = arm, horizon, points
-        graph, self.roots = new_graph(arm, arm.belief[None] if roots is None else roots)
-        self._set_graph(cover(arm, graph, self.roots, min(points, FIRST_POINTS)))
-        # Infinite horizon only: both sides at the price last used, to start the next solve from.
-        self._values = np.zeros(len(self.graph.nodes))
-        self._plans: lower.Plans | None = None
-        self._plans_price = 0.0
+    def __init__(self, graph: Graph, horizon: Horizon) -> None:
+        self.graph, self.horizon, self.spends = graph, horizon, False
+        self.work = self.pass_work = self.plan_work = 0.0
+        self.errors, self.lacks, self.points = np.zeros(0), np.zeros(0), graph.centres
+        self.capacity = len(graph.centres) + _FIRST_POINTS * len(graph.bundle.tables.layout)
+        self._residuals = np.zeros(0)  # [node]: `lacks` for each visit
 
-    def _set_graph(self, graph: Graph) -> None:
-        self.graph, self.exact = graph, is_exact(graph)
-        if len(graph.nodes) <= self.arm.n_states + len(self.roots) + _COARSE_POINTS:
-            self.coarse = graph  # the last small graph
-        self.start = np.bincount(self.roots, minlength=len(graph.nodes)) / len(self.roots)
-        self._heights = np.zeros(len(graph.nodes))
-        self.forget_errors()
+    def fork(self) -> Self:
+        """A solver that can be refined apart from this one."""
+        return copy.copy(self)
 
-    def forget_errors(self) -> None:
-        self._errors = np.zeros(len(self.graph.beliefs))
+    @property
+    def mass(self) -> float:
+        return float(self.graph.bundle.masses.sum())
 
-    def fork(self, graph: Graph) -> Self:
-        """A solver of its own on `graph`, which must have grown from this one's first graph."""
-        twin = copy.copy(self)
-        twin._values, twin._plans = np.zeros(len(graph.nodes)), None
-        twin._set_graph(graph)
-        return twin
+    @abstractmethod
+    def survey(self, prices: Floats, accuracy: float, softness: float, most_work: float) -> Survey:
+        """At softness 0, its `value` is at least the arms'. `accuracy` is for one arm."""
 
-    def margin(self, prices: Floats) -> float:
-        free, priced = rounding_margins(self.arm, self.horizon.length)
-        return free + priced * float(np.abs(prices).max())
-
-    def upper_side(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
-        """The graph's best policy. At temperature 0, its `value` is at least the arm's."""
-        return self._relax(prices, accuracy, temperature)[0]
-
-    def _relax(
-        self, prices: Floats, accuracy: float, temperature: float, start: Floats | None = None
-    ) -> tuple[Outcome, Floats, Floats]:
-        """Also `values[step, node]` and `occupancy[step, node, action]`."""
-        graph, discount = self.graph, self.horizon.discount
-        start, price = self.start if start is None else start, prices[0]
-        if self.horizon.steps is None:
-            policy, self._excess = value_iteration(graph, self._values, price, discount, accuracy)
-            # Net values can be near 0. The margin is about 1e-11 of what they are made of.
-            share = accuracy / (np.abs(self._values).max() + self.margin(prices) * 1e11 + 1e-300)
-            values, share = self._values[None], min(share, _ROUGHEST_OCCUPANCY)
-            occupancy = stationary_occupancy(graph, start, policy, discount, share)[None]
-            reward = float((occupancy * graph.rewards).sum())
-            spend = (occupancy @ graph.costs).sum(axis=1)
-        else:
-            values, occupancy = backward_induction(graph, prices, discount, temperature)
-            reward, spend = occupancy_by_step(graph, start, occupancy, discount)
-        return Outcome(float(start @ values[0]), reward, spend), values, occupancy
-
-    def _exact_lower_side(self, prices: Floats, accuracy: float) -> Outcome:
-        graph, discount = self.graph, self.horizon.discount
-        if self.horizon.steps is not None:
-            outcome = self.upper_side(prices, accuracy)
-            return outcome._replace(spend=outcome.spend.sum(keepdims=True))
-        policy, self._excess = value_iteration(graph, self._values, prices[0], discount, accuracy)
-        chosen = np.arange(len(policy)), policy.argmax(axis=1)
-        moves = np.zeros((len(policy), len(policy)))
-        following = graph.links[graph.successors[chosen], 0]
-        # Nearer to 1 the system is singular by rounding, and the margin exceeds any value.
-        flows = min(discount, 1 - 1e-14) * graph.chances[chosen]
-        np.add.at(moves, (chosen[0][:, None], following), flows)
-        visits = np.linalg.solve(np.eye(len(policy)) - moves.T, self.start)
-        reward, spend = visits @ graph.rewards[chosen], visits @ graph.costs[chosen[1]]
-        return Outcome(float(reward - prices[0] * spend), float(reward), np.array([spend]))
-
+    @abstractmethod
     def lower_side(
-        self,
-        prices: Floats,
-        accuracy: float,
-        occupancy: Floats = lower.NO_STEPS,
-        most_sweeps: int = MOST_SWEEPS,
+        self, prices: Floats, accuracy: float, survey: Survey | None, most_work: float
     ) -> Outcome:
-        """A real policy, so its `value` is at most the arm's. `spend` is one total."""
-        graph, tables, discount = self.graph, self.arm.tables, self.horizon.discount
-        if self.horizon.steps is None:
-            plans = self.endless_plans(prices[0])
-            tolerance = accuracy * (1 - discount)
-            lower.endless_backups(tables, graph, plans, prices[0], discount, tolerance, most_sweeps)
-            if len(occupancy):
-                lower.add_errors(graph, plans, occupancy[0], self._errors)
-        else:
-            plans = lower.empty_plans(graph, spends=True)
-            period = lower.search_period(graph)
-            lower.backups(tables, graph, plans, prices, discount, period, occupancy, self._errors)
-            lower.choose_best(graph, plans)
-        targets = graph.nodes[self.roots]
-        value = float(plans.future[targets].mean())
-        spend = (plans.spends[plans.choices[targets]] * graph.beliefs[targets]).sum(axis=1).mean()
-        # With prices that vary by step, only the value means anything.
-        return Outcome(value, float(value + prices[0] * spend), np.array([spend]))
+        """A real policy, so its `value` is at most the arms'.
 
-    def endless_plans(self, price: float) -> lower.Plans:
-        """The plans so far, valued at `price`. Nodes without one get the best known."""
-        graph, known = self.graph, self._plans
-        if known is None:
-            actions = np.arange(self.arm.n_actions, dtype=np.uint32)
-            rewards = np.array([repeated_value(self.arm, int(a), self.horizon) for a in actions])
-            spends = np.outer(self.arm.costs * self.horizon.length, np.ones(self.arm.n_states))
-            known = lower.Plans(rewards, spends, actions, actions[:0], np.empty(0))
-            self._plans_price = 0.0
-        known.values[:] += (self._plans_price - price) * known.spends
-        if len(known.future) != len(graph.beliefs) or len(known.values) != len(graph.nodes):
-            plans = lower.empty_plans(graph, spends=True)
-            lower.choose_best(graph, plans._replace(values=known.values))
-            rows = plans.choices[graph.nodes]
-            known = plans._replace(
-                values=known.values[rows], spends=known.spends[rows], actions=known.actions[rows]
-            )
-        self._plans, self._plans_price = known, price
-        return known
+        With a `survey` at these prices, it also finds the `errors` and `lacks`. The reward and the
+        one total spend mean something only at a constant price, and with `spends`.
+        """
 
-    def assess(self, prices: Floats, accuracy: float, temperature: float = 0.0) -> Outcome:
-        """Like `lower_side`, and also notes where the graph overstates, for `refine`."""
-        if self.exact:
-            return self._exact_lower_side(prices, accuracy)
-        _, values, occupancy = self._relax(prices, accuracy, temperature)
-        self._heights, self._assessed = self._heights_of(values), (prices, accuracy, temperature)
-        return self.lower_side(prices, accuracy, occupancy)
+    def _at_roots(self, plans: Plans, price: float) -> Outcome:
+        _, blocks, _, roots, masses = self.graph.bundle
+        values, rows, _ = plans.best(blocks, self.graph.beliefs, self.graph.roots)
+        value, spend = float((masses * values).sum()), 0.0
+        if self.spends:
+            spend = float((masses * (plans.spends[rows] * blocks.rows(roots)).sum(axis=1)).sum())
+        return Outcome(value, value + price * spend, np.array([spend]))
 
-    def assess_spread(self, at: tuple[Floats, float]) -> None:
-        """For `refine`, count distance from the nodes as the error, at (prices, temperature)."""
-        _, _, occupancy = self._relax(at[0], 0.0, at[1])
-        arrivals(self.graph, occupancy.sum(axis=0), self._errors)
-        self._errors *= spreads(self.graph)
+    def _choose_points(self, survey: Survey) -> None:
+        """Fill the capacity with the nodes whose plans are likeliest to matter."""
+        visits, known = survey.flows.visits.sum(axis=0), self._residuals
+        typical = float(self.lacks.sum() / visits.sum()) or 1.0
+        residuals = np.append(known, np.full(len(visits) - len(known), typical))
+        scores = visits * (residuals + typical / 2)
+        scores[self.points] = -1.0
+        added = np.argsort(-scores, kind="stable")[: max(self.capacity - len(self.points), 0)]
+        self.points = np.append(self.points, added[scores[added] >= 0])
 
-    def _heights_of(self, values: Floats) -> Floats:
-        """What links minimise: the mean value over time, and where that is flat, distance."""
-        weights = self.horizon.weights
-        heights: Floats = np.einsum("t,tn->n", weights / weights.sum(), values[: len(weights)])
-        heights -= heights.min()
-        heights += _NEARNESS * (heights.max() or 1) * squared_lengths(self.graph)
-        return heights
+    def _find_errors(self, survey: Survey, samples: list[Sample]) -> None:
+        """What a step of the MDP adds to the plans' values, times the flows, is the whole gap."""
+        graph, flows, discount = self.graph, survey.flows, self.horizon.discount
+        mdp, blocks, everywhere = graph.mdp, graph.bundle.blocks, np.arange(len(graph.node_of))
+        self.errors, self.lacks = np.zeros(len(everywhere)), np.zeros(len(graph.nodes))
+        for sample, arrivals, visits in zip(samples, flows.arrivals, flows.visits, strict=True):
+            now, _, work = sample.following.best(blocks, graph.beliefs, everywhere)
+            values = upper.by_action(mdp)
+            upper.node_values(mdp, now, sample.price, discount, values)
+            if sample.plans is not sample.following:
+                used = np.flatnonzero((arrivals > 0) | (graph.node_of >= 0))
+                now[used], _, more = sample.plans.best(blocks, graph.beliefs, used)
+                work += more
+            residuals = values.max(axis=1) - now[graph.nodes]
+            excess = upper.target_values(mdp, values - residuals[:, None]) - now
+            self.lacks += visits * np.maximum(residuals, 0.0)
+            self.errors += arrivals * np.maximum(excess, 0.0) * (graph.node_of < 0)
+            self.work += work + 4 * CALL + 2 * upper.sweep_work(mdp)
+        self._residuals = self.lacks / np.maximum(flows.visits.sum(axis=0), 1e-300)
+        self._heights = self._heights_of(survey)
 
-    def root_bounds(self, prices: Floats) -> tuple[Floats, Floats]:
-        """Both sides at each root, after `assess` at an infinite horizon."""
-        high = self._values[self.roots]
-        low = high - self._excess
-        if not self.exact:
-            low = self.endless_plans(prices[0]).future[self.graph.nodes[self.roots]]
-        return low - self.margin(prices), high + self.margin(prices)
+    def blame_distance(self, survey: Survey) -> None:
+        """Count distance from the nodes as the error.
 
-    @property
-    def error(self) -> float:
-        """What `assess` has found since the last `refine`."""
-        return float(self._errors.sum())
+        At a tie, a link can be right in value and still wrong in when it spends.
+        """
+        targets, arrivals = np.flatnonzero(self.graph.node_of < 0), survey.flows.arrivals
+        self.errors = np.zeros(len(self.graph.node_of))
+        self.errors[targets] = arrivals.sum(axis=0)[targets] * spreads(self.graph, targets)
 
-    @property
-    def room(self) -> int:
-        return self.arm.n_states + self.points - len(self.graph.nodes)
+    def _heights_of(self, survey: Survey) -> Floats:
+        """What links minimise: the mean value while arms are in the block, and then distance."""
+        graph, own = self.graph, self.graph.blocks_at(slice(None))
+        weights = np.array([np.bincount(own, row) for row in survey.flows.visits]) + 1e-300
+        shares = (weights / weights.sum(axis=0))[:, own]
+        heights: Floats = np.einsum("pn,pna->na", shares, survey.values)
+        heights += _BLEND * (heights.max(axis=1, keepdims=True) - heights)
+        lowest, highest = np.full(len(graph.centres), np.inf), np.zeros(len(graph.centres))
+        np.minimum.at(lowest, own, heights.min(axis=1))
+        heights -= lowest[own, None]
+        np.maximum.at(highest, own, heights.max(axis=1))
+        heights /= np.where(highest > 0, highest, 1.0)[own, None]
+        return heights + _NEARNESS * squared_lengths(graph.beliefs.take(graph.nodes))[:, None]
 
-    def refine(self, wanted: bool = True) -> bool:
-        """Add nodes where the errors are, and link afresh. Returns whether the graph grew."""
-        graph, errors = self.graph, self._errors
-        self.forget_errors()
-        if not wanted or self.room <= 0 or not errors.any():
-            return False
-        picked = pick_targets(graph, errors, self.room)
-        if len(picked) == 0:
-            return False
+    def relink(self, survey: Survey, most_work: float) -> None:
+        """Link afresh the targets where that is likeliest to pay, after a survey of these nodes."""
+        graph, flows, targets = self.graph, survey.flows, np.flatnonzero(self.graph.node_of < 0)
+        untaken = arrivals_from(graph.mdp, flows.visits.sum(axis=0))
+        likely = flows.arrivals.sum(axis=0) + _UNTAKEN * untaken
+        scores = likely[targets] * np.sqrt(spreads(graph, targets))
+        ranked = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores)]
+        shares = (scores[ranked].cumsum() - scores[ranked]) / (scores.sum() or 1)
+        targets, scans = targets[ranked], np.where(shares < _THOROUGH, MOST_SCANS, 2)
+        work = link_work(graph, targets, scans, len(graph.nodes)).cumsum()
+        chosen = (shares < _RELINKED) & (work <= most_work)
+        self.graph = with_own_links(graph)
+        self.work += relink(self.graph, self._heights_of(survey), targets[chosen], scans[chosen])
+        self.work += 6 * CALL + 100 * len(scores) + 10 * len(graph.mdp.links)
 
-        grown, _ = with_nodes(self.arm, graph, graph.beliefs[picked])
-        fresh = np.flatnonzero(grown.degrees > 1)
-        relink(grown, self._heights, fresh[fresh >= len(graph.beliefs)])
-        linked = np.empty(len(graph.beliefs))
-        interpolate(graph, self._values, linked)
-        self._values = np.append(self._values, linked[picked])
-        self._set_graph(grown)
-        # Only now are the new nodes' values known, and with them the better links.
-        everywhere = np.full(len(grown.nodes), 1 / len(grown.nodes))
-        _, values, occupancy = self._relax(*self._assessed, start=everywhere)
-        used = np.empty(len(grown.beliefs))
-        arrivals(grown, occupancy.sum(axis=0), used)
-        relink(grown, self._heights_of(values), np.flatnonzero((used > 0) & (grown.degrees > 1)))
-        return True
+    def candidates(self) -> tuple[Ints, Floats]:
+        """Targets, and about how much narrower each would make the gap as a node."""
+        targets = np.flatnonzero(self.errors)
+        self.work += CALL + 150 * len(targets)
+        return targets, apart(self.graph, targets, self.errors[targets])
+
+    def grow(self, targets: Ints, scores: Floats, least: float, most: int) -> None:
+        """Make nodes of these targets and of what follows them, up to `most` in all."""
+        if most > 0 and len(targets):
+            limits = self.horizon.discount, least, most
+            self.graph, work = grown(self.graph, self._heights, targets, scores, *limits)
+            self.work += work

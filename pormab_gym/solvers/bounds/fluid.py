@@ -1,97 +1,140 @@
 """The lower side of the per-step bound: a real policy that keeps each step's budget on average.
 
-Arms are kept in groups, one a node of their belief graph, and the distribution of the hidden
-state in each group is followed exactly. A group draws its action by a softmax; after the signal,
-it joins the group of the nearest node and forgets the rest. An arm can do all this alone, so the
-reward is a real policy's value. Where a step would overspend on average, a share of the arms is
-made passive.
+The distribution of the arms' hidden states is followed exactly, in groups. A group draws its action
+by a softmax of its plans' values. Those that then follow the same plan become one group, and forget
+the rest; the signal splits them again. An arm can do all this alone, so the reward is a real
+policy's value. Where a step would overspend on average, a share of the arms is made passive.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ...arrays import Floats
-from ...compiled import kernel
-from ...model.dynamics import propagate
-from ...model.tables import ACTIONS, Tables, expected_reward, shape_of
-from ..arm.envelope import best_vectors
-from ..arm.graph import nearest_node_vectors
-from ..arm.solver import ArmSolver
-from ..arm.stages import sets_by_stage
-from ..arm.upper import SOFTMAX_REACH, action_scores, backward_induction
-from .relaxation import Relaxation
+from ...arrays import Floats, Ints, ranges
+from ..arm.finite import pruning
+from ..arm.search import Search
+from ..arm.solver import Solver
+from ..graph.bundle import Beliefs
+from ..graph.children import children_of
+from ..graph.plans import Plans
+from ..graph.stages import Stages
+from ..graph.upper import policy_of
 
-_STEP_SHARE = 0.1  # about what one step of all groups costs, in passes over the graphs
 _MOST_REACHES, _REACH_GROWTH = 30, 4  # to enclose the clearing price: 18 orders of magnitude
-_PRICE_ACCURACY = 1e-7  # in temperatures, and so about the share of the spend that it leaves wrong
-
-# Fills scores[group, action] of one arm type, for a step and mass[group, state].
-Scorer = Callable[[int, Floats, Floats], None]
-
-
-def value_at_clearing_prices(
-    relaxation: Relaxation, prices: Floats, temperature: float, tolerance: float
-) -> float:
-    """Act on point-based values at each group's own belief, at a price that meets the budget.
-
-    The values are good to about `tolerance` a step.
-    """
-    discount, stages = relaxation.horizon.discount, np.arange(len(prices))
-
-    def prepare(solver: ArmSolver) -> Scorer:
-        arm, graph = solver.arm, solver.graph
-        sets = sets_by_stage(arm, graph, prices, discount, stages, tolerance, False, lean=True)
-        return lambda step, mass, out: _score(arm.tables, sets[-1 - step][0], discount, mass, out)
-
-    return _follow(relaxation, prices, temperature, prepare, clear=True)
+_PRICE_ACCURACY = 1e-6  # in softnesss, and so about the share of the spend that it leaves wrong
+_LENIENCE = 0.1  # an action's values may be off by this share of how far it is behind
+_MOST_SHARE = 0.18  # of the limit; to keep to it, fewer points are used
+_FEWEST_POINTS = 12  # a block
+_PLANNING = 6  # passes of the plans, to which making and following them by action comes
+_STEP_WORK = 2e5  # for a step's Python, which threads cannot share
 
 
-def value_at_planned_prices(relaxation: Relaxation, prices: Floats, temperature: float) -> float:
-    """Act as the graphs' own softmax policy does. This is better where clearing is unstable."""
-    discount = relaxation.horizon.discount
-
-    def prepare(solver: ArmSolver) -> Scorer:
-        values = backward_induction(solver.graph, prices, discount, temperature)[0]
-        return lambda step, _, out: action_scores(solver.graph, values[step + 1], discount, out)
-
-    return _follow(relaxation, prices, temperature, prepare, clear=False)
+def fluid_work(search: Search) -> float:
+    """About the operations that a `Fluid` and one of its values take."""
+    steps = len(search.solvers[0].horizon.weights)
+    planning = _PLANNING * search.plan_work * _share_of_points(search)
+    return planning + 1.5 * steps * _STEP_WORK * (1 + len(search.solvers))
 
 
-def _follow(
-    relaxation: Relaxation,
-    prices: Floats,
-    temperature: float,
-    prepare: Callable[[ArmSolver], Scorer],
-    clear: bool,
-) -> float:
-    solvers = relaxation.solvers
-    ends = np.cumsum([len(solver.graph.nodes) for solver in solvers])
-    width = max(solver.arm.n_actions for solver in solvers)
-    scores, costs = np.full((ends[-1], width), -np.inf), np.zeros((ends[-1], width))
-    mass = np.zeros((ends[-1], max(solver.arm.n_states for solver in solvers)))
-    rows, centres = {}, {}
-    for solver, count, end in zip(solvers, relaxation.counts, ends, strict=True):
-        arm, first = solver.arm, end - len(solver.graph.nodes)
-        rows[solver], centres[solver] = slice(first, end), nearest_node_vectors(solver.graph)
-        costs[first:end, : arm.n_actions] = arm.costs
-        mass[first + solver.roots[0], : arm.n_states] = count * arm.belief
-    scorers = dict(zip(solvers, relaxation.each(prepare), strict=True))
-    total, step, policy = 0.0, 0, scores
+def _share_of_points(search: Search) -> float:
+    most = _MOST_SHARE * (search.effort.spent + max(search.effort.left, 0.0))
+    blocks, points = np.sum([(len(s.graph.centres), len(s.points)) for s in search.solvers], axis=0)
+    return float(
+        min(max(most / (_PLANNING * search.plan_work + 1), _FEWEST_POINTS * blocks / points), 1)
+    )
 
-    def score(solver: ArmSolver) -> None:
-        scorers[solver](step, mass[rows[solver]], scores[rows[solver]])
 
-    def move(solver: ArmSolver) -> float:
-        return _move(solver.arm.tables, centres[solver], policy[rows[solver]], mass[rows[solver]])
+class Fluid:
+    """The policies that act on plans at these prices, which are good to `accuracy` an arm."""
 
-    for step, price in enumerate(prices):
-        relaxation.each(score, share=_STEP_SHARE)
-        arms, budget = mass.sum(axis=1), relaxation.budget
-        policy = _affordable(scores, costs, arms, budget, price, temperature, clear)
-        total += relaxation.horizon.discount**step * sum(relaxation.each(move, share=_STEP_SHARE))
-    return total
+    def __init__(
+        self, search: Search, budget: float, prices: Floats, softness: float, accuracy: float
+    ) -> None:
+        share = _share_of_points(search)
+
+        def plan(solver: Solver) -> list[Plans]:
+            kept = pruning(accuracy, solver)._replace(lenience=_LENIENCE)
+            points = solver.points[: int(share * len(solver.points))]
+            stages = Stages(solver.graph, points, solver.horizon.discount, kept, softness)
+            plans = []
+            for price in prices[::-1]:
+                stages.advance(np.array([price]), by_action=True)
+                plans.append(stages.action_plans())
+            solver.work += stages.work + _STEP_WORK * len(prices)
+            return plans[::-1]
+
+        self._search, self._budget, self._prices, self._softness = search, budget, prices, softness
+        self._plans = search.each(plan)
+
+    def value(self, clear: bool) -> tuple[float, Floats]:
+        """The policy's value, and the price that it used at each step.
+
+        With `clear`, that is moved until the budget is met. Keeping the planned prices is better
+        where clearing is unstable.
+        """
+        search, total, used = self._search, 0.0, self._prices.copy()
+        crowds = list(map(_Crowd, search.solvers, self._plans))
+        for step, price in enumerate(self._prices):
+            search.each(lambda _, crowd: crowd.score(), crowds, share=1 / len(used))
+            ends = np.cumsum([len(crowd.arms) for crowd in crowds])
+            actions = max(crowd.scores.shape[1] for crowd in crowds)
+            scores, costs = np.full((ends[-1], actions), -np.inf), np.zeros((ends[-1], actions))
+            rows = [
+                np.s_[end - len(c.arms) : end, : c.scores.shape[1]]
+                for c, end in zip(crowds, ends, strict=True)
+            ]
+            for crowd, own in zip(crowds, rows, strict=True):
+                scores[own], costs[own] = crowd.scores, crowd.costs
+            arms = np.concatenate([crowd.arms for crowd in crowds])
+            terms = self._budget, price, self._softness, clear
+            policy, used[step] = _affordable(scores, costs, arms, *terms)
+            search.effort.spend((10 if clear else 1) * (8 * scores.size + _STEP_WORK / 10))
+            shares = [policy[own] for own in rows]
+            rewards = search.each(
+                lambda _, crowd, own: crowd.move(own), crowds, shares, share=1 / len(used)
+            )
+            total += search.solvers[0].horizon.discount ** step * sum(rewards)
+        return total, used
+
+
+class _Crowd:
+    """One bundle's arms, in groups: each has a belief, and a count of `arms`."""
+
+    def __init__(self, solver: Solver, plans: list[Plans]) -> None:
+        self._solver, self._plans, self._bundle = solver, plans, solver.graph.bundle
+        self.beliefs, self.arms, self._step = self._bundle.roots, self._bundle.masses, 0
+
+    def score(self) -> None:
+        """Find `scores[group, action]` and `costs[group, action]`."""
+        blocks, every = self._bundle.blocks, np.arange(len(self.arms))
+        self.scores, self._rows, work = self._plans[self._step].best_by_action(
+            blocks, self.beliefs, every
+        )
+        self.costs = self._bundle.costs[blocks.holding(self.beliefs, every)]
+        self._solver.work += work + _STEP_WORK
+
+    def move(self, policy: Floats) -> float:
+        """Advance by one step, and return its reward."""
+        blocks, beliefs, plans = self._bundle.blocks, self.beliefs, self._plans[self._step]
+        group, action = np.nonzero(policy)
+        starts, at = ranges(beliefs.starts[group], beliefs.starts[group + 1])
+        shares, rows = (
+            np.repeat(one, np.diff(starts))
+            for one in (self.arms[group] * policy[group, action], self._rows[group, action])
+        )
+        corners, width = beliefs.corners[at], plans.values.shape[1]
+        cells = rows * width + corners - blocks.firsts[blocks.block_of[corners]]
+        mass = np.bincount(cells, shares * beliefs.chances[at])
+        row, place = np.divmod(np.flatnonzero(mass), width)
+        block = (np.searchsorted(plans.firsts, row, "right") - 1) % len(blocks.arm_of)
+        firsts: Ints = np.flatnonzero(np.diff(row, prepend=-1))
+        corners = (blocks.firsts[block] + place).astype(np.uint32)
+        merged = Beliefs(np.append(firsts, len(row)), corners, mass[mass != 0])
+        children = children_of(
+            self._bundle, merged, np.arange(len(firsts)), plans.actions[row[firsts]]
+        )
+        self.beliefs, self.arms, self._step = children.beliefs, children.chances, self._step + 1
+        self._solver.work += 40 * (len(at) + len(self.beliefs.chances)) + _STEP_WORK
+        return float(children.rewards.sum())
 
 
 def _affordable(
@@ -100,104 +143,32 @@ def _affordable(
     arms: Floats,
     budget: float,
     price: float,
-    temperature: float,
+    softness: float,
     clear: bool,
-) -> Floats:
-    """`policy[node, action]` under which `arms[node]` spend at most `budget` on average."""
-    policy = np.zeros(scores.shape)
+) -> tuple[Floats, float]:
+    """`policy[group, action]` under which `arms[group]` keep `budget` on average, and its price."""
+    policy, spends = scores, costs * arms[:, None]
 
     def excess(price: float) -> float:
-        return _softmax(scores, costs, arms, price, temperature, policy) - budget
+        nonlocal policy
+        policy = policy_of(scores - price * costs, softness)
+        return float(np.einsum("ga,ga->", policy, spends)) - budget
 
     over = excess(price)
     if clear and over != 0 and costs.any():
-        reach = np.sign(over) * temperature / costs.max()
+        reach = np.sign(over) * softness / costs.max()
         near = far = price
         for _ in range(_MOST_REACHES):
             near, far, reach = far, max(far + reach, 0.0), _REACH_GROWTH * reach
             if excess(far) * np.sign(over) <= 0:
-                close = _PRICE_ACCURACY * temperature / costs.max()
+                close = _PRICE_ACCURACY * softness / costs.max()
                 far = brentq(excess, near, far, xtol=close, disp=False)
                 break
             if far == 0:
                 break
-        over = excess(far)
+        over, price = excess(far), far
     if over > 0:
         kept = np.where(costs > 0, policy * (budget / (budget + over)), policy)
         kept[:, 0] += (policy - kept).sum(axis=1)
-        return kept
-    return policy
-
-
-@kernel
-def _softmax(
-    scores: Floats, costs: Floats, arms: Floats, price: float, temperature: float, policy: Floats
-) -> float:
-    """Fill `policy` where there are arms, and return what they spend."""
-    spend, actions = 0.0, scores.shape[1]
-    for node in range(len(arms)):
-        if arms[node] > 0:
-            best, total = -np.inf, 0.0
-            for action in range(actions):
-                best = max(best, scores[node, action] - price * costs[node, action])
-            for action in range(actions):
-                behind = (best - (scores[node, action] - price * costs[node, action])) / temperature
-                policy[node, action] = np.exp(-behind) if behind < SOFTMAX_REACH else 0.0
-                total += policy[node, action]
-            for action in range(actions):
-                policy[node, action] /= total
-                spend += arms[node] * policy[node, action] * costs[node, action]
-    return spend
-
-
-@kernel
-def _successors(tables: Tables, mass: Floats, shares: Floats, states: int) -> Floats:
-    """`mass[group] @ K[action, signal]`, for each pair with a positive `shares[group, action]`."""
-    shape, count = shape_of(tables, 0), 0
-    out = np.empty(((shares > 0).sum() * shape.signals, states))
-    for group in range(len(mass)):
-        for action in range(tables.layout[0, ACTIONS]):
-            if shares[group, action] > 0:
-                for signal in range(shape.signals):
-                    propagate(tables.numbers, shape, action, signal, mass[group], out[count])
-                    count += 1
-    return out[:count]
-
-
-@kernel
-def _score(tables: Tables, vectors: Floats, discount: float, mass: Floats, scores: Floats) -> None:
-    """Each action's value at each group's own belief."""
-    sizes = np.empty((len(mass), tables.layout[0, ACTIONS]))
-    for group in range(len(mass)):
-        sizes[group] = mass[group].sum()
-    following = _successors(tables, mass, sizes, vectors.shape[1])
-    values, rows = np.empty(len(following)), np.empty(len(following), np.uint32)
-    best_vectors(vectors, following, values, rows)
-    shape, count = shape_of(tables, 0), 0
-    for group in range(len(mass)):
-        for action in range(sizes.shape[1] if sizes[group, 0] > 0 else 0):
-            total = expected_reward(tables.numbers, shape, action, mass[group])
-            for _ in range(shape.signals):
-                total += discount * values[count]
-                count += 1
-            scores[group, action] = total / sizes[group, 0]
-
-
-@kernel
-def _move(tables: Tables, centres: Floats, policy: Floats, mass: Floats) -> float:
-    """Advance `mass[group, state]` by one step, and return that step's reward."""
-    following = _successors(tables, mass, policy, centres.shape[1])
-    values, nearest = np.empty(len(following)), np.empty(len(following), np.uint32)
-    best_vectors(centres, following, values, nearest)
-    shape, before, count, reward = shape_of(tables, 0), mass.copy(), 0, 0.0
-    mass[:] = 0.0
-    for group in range(len(mass)):
-        for action in range(tables.layout[0, ACTIONS]):
-            share = policy[group, action]
-            if share > 0:
-                reward += share * expected_reward(tables.numbers, shape, action, before[group])
-                for _ in range(shape.signals):
-                    for state in range(centres.shape[1]):
-                        mass[nearest[count], state] += share * following[count, state]
-                    count += 1
-    return reward
+        return kept, price
+    return policy, price

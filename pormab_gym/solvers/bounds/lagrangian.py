@@ -1,15 +1,20 @@
 """The Lagrangian bound on every policy's value."""
 
-import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats
 from ...errors import PormabError, check_choice, check_flag, check_real
 from ...model.problem import Problem, check_problem
-from ..arm.graph import is_observed
-from ..arm.solver import ArmSolver
+from ...progress import activity
+from ...threads import each
+from ..arm.interval import check_points
 from ..cache import once_per_problem
+from ..effort import Effort
+from ..graph.graph import Graph, is_observed
+from ..graph.groups import Groups
+from ..graph.growth import cover
 from ..horizon import check_episode_length
 from ..prices import top_price
 from .observed import observed_bound
@@ -18,9 +23,15 @@ from .relaxation import Bound, Relaxation, Tolerance
 from .step_prices import solve_step_prices
 
 DEFAULT_TOL = 1e-3
-# Agents and scores use a width that does not depend on the rewards' unit: 0.05 score points.
-STANDARD = Tolerance(share=5e-4)
+_BOUNDING = "bounding"
+# Scores use a width that does not depend on the rewards' unit: 0.05 score points.
+STANDARD = Tolerance(share=5e-4, patience=3e-3)
+# A first search with one price serves the agents, and per-step prices start from its graphs.
+_FIRST, _FIRST_SHARE = Tolerance(share=3e-3), 0.08
 _CURVE_REACH, _CURVE_POINTS = 2.5, 51  # a plot's prices, in units of the best one
+_COVER_WORK = 1e5  # about what filling one bundle's graph out takes, in arm steps
+
+_Sides = tuple[float, float, Floats, bool]  # the fields of a `Bound`
 
 
 def lagrangian_bound(
@@ -30,67 +41,121 @@ def lagrangian_bound(
     tol: float = DEFAULT_TOL,
     *,
     max_points: int | None = None,
+    time_limit: float | None = None,
 ) -> Bound:
     """Bound the value of every policy that sees only signals, by charging for spending.
+
+    The search ends at `tol`, or at a limit on its work that takes under a minute on two cores.
 
     Args:
         prices: `"one"` keeps the budget in discounted total. `"per-step"` keeps it on average in
             every step, which is tighter and slower.
         infinite: bound the infinite-horizon value, not that over `problem.horizon`.
         tol: the wanted width, an arm.
-        max_points: the work limit, in beliefs an arm type. By default it falls as arms grow in
-            size and number.
+        max_points: a limit in beliefs an arm type, in place of the default one.
+        time_limit: a limit in seconds, likewise. Results then vary from run to run.
     """
     check_problem(problem)
     infinite = check_flag("infinite", infinite)
     tolerance = Tolerance(per_arm=check_real("tol", tol, 0))
-    if check_choice("prices", prices, ("one", "per-step")) == "one":
-        observed = infinite and all(map(is_observed, problem.arm_types))
-        if observed and (bound := observed_bound(problem, tolerance.per_arm)).converged:
-            return bound
-        found, count = _one_price(problem, infinite, tolerance, max_points), 1
-    elif infinite:
+    per_step = check_choice("prices", prices, ("one", "per-step")) == "per-step"
+    if per_step and infinite:
         raise PormabError("per-step prices need a finite horizon; use prices='one' with infinite")
-    else:
+    if per_step:
         check_episode_length(problem, "per-step prices")
-        found = solve_step_prices(_one_price(problem, False, tolerance, max_points), tolerance)
-        count = problem.horizon
+    effort, points = Effort.checked(time_limit, max_points), check_points(max_points)
+    observed = infinite and all(map(is_observed, problem.arm_types))
+    if observed and (bound := observed_bound(problem, tolerance.per_arm)).converged:
+        return bound
+    if time_limit is None:
+        found = _kept_bound(problem, per_step, infinite, tolerance, max_points)
+    else:
+        with activity(_BOUNDING):
+            found = _bound(problem, per_step, infinite, tolerance, points, effort)
+    return Bound(found[0], found[1], found[2].copy(), found[3])
+
+
+@once_per_problem(_BOUNDING)
+def _kept_bound(
+    problem: Problem, per_step: bool, infinite: bool, tolerance: Tolerance, max_points: int | None
+) -> _Sides:
+    effort = Effort.checked(None, max_points)
+    return _bound(problem, per_step, infinite, tolerance, check_points(max_points), effort)
+
+
+def _bound(
+    problem: Problem,
+    per_step: bool,
+    infinite: bool,
+    tolerance: Tolerance,
+    points: float,
+    effort: Effort,
+) -> _Sides:
+    found, first = (
+        Relaxation(problem, infinite, points),
+        effort.part(_FIRST_SHARE if per_step else 1),
+    )
+    solve_one_price(found, tolerance, first)
+    if per_step:
+        effort.spend(first.spent)
+        found = solve_step_prices(found, tolerance, effort)
     # Steps too far discounted to matter are not solved for, and keep the last price.
+    count = problem.horizon if per_step else 1
     padded = np.pad(found.prices, (0, count - len(found.prices)), "edge")
-    return Bound(found.lower, found.upper, padded, found.within(tolerance))
+    return float(found.lower), float(found.upper), padded, found.within(tolerance)
 
 
 def bound_curve(problem: Problem, infinite: bool) -> tuple[Floats, Floats]:
     """Prices around the best single one, and a proven bound at each."""
-    relaxation = _one_price(problem, infinite, Tolerance(per_arm=DEFAULT_TOL), None).fork()
-    horizon, uppers = relaxation.horizon, []
+    relaxation, effort = Relaxation(problem, infinite), Effort()
+    solve_one_price(relaxation, Tolerance(per_arm=DEFAULT_TOL), effort.part(_FIRST_SHARE), False)
+    horizon, search, uppers = relaxation.horizon, relaxation.search(effort), []
     top = _CURVE_REACH * relaxation.prices[0] or top_price(problem, horizon) or 1
     for price in (prices := np.linspace(0, top, _CURVE_POINTS)):
-        by_step = horizon.constant(price)
-        solve = functools.partial(ArmSolver.upper_side, prices=by_step, accuracy=DEFAULT_TOL / 10)
-        uppers.append(relaxation.total(solve).value + price * problem.budget * horizon.length)
-    return prices, np.array(uppers) + relaxation.margin(prices)
+        value = search.survey(horizon.constant(price), DEFAULT_TOL / 10)[0].value
+        uppers.append(value + price * problem.budget * horizon.length + relaxation.margin(price))
+    return prices, np.array(uppers)
 
 
-@once_per_problem
-def _one_price(
-    problem: Problem, infinite: bool, tolerance: Tolerance, max_points: int | None
-) -> Relaxation:
-    if infinite or max_points is not None or tolerance.per_arm > DEFAULT_TOL:
-        return solve_one_price(Relaxation(problem, infinite, max_points), tolerance)
-    known = standard_one_price(problem)
-    if known.within(tolerance) or all(solver.room <= 0 for solver in known.solvers):
-        return known
-    return solve_one_price(known.fork(), tolerance)
+@once_per_problem("finding the price", on_disk=False)
+def first_search(problem: Problem) -> Relaxation:
+    effort = Effort().part(_FIRST_SHARE)
+    found = solve_one_price(Relaxation(problem, False), _FIRST, effort, certified=False)
+    found.spent = effort.spent
+    return found
 
 
-@once_per_problem
-def standard_one_price(problem: Problem) -> Relaxation:
-    return solve_one_price(Relaxation(problem, False, None), STANDARD)
+def standard_bound(problem: Problem) -> Relaxation:
+    """The bound of a score."""
+    first, effort = first_search(problem), Effort()
+    effort.spend(first.spent)
+    return solve_step_prices(first, STANDARD, effort)
+
+
+class Outlook(NamedTuple):
+    """What planners take from the bound with one price."""
+
+    price: float
+    gain: float  # the most that any policy adds to the passive value
+    dearest: float  # the most that the arms can spend in a step
+    groups: Groups
+    graphs: list[Graph]  # the bound's while they were small, filled out where other policies lead
+
+
+@once_per_problem("planning")
+def outlook(problem: Problem) -> Outlook:
+    found = first_search(problem)
+
+    def filled(index: int) -> Graph:
+        graph, points = found.coarse[index], found.points[index]
+        enough = len(graph.nodes) >= len(graph.bundle.blocks.block_of) + points
+        return graph if enough else cover(graph, points)
+
+    graphs = each(filled, range(len(found.coarse)), _COVER_WORK * len(found.coarse))
+    gain = max(found.gain, 0.0)
+    return Outlook(float(found.prices[0]), gain, found.dearest, found.groups, graphs)
 
 
 def price_or_best(problem: Problem, price: float | None) -> float:
     """A planner's `price` option, which defaults to the one-price bound's."""
-    if price is None:
-        return float(standard_one_price(problem).prices[0])
-    return check_real("price", price, 0)
+    return outlook(problem).price if price is None else check_real("price", price, 0)

@@ -15,7 +15,7 @@ from ...model.problem import Problem
 from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
 from ...threads import over_rows
 from ..arm.solver import Outcome
-from ..arm.upper import MOST_SWEEPS
+from ..graph.upper import MOST_SWEEPS
 from ..horizon import Horizon, passive_value
 from ..prices import check_price_range
 from .one_price import Lines, cutting_planes

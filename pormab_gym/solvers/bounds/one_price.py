@@ -6,24 +6,25 @@ the lines of *real* policies is the value of a mixture of two that keeps the bud
 the lower side.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ..arm.interval import MOST_ROUNDS
-from ..arm.solver import ArmSolver, Outcome
-from .relaxation import MANY_TYPES, Relaxation, Tolerance
+from ..arm.search import MOST_ROUNDS, Search
+from ..arm.solver import Outcome, Survey
+from ..effort import Effort
+from .relaxation import Relaxation, Tolerance
 
 _MOST_CUTS = 80  # on the graphs; a guard, since a dozen usually do
-_REAL_CUTS, _REAL_CUTS_OF_MANY = 12, 4  # on real policies, which are far dearer
+_REAL_CUTS, _RESERVED_CUTS = 12, 3  # on real policies, which are dearer: the most, and the usual
 # A round searches this many times as finely as the wanted width, or as the graphs' present gap.
 _FINER_THAN_WIDTH, _FINER_THAN_GAP = 10, 30
-_ROUGHEST = 1e-3  # of the gain: the price must be near enough to show where the graphs should grow
-_WORTH_FINER = 4  # on full graphs, a finer search pays if the width is so few times its roughness
-_FIRST_LOOK = 1e-4  # of the first arm's range of rewards: the accuracy that sets the scale
-_AROUND_LAST = (0.97, 1.02)  # two prices that usually enclose the best after the graphs have grown
+_ROUGHEST = 3e-3  # of the gain: the price must be near enough to show where the graphs should grow
+_ROUGH_PLANS = 5  # pruning may lose this many times as much, since it seldom loses all that it may
+_FIRST_LOOK = 1e-4  # of the range of rewards: the accuracy that sets the scale
+_OVERSHOOT = 1.5  # of a Newton step, so that the best price is usually enclosed
+_DEAR_PASS = 3e6  # operations
 _AROUND_KINK = (0.99, 1.01)  # there two policies are mixed, and both sides' errors count
 
 
@@ -56,6 +57,8 @@ def cutting_planes(
     first: Iterable[float],
     close: Callable[[float], float],
     most_cuts: int = _MOST_CUTS,
+    more: Callable[[], bool] = lambda: True,
+    best: float = math.inf,
 ) -> tuple[float, float]:
     """Try the `first` prices, then the lowest point of the lines, until it is `close(best)`.
 
@@ -70,87 +73,137 @@ def cutting_planes(
         tried[price] = outcome.value + price * lines.allowance
         if not waiting:
             price, lowest = lines.lowest()
-            best = min(tried.values())
-            if best - lowest <= close(best) or price in tried:
+            best = min(best, *tried.values())
+            if best - lowest <= close(best) or price in tried or not more():
                 break
             waiting = [price]
     price = min(tried, key=lambda price: (tried[price], price))
     return price, tried[price]
 
 
-def solve_one_price(relaxation: Relaxation, tolerance: Tolerance) -> Relaxation:
-    """Tighten `relaxation` in place, from wherever it stands."""
-    search = _Search(relaxation, tolerance)
+def solve_one_price(
+    relaxation: Relaxation, tolerance: Tolerance, effort: Effort, certified: bool = True
+) -> Relaxation:
+    """Tighten `relaxation` in place, from wherever it stands.
+
+    Unless `certified`, the sides are only compared at the best price, and `lower` is not raised.
+    """
+    for solver in relaxation.solvers:
+        solver.spends = certified
+    rounds = _Rounds(relaxation, tolerance, relaxation.search(effort))
+    search = rounds.search
     for _ in range(MOST_ROUNDS):
-        price = search.tighten_upper()
-        if search.tighten_lower(price) or not search.refine(price):
+        price, close = rounds.tighten()
+        if math.isinf(rounds.gap):
             break
+        narrow = rounds.gap <= relaxation.width(tolerance)
+        if narrow and certified:
+            rounds.certify(price)
+        if narrow and (not certified or relaxation.within(tolerance)):
+            break
+        if narrow:
+            rounds.look_again()
+        reserve = certified * _RESERVED_CUTS * search.plan_work
+        if not relaxation.refine(search, tolerance, rounds.gap, 2 * reserve):
+            rounds.gap = min(rounds.gap, close * _FINER_THAN_WIDTH)
+            if search.ended or not rounds.close(relaxation.upper) < close / 2:
+                if certified and not narrow:
+                    rounds.certify(price)
+                break
     return relaxation
 
 
-class _Search:
-    def __init__(self, relaxation: Relaxation, tolerance: Tolerance):
-        self.relaxation, self.tolerance = relaxation, tolerance
+class _Rounds:
+    def __init__(self, relaxation: Relaxation, tolerance: Tolerance, search: Search) -> None:
+        self.relaxation, self.tolerance, self.search = relaxation, tolerance, search
         self.real = Lines(relaxation.passive, relaxation.allowance)
-        # Between the two sides at the best price, in the last round.
-        self.gap = 0.0 if all(solver.exact for solver in relaxation.solvers) else math.inf
-
-    @property
-    def done(self) -> bool:
-        return self.relaxation.within(self.tolerance)
+        self._curvature = 0.0  # of the dual, near the best price
+        self.gap = math.inf  # between the two sides at the best price, in the last round
 
     def close(self, upper: float) -> float:
         """How finely to search: no finer than the graphs deserve."""
-        rough = min(self.gap / _FINER_THAN_GAP, _ROUGHEST * abs(upper - self.relaxation.passive))
-        return max(self.relaxation.width(self.tolerance, upper) / _FINER_THAN_WIDTH, rough)
-
-    def total(self, method: Callable[..., Outcome], price: float) -> Outcome:
         relaxation = self.relaxation
-        prices, first = relaxation.horizon.constant(price), math.isinf(relaxation.upper)
-        close = self.close(relaxation.passive if first else relaxation.upper)
-        accuracy = close / 2 / relaxation.counts.sum()
-        if first:
-            accuracy = max(accuracy, _FIRST_LOOK * float(np.ptp(relaxation.solvers[0].arm.rewards)))
-        return relaxation.total(lambda solver: method(solver, prices, accuracy))
+        if math.isinf(upper):
+            spans = (
+                np.ptp(solver.graph.mdp.rewards) * solver.mass for solver in relaxation.solvers
+            )
+            return _FIRST_LOOK * float(sum(spans))
+        rough = min(self.gap / _FINER_THAN_GAP, _ROUGHEST * abs(upper - relaxation.passive))
+        return max(
+            relaxation.width(self.tolerance, upper) / _FINER_THAN_WIDTH,
+            rough,
+            relaxation.margin.free / 10,
+        )
 
-    def tighten_upper(self) -> float:
-        """Returns the best price for the graphs as they are."""
-        relaxation = self.relaxation
+    @property
+    def accuracy(self) -> float:
+        """For one arm."""
+        return self.close(self.relaxation.upper) / 2 / self.relaxation.arms
+
+    def tighten(self) -> tuple[float, float]:
+        """Find the graphs' best price, and their errors there. Returns it, and its `close`."""
+        relaxation, search = self.relaxation, self.search
+        # The best policy that overspends, and the best that does not: (dual, unspent, surveys).
+        sides: dict[bool, tuple[float, float, list[Survey]]] = {}
 
         def evaluate(price: float) -> Outcome:
-            outcome = self.total(ArmSolver.upper_side, price)
-            relaxation.offer_upper(outcome.value + price * relaxation.allowance, np.array([price]))
+            outcome, surveys = search.survey(relaxation.horizon.constant(price), self.accuracy)
+            dual = outcome.value + price * relaxation.allowance
+            relaxation.offer_upper(dual, np.array([price]))
+            unspent = relaxation.allowance - float(outcome.spend.sum())
+            if dual <= sides.get(unspent < 0, (math.inf,))[0]:
+                sides[unspent < 0] = dual, unspent, surveys
             return outcome
 
-        if math.isinf(relaxation.upper):
-            evaluate(0.0)
-        lines, first = Lines(relaxation.passive, relaxation.allowance), relaxation.prices
-        return cutting_planes(evaluate, lines, (first * _AROUND_LAST).tolist(), self.close)[0]
-
-    def tighten_lower(self, price: float) -> bool:
-        """Find the graphs' errors at `price`; if they are small, see whether that is enough."""
-        relaxation, outcome = self.relaxation, self.total(ArmSolver.assess, price)
-        self.real.add(outcome.reward, float(outcome.spend.sum()))
+        lines, price = Lines(relaxation.passive, relaxation.allowance), float(relaxation.prices[0])
+        outcome = evaluate(price)
+        lines.add(outcome.reward, float(outcome.spend.sum()))
+        ((dual, unspent, _),) = sides.values()
+        # Where passes are dear, the last rounds' curvature may show that this price is near enough.
+        shift = -unspent / self._curvature if self._curvature > 0 else math.inf
+        costly = search.pass_work > _DEAR_PASS
+        if not (costly and abs(shift * unspent) / 2 <= self.close(dual)) and (price or unspent < 0):
+            reach = np.clip(_OVERSHOOT * shift, -price / 2, price) if shift < math.inf else 0.0
+            first = [price + float(reach) if reach else lines.lowest()[0]]
+            cutting_planes(evaluate, lines, first, self.close, more=self._affordable, best=dual)
+        price = min(sides.values(), key=lambda side: side[0])[2][0].price
+        if not self._affordable() and math.isinf(self.gap):
+            return price, 0.0  # the passive value stays the lower side
+        surveys = min(sides.values(), key=lambda side: side[0])[2]
+        if len(sides) == 2:
+            (_, over, dear), (_, under, cheap) = sides[True], sides[False]
+            share, apart = under / (under - over), cheap[0].price - dear[0].price
+            self._curvature = (under - over) / apart if apart > 0 else 0.0
+            surveys = [one.mixed(other, share) for one, other in zip(cheap, dear, strict=True)]
+        outcome, close = self._real_policy(price, surveys), self.close(relaxation.upper)
+        if search.solvers[0].spends:
+            self.real.add(outcome.reward, float(outcome.spend.sum()))
         self.gap = relaxation.upper - outcome.value - price * relaxation.allowance
-        if self.gap <= relaxation.width(self.tolerance):
-            self.certify(price)
-        return self.done
+        relaxation.show(self.gap)
+        return price, close
+
+    def _affordable(self) -> bool:
+        effort = self.search.effort  # agents need a price, so the first is always searched for
+        return (effort.left_of_whole if math.isinf(self.gap) else effort.left) > 0
+
+    def _real_policy(self, price: float, surveys: list[Survey] | None = None) -> Outcome:
+        horizon = self.relaxation.horizon
+        accuracy = self.accuracy * (1 if horizon.steps is None else 2 * _ROUGH_PLANS)
+        return self.search.lower_side(horizon.constant(price), accuracy, surveys)
+
+    def look_again(self) -> None:
+        """Find the errors at the real policies' best price.
+
+        At the graphs' own, a real policy may match them by not spending at all.
+        """
+        relaxation, price = self.relaxation, self.real.lowest()[0]
+        surveys = self.search.survey(relaxation.horizon.constant(price), self.accuracy)[1]
+        self._real_policy(price, surveys)
 
     def certify(self, price: float) -> None:
-        relaxation, assess = self.relaxation, functools.partial(self.total, ArmSolver.assess)
-        most = _REAL_CUTS_OF_MANY if len(relaxation.solvers) > MANY_TYPES else _REAL_CUTS
-        cutting_planes(assess, self.real, [price * side for side in _AROUND_KINK], self.close, most)
+        relaxation, first = self.relaxation, [price * side for side in _AROUND_KINK]
+        cutting_planes(
+            self._real_policy, self.real, first, self.close, _REAL_CUTS, self._affordable
+        )
         price, lower = self.real.lowest()
-        relaxation.lower = max(relaxation.lower, lower - relaxation.margin(price))
-
-    def refine(self, price: float) -> bool:
-        """Returns whether another round can help."""
-        relaxation = self.relaxation
-        if relaxation.refine():
-            return True
-        self.certify(price)
-        if not self.done and relaxation.refine():
-            return True
-        rough, self.gap = self.close(relaxation.upper), 0.0
-        finer, width = self.close(relaxation.upper) < rough, relaxation.upper - relaxation.lower
-        return not self.done and finer and width < _WORTH_FINER * rough
+        relaxation.offer_lower(lower, price)

@@ -17,10 +17,12 @@ from ...model.arm import Arm
 from ...model.problem import Problem, check_problem
 from ...model.tables import planning_limit
 from ..allocation.knapsack import certified_actions
-from ..arm.graph import Graph, new_graph, with_nodes
 from ..cache import once_per_problem
+from ..graph.bundle import one_arm
+from ..graph.graph import Graph, new_graph, with_nodes
 from ..horizon import Horizon
 
+_SOLVING = "solving exactly"
 MOST_WORK = 150_000_000  # table entries built
 _VISITS_AN_ENTRY = 30  # this many visits to a built entry take as long as building one
 _MOST_ARMS = 200  # a layer is built one arm at a time, so its work grows with their square
@@ -49,8 +51,19 @@ class _Layer(NamedTuple):
 
 @dataclass
 class _Class:
-    graph: Graph
     columns: slice
+    costs: Floats  # [action]
+    rewards: Floats  # [belief, action]
+    chances: Floats  # [belief, action, signal]
+    successors: Ints  # [belief, action, signal]; any belief where the chance is 0
+
+    @classmethod
+    def of(cls, arm: Arm, graph: Graph, columns: slice) -> "_Class":
+        mdp, shape = graph.mdp, (len(graph.nodes), arm.n_actions, arm.n_signals)
+        at = np.repeat(np.arange(mdp.costs.size), np.diff(mdp.edges)) * shape[2] + graph.signals
+        chances, successors = np.zeros(shape), np.zeros(shape, np.int64)
+        chances.flat[at], successors.flat[at] = mdp.chances, graph.node_of[mdp.successors].clip(0)
+        return cls(columns, arm.costs, mdp.rewards, chances, successors)
 
 
 class OptimalPolicy:
@@ -97,10 +110,16 @@ class OptimalPolicy:
         starts: list[int] = []
         self._order, joint = np.concatenate(list(members.values())), 1
         for arm, indices in members.items():
-            graph, nodes = new_graph(arm, np.array([problem.arms[i].belief for i in indices]))
+            self._spend(problem, arm.n_states * arm.rewards.size * arm.n_signals)
+            roots = np.array([problem.arms[i].belief for i in indices])
+            graph = new_graph(one_arm(arm, roots, whole=True))
+            graph = with_nodes(graph, graph.roots)
+            nodes = graph.node_of[graph.roots]
             graph, count = self._reach(problem, arm, graph, np.unique(nodes))
             joint *= math.comb(count + len(indices) - 1, len(indices))
-            self._classes.append(_Class(graph, slice(len(starts), len(starts) + len(indices))))
+            self._classes.append(
+                _Class.of(arm, graph, slice(len(starts), len(starts) + len(indices)))
+            )
             starts += nodes.tolist()
         if joint * problem.n_arms > _BUDGET_PRUNES * self._work:
             raise TooLarge(problem, f"up to 10^{math.log10(joint):.0f} joint beliefs in a step")
@@ -108,15 +127,16 @@ class OptimalPolicy:
 
     def _reach(self, problem: Problem, arm: Arm, graph: Graph, nodes: Ints) -> tuple[Graph, int]:
         """Make a node of each reachable belief. Also returns the most there are in one step."""
-        most, affordable = len(nodes), arm.costs <= planning_limit(problem.tables)
+        most, affordable = len(nodes), np.flatnonzero(arm.costs <= planning_limit(problem.tables))
         for _ in range(self._steps - 1):
-            possible = (graph.chances[nodes] > 0) & affordable[:, None]
-            targets = np.unique(graph.successors[nodes][possible])
-            entries = (len(graph.nodes) + len(targets)) * graph.chances[0].size * arm.n_states
+            pairs = np.repeat(nodes, len(affordable)), np.tile(affordable, len(nodes))
+            targets = np.unique(graph.mdp.successors[graph.edges_of(*pairs)[1]]).astype(np.int64)
+            entries = (len(graph.nodes) + len(targets)) * arm.rewards.size * arm.n_signals
             if len(targets) > _MOST_BELIEFS or entries > self._work / _GRAPH_SHARES:
                 raise TooLarge(problem, f"over {len(targets):,} beliefs of a single arm")
             self._spend(problem, entries)
-            graph, following = with_nodes(arm, graph, graph.beliefs[targets])
+            graph = with_nodes(graph, targets)
+            following = graph.node_of[targets]
             if np.array_equal(np.sort(following), nodes):
                 break
             nodes, most = np.sort(following), max(most, len(following))
@@ -142,7 +162,7 @@ class OptimalPolicy:
         actions = np.zeros(beliefs.shape, dtype=np.int64)
         spent, rewards = np.zeros((2, len(beliefs)))
         for column, group in self._columns():
-            costs = group.graph.costs
+            costs = group.costs
             allowed = spent[:, None] + costs <= limit
             if column > group.columns.start:  # equal arms get their actions in one order only
                 twin = beliefs[owners, column] == beliefs[owners, column - 1]
@@ -151,18 +171,18 @@ class OptimalPolicy:
             kept, action = np.nonzero(allowed)
             owners, actions, spent = owners[kept], actions[kept], spent[kept] + costs[action]
             actions[:, column] = action
-            rewards = rewards[kept] + group.graph.rewards[beliefs[owners, column], action]
+            rewards = rewards[kept] + group.rewards[beliefs[owners, column], action]
 
         # Until an arm has moved, its entry holds both its belief and its action.
-        width = max(len(group.graph.costs) for group in self._classes)
+        width = max(len(group.costs) for group in self._classes)
         rows, moves = beliefs[owners] * width + actions, []
         for column, group in self._columns():
             at = np.divmod(rows[:, column], width)
-            chances = group.graph.chances[at]
+            chances = group.chances[at]
             self._spend(problem, 2 * chances.size * problem.n_arms)
             source, signal = np.nonzero(chances)
             moved = rows[source]
-            moved[:, column] = group.graph.links[group.graph.successors[at][source, signal], 0]
+            moved[:, column] = group.successors[at][source, signal]
             moved[:, group.columns.start : column + 1].sort(axis=1)
             _, firsts, ranks = np.unique(_codes(moved), return_index=True, return_inverse=True)
             following = np.zeros(chances.shape, dtype=np.int64)
@@ -173,9 +193,9 @@ class OptimalPolicy:
 
     def _last_step(self, problem: Problem, beliefs: Ints) -> tuple[Ints, Floats]:
         """With nothing to follow, a step is a knapsack. Returns `[row, arm]` and the rewards."""
-        values = np.zeros((*beliefs.shape, max(len(group.graph.costs) for group in self._classes)))
+        values = np.zeros((*beliefs.shape, max(len(group.costs) for group in self._classes)))
         for column, group in self._columns():
-            rewards = group.graph.rewards[beliefs[:, column]]
+            rewards = group.rewards[beliefs[:, column]]
             values[:, self._order[column], : rewards.shape[1]] = rewards
         actions, exact = certified_actions(problem, values, np.zeros(len(values), dtype=np.uint64))
         if not exact:
@@ -189,8 +209,8 @@ class OptimalPolicy:
         following = np.empty_like(beliefs)
         for column, group in self._columns():
             arm = self._order[column]
-            targets = group.graph.successors[beliefs[:, column], actions[:, arm], signals[:, arm]]
-            following[:, column] = group.graph.links[targets, 0]
+            seen = beliefs[:, column], actions[:, arm], signals[:, arm]
+            following[:, column] = group.successors[seen]
         return following
 
     def actions(self, problem: Problem, step: int, beliefs: Ints) -> Ints:
@@ -216,12 +236,12 @@ def _codes(rows: Ints) -> Ints:
     return codes
 
 
-@once_per_problem
+@once_per_problem(_SOLVING, on_disk=False)
 def optimal_policy(problem: Problem) -> OptimalPolicy:
     return OptimalPolicy(problem)
 
 
-@once_per_problem
+@once_per_problem(_SOLVING)
 def _value(problem: Problem) -> float:
     return OptimalPolicy(problem).value  # the tables are large, so they are not kept
 

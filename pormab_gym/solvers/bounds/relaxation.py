@@ -1,30 +1,28 @@
 """A problem with the budget replaced by prices, which leaves the arms independent."""
 
 import copy
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...arrays import Floats
 from ...model.problem import Problem
 from ...model.tables import BUDGET_TOLERANCE
-from ...threads import each
-from ..arm.graph import Graph, rounding_margins
-from ..arm.interval import check_points
-from ..arm.solver import ArmSolver, Outcome
+from ...progress import show
+from ..arm.infinite import solver_for
+from ..arm.search import Search
+from ..effort import Effort
+from ..graph.envelope import search_work
+from ..graph.graph import Graph, new_graph, rounding_margins
+from ..graph.groups import grouped
 from ..horizon import Horizon, passive_value
 from ..prices import check_price_range
 
-Output = TypeVar("Output")
-
-MANY_TYPES = 300  # beyond this many arm types, the solvers save time and memory
-_ENDLESS_SWEEPS = 30  # about what a solve at an infinite horizon takes, from the one before
-_EDGES_AN_ARM_STEP = 5  # visited in the same time
-_QUICK_CALL = 10_000  # edges; such calls of a few microseconds only fight over the interpreter lock
-_WORTH_A_ROUND = 0.5  # with many types, the share of the error that growing must be able to reach
-_WORTH_GROWING = 0.3  # a graph's error, as a share of the arms' mean
+# Planners get graphs of their own, since plans need far fewer nodes than proofs: so many nodes a
+# block, unless a table of their values, with so many vectors a set, then takes more operations.
+_PLANNING_POINTS, _PLANNING_VECTORS, _PLANNING_WORK = 100, 40, 1.6e9
+_COARSE = 1.6  # a graph of up to this many times their size is taken over as it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +45,9 @@ class Tolerance(NamedTuple):
 
     per_arm: float = 0.0
     share: float = 0.0
+    # If positive, the search also ends when a whole default limit of further work, at the next
+    # round's pace, would narrow the bound by less than this share of the gain.
+    patience: float = 0.0
 
 
 class Margin(NamedTuple):
@@ -66,32 +67,66 @@ class Margin(NamedTuple):
 
 
 class Relaxation:
-    """One solver an arm type, and the tightest `lower`, `upper` and `prices` proven so far.
+    """A solver for each bundle, and the tightest `lower`, `upper` and `prices` proven so far.
 
     It keeps no reference to the problem, so it can be cached on it. Fork a cached one to change it.
+
+    Attributes:
+        coarse: the last graphs that were small enough for planners.
+        points: `[bundle]`, the nodes that planners should have beside the corners.
+        spent: the operations that a cached one has taken.
+        room: how many more nodes the graphs may get.
     """
 
-    def __init__(self, problem: Problem, infinite: bool, max_points: int | None) -> None:
+    def __init__(self, problem: Problem, infinite: bool, max_points: float = np.inf) -> None:
         self.horizon = horizon = Horizon.of(problem, infinite)
-        self.counts = np.bincount(problem.type_of).astype(np.float64)
-        self.passive = passive_value(problem, infinite)
-        types = problem.arm_types
-        for arm in types:
+        self.arms, self.passive = problem.n_arms, passive_value(problem, infinite)
+        for arm in problem.arm_types:
             check_price_range(arm)
-        self.dearest = float(self.counts @ [arm.costs.max() for arm in types])
+        dearest = [arm.costs.max() for arm in problem.arm_types]
+        self.dearest = float(np.bincount(problem.type_of) @ dearest)
         self.budget = min(problem.budget, self.dearest)
-        self.margin = Margin.of(problem, self.budget, horizon)
-        self.lower, self.upper, self.prices = -np.inf, np.inf, np.zeros(1)
+        self.groups, arms, bundles = grouped(problem, horizon.steps)
+        self.spent = 0.0
+        free, priced = Margin.of(problem, self.budget, horizon)
+        rewards, costs = (misfit * horizon.length for misfit in self.groups.misfit)
+        self.margin = Margin(free + rewards, priced + costs)
+        self.lower, self.upper, self.prices = self.passive - self.margin.free, np.inf, np.zeros(1)
+        self.coarse, self.room = list(map(new_graph, bundles)), max_points * len(arms)
         self.solvers = [
-            ArmSolver(arm, horizon, check_points(max_points, arm, len(types))) for arm in types
+            solver_for(graph, horizon, arm) for graph, arm in zip(self.coarse, arms, strict=False)
         ]
+        blocks = np.array([len(graph.centres) for graph in self.coarse])
+        work = blocks @ list(map(_planning_work, self.coarse)) * (horizon.steps or 1)
+        self.points = (blocks * min(_PLANNING_POINTS, _PLANNING_WORK / work)).astype(int).tolist()
 
-    def fork(self, graphs: Sequence[Graph] | None = None) -> Self:
-        """A copy that can be refined apart; with `graphs`, on those in place of its own."""
+    def fork(self) -> Self:
+        """A copy that can be refined apart."""
         twin = copy.copy(self)
-        graphs = graphs or [solver.graph for solver in self.solvers]
-        twin.solvers = [s.fork(graph) for s, graph in zip(self.solvers, graphs, strict=True)]
+        twin.solvers = [solver.fork() for solver in self.solvers]
         return twin
+
+    def search(self, effort: Effort) -> Search:
+        return Search(self.solvers, effort, self.room)
+
+    def refine(
+        self, search: Search, tolerance: Tolerance, gap: float, reserve: float, anyway: bool = False
+    ) -> bool:
+        """End a round that left the sides `gap` apart. Returns whether another is worth it.
+
+        With `anyway`, even errors within the tolerance are removed.
+        """
+        corners = sum(len(graph.bundle.blocks.block_of) for graph in self.coarse)
+        if search.nodes - corners <= _COARSE * sum(self.points):
+            self.coarse = [solver.graph for solver in self.solvers]
+        if search.pace(gap) < tolerance.patience * self.gain:
+            search.ended = True
+            return False
+        helps, self.room = (
+            search.refine(0.0 if anyway else self.width(tolerance), reserve),
+            search.room,
+        )
+        return helps
 
     @property
     def allowance(self) -> float:
@@ -103,50 +138,35 @@ class Relaxation:
         """The most that any policy adds to the passive value."""
         return self.upper - self.passive
 
-    @property
-    def size(self) -> int:
-        """The edges visited in one pass over every graph."""
-        sweeps = self.horizon.steps or _ENDLESS_SWEEPS
-        return sum(solver.graph.chances.size for solver in self.solvers) * sweeps
-
-    def each(self, function: Callable[[ArmSolver], Output], share: float = 1.0) -> list[Output]:
-        """`function` of each solver. It takes about `share` of a pass over the graph."""
-        size = share * self.size
-        quick = size <= _QUICK_CALL * len(self.solvers)
-        return each(function, self.solvers, 0 if quick else size / _EDGES_AN_ARM_STEP)
-
-    def total(self, function: Callable[[ArmSolver], Outcome]) -> Outcome:
-        """The sum over all arms."""
-        values, rewards, spends = zip(*self.each(function), strict=True)
-        spend = np.einsum("k,kt->t", self.counts, np.array(spends))
-        return Outcome(
-            float((self.counts * values).sum()), float((self.counts * rewards).sum()), spend
-        )
-
     def width(self, tolerance: Tolerance, upper: float | None = None) -> float:
         """The wanted width, at the present upper side or another."""
         gain = max(self.gain if upper is None else upper - self.passive, 0.0)
-        return float(tolerance.per_arm * self.counts.sum() + tolerance.share * gain)
+        return float(tolerance.per_arm * self.arms + tolerance.share * gain)
 
     def offer_upper(self, dual: float, prices: Floats) -> None:
         """Take the dual's value at `prices` as the upper side, if that is tighter."""
         if (upper := dual + self.margin(prices)) < self.upper:
             self.upper, self.prices = upper, prices
 
+    def offer_lower(self, value: float, prices: Floats | float) -> None:
+        """The same for the value of a policy that keeps the budget on average."""
+        if not self.groups.told:
+            self.lower = max(self.lower, value - self.margin(prices))
+
+    def show(self, gap: float) -> None:
+        if self.gain > 0:
+            show(note=f"about {100 * gap / self.gain:.2g} points wide")
+
     def within(self, tolerance: Tolerance) -> bool:
         return bool(self.upper - self.lower <= self.width(tolerance))
 
-    @property
-    def error(self) -> float:
-        """What the solvers have found their graphs to overstate."""
-        return float(self.counts @ [solver.error for solver in self.solvers])
 
-    def refine(self) -> bool:
-        """Grow the graphs with the larger errors. Returns whether any grew."""
-        errors = np.array([solver.error * (solver.room > 0) for solver in self.solvers])
-        # Once the full graphs hold most of the error, growing the others cannot help much.
-        least = _WORTH_GROWING * self.error / self.counts.sum()
-        if len(self.solvers) > MANY_TYPES:  # a round is dear, so all grow together or not at all
-            least = 0.0 if self.counts @ errors > _WORTH_A_ROUND * self.error else np.inf
-        wanted = dict(zip(self.solvers, errors >= least, strict=True))
-        return any(self.each(lambda solver: solver.refine(wanted[solver])))
+def _planning_work(graph: Graph) -> float:
+    """The operations that a node takes in one step of a table."""
+    mdp, centres = graph.mdp, graph.centres
+    pairs = (
+        np.repeat(centres, mdp.costs.shape[1]),
+        np.tile(np.arange(mdp.costs.shape[1]), len(centres)),
+    )
+    sizes = graph.beliefs.sizes[mdp.successors[graph.edges_of(*pairs)[1]]]
+    return float(len(sizes) * search_work(_PLANNING_VECTORS, sizes.mean()) / len(centres))

@@ -1,132 +1,159 @@
 """The bound with a price for each step, from a smoothed dual.
 
 Any prices of at least 0 give a valid bound. The dual is convex but has kinks, so the arms' maxima
-are softened, L-BFGS-B minimises the result, and the bound is then taken unsoftened at the prices
-found. The temperature falls and the graphs grow until the lower side (`fluid`) is close enough.
+are softened, the result is minimised, and the bound is then taken unsoftened at the prices found.
+The softness falls and the graphs grow until the lower side (`fluid`) is close enough.
 """
 
 import functools
 
 import numpy as np
-from scipy.optimize import minimize
 
-from ...arrays import Floats
-from ..arm.solver import ArmSolver
-from .fluid import value_at_clearing_prices, value_at_planned_prices
+from ..arm.finite import upper_value
+from ..arm.solver import Solver, Survey
+from ..effort import Effort
+from ..graph.graph import flattened
+from .descent import Descent, Flat
+from .fluid import Fluid, fluid_work
+from .one_price import solve_one_price
 from .relaxation import Relaxation, Tolerance
 
-_WORK = 2e10  # graph edges visited by the price search, in all
-_MOST_ROUNDS, _MOST_STALLS = 30, 2  # a stall is a round in which neither cause of the gap shrank
-_ROUNDS_AHEAD = 3  # a round may use the work that is left, divided by this
-_PASSES = (15, 2000)  # the fewest that still move the prices in a round, and the most
-_OTHER_PASSES = 15  # about what the rest of a round costs
-_FIRST_WARMTH, _COOLING = 0.1, 3  # the temperature, in an arm's gain a step, and its fall a round
-_FINER_THAN_WIDTH, _FINER_A_STALL = 100, 10  # for the prices, whose errors add to the width
-_FINER_VECTORS = 10  # the same for the lower side's values
-_SMALL_ERROR, _SMALL_SOFTNESS = 50, 8  # the width divided by these is not worth removing
-_TO_GROW, _TO_COOL = 2, 4  # a cause of the gap is worked on unless the other is so many times it
-_PATIENCE = 12  # L-BFGS-B gains in bursts, so its progress is judged over this many passes
-_MEMORY = 30  # its pairs; neighbouring steps' prices are closely coupled
-_LEAST_BUDGET = 0.01  # of the dearest actions' cost, so that a tiny budget still gives a unit
+_MOST_ROUNDS, _MOST_STALLS = 60, 3  # a stall is a round in which no cause of the gap was found
+_FLAT_SHARE = 0.04  # of the work, for first prices on small graphs
+_PRICE_SHARE = 0.08  # of the work that is left, for a round's prices
+_PASSES = (2, 500)  # the fewest in a round, and the most
+_FIRST_SOFTNESS, _SHARPENING = 0.2, 2.5  # in an arm's gain a step, and its fall in a round
+_FINER_PRICES, _FINER_A_STALL = 50, 10  # than the width; the prices' errors add to it
+_FINER_PLANS = 3  # the same for what pruning may lose
+_SMALL_BLUR = 8  # the width divided by this is not worth removing
+_TO_SHARPEN = 4  # the blur is worked on unless the graphs' gap is so many times it
+_PROMISING = 0.7  # of the width: a smaller gap is worth finding the lower side for
+_NARROW = 3e-3  # of the gain; in a narrower bound, the planned prices may do better than clearing
+_WIDE = 0.015  # of the gain; in a wider bound, the lower side needs prices of its own
+_MOST_TRIES, _USUAL_TRIES, _TRIES_SHARE = 8, 4, 0.2  # at such prices, and their share of the work
+_SETTLED = 0.03  # of the width: a try that changes less is the last
+_FIRST_REACH, _MOST_REACH = 2.0, 10.0  # times the clearing prices' mean change
 
 
-def smoothed_prices(
-    relaxation: Relaxation, prices: Floats, temperature: float, close: float, most_passes: int
-) -> tuple[Floats, float, int]:
-    """Minimise the softened dual from `prices`, until further passes gain less than `close`.
-
-    Returns the prices, the softmax policy's value net of them, and the passes used.
-    """
-    weights = relaxation.horizon.weights
-    allowances = relaxation.budget * weights
-    # In these units the curvature is near 1 at every step, however far it is discounted.
-    price_unit = max(prices.mean(), temperature * relaxation.counts.sum() / relaxation.dearest)
-    value_unit = price_unit * max(relaxation.budget, _LEAST_BUDGET * relaxation.dearest)
-    scales = price_unit / np.sqrt(weights)
-    best: list[tuple[float, Floats, float]] = []  # the best so far, after each pass
-
-    def dual(point: Floats) -> tuple[float, Floats]:
-        trial = point * scales
-        outcome = relaxation.total(lambda solver: solver.upper_side(trial, 0.0, temperature))
-        value, unspent = outcome.value + trial @ allowances, allowances - outcome.spend
-        found = value, trial, outcome.reward + trial @ unspent
-        best.append(found if not best or value < best[-1][0] else best[-1])
-        return (value - best[0][0]) / value_unit, unspent * scales / value_unit
-
-    def stop(point: Floats) -> None:
-        stalled = len(best) > _PATIENCE and best[-1 - _PATIENCE][0] - best[-1][0] <= close
-        if stalled or len(best) >= most_passes:
-            raise StopIteration
-
-    minimize(  # type: ignore[call-overload]
-        dual,
-        prices / scales,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(0, None)] * len(prices),
-        callback=stop,
-        options={"maxcor": _MEMORY, "ftol": 0, "gtol": 1e-13, "maxfun": most_passes},
-    )
-    return best[-1][1], float(best[-1][2]), len(best)
-
-
-def solve_step_prices(one_price: Relaxation, tolerance: Tolerance) -> Relaxation:
+def solve_step_prices(one_price: Relaxation, tolerance: Tolerance, effort: Effort) -> Relaxation:
     """A fork of a finite-horizon relaxation that is solved for one price, tightened."""
-    relaxation = one_price.fork()
-    weights = relaxation.horizon.weights
-    prices = relaxation.prices = relaxation.horizon.constant(one_price.prices[0])
-    if relaxation.budget < relaxation.dearest and len(weights) > 1:  # else the two are the same
+    relaxation, horizon = one_price.fork(), one_price.horizon
+    if relaxation.budget >= relaxation.dearest or horizon.steps == 1:  # the two are the same
+        if not relaxation.within(tolerance):
+            solve_one_price(relaxation, tolerance, effort)
+    else:
         relaxation.lower = relaxation.passive - relaxation.margin.free
-    temperature = _FIRST_WARMTH * relaxation.gain / (relaxation.counts.sum() * weights.sum())
-    work, stalls = _WORK, 0
-    for left in range(_MOST_ROUNDS - 1, -1, -1):
-        width, tight = relaxation.width(tolerance), relaxation.lower == one_price.lower
-        if relaxation.within(tolerance) or tight or not temperature > 0:
-            break
-        close = max(width, 1e-9 * relaxation.gain) / _FINER_THAN_WIDTH / _FINER_A_STALL**stalls
-        most_passes = int(np.clip(work / relaxation.size / _ROUNDS_AHEAD, *_PASSES))
-        prices, soft, passes = smoothed_prices(relaxation, prices, temperature, close, most_passes)
-        work -= (passes + _OTHER_PASSES) * relaxation.size
-        softness, last = _tighten_upper(relaxation, prices) - soft, work <= 0 or left == 0
-        relaxation.each(functools.partial(_assess, prices=prices, temperature=temperature))
-        error = relaxation.error
-        if softness + error <= width or last:
-            _tighten_lower(relaxation, prices, temperature, width)
-            if relaxation.upper - relaxation.lower <= width or last:
-                break
-        grew = error > max(softness / _TO_GROW, width / _SMALL_ERROR) and relaxation.refine()
-        if softness > max(error / _TO_COOL if grew else 0, width / _SMALL_SOFTNESS):
-            temperature /= _COOLING
-        elif not grew:
-            if softness + error > width:
-                _tighten_lower(relaxation, prices, temperature, width)
-            # At a tie a link can be right in value and still wrong in when it spends.
-            relaxation.each(functools.partial(ArmSolver.assess_spread, at=(prices, temperature)))
-            stalls += not relaxation.refine()
-            temperature *= 1 if stalls else _COOLING
-            if stalls > _MOST_STALLS:
-                break
+        softness = _FIRST_SOFTNESS * relaxation.gain / (relaxation.arms * horizon.length)
+        if softness > 0 and not relaxation.within(tolerance):
+            _Rounds(relaxation, tolerance, effort, softness).run()
+    relaxation.prices = np.broadcast_to(relaxation.prices, horizon.weights.shape).copy()
     return relaxation
 
 
-def _tighten_upper(relaxation: Relaxation, prices: Floats) -> float:
-    """Returns the dual's value at `prices`, unsoftened."""
-    value = relaxation.total(lambda solver: solver.upper_side(prices, 0.0)).value
-    value += relaxation.budget * float(prices @ relaxation.horizon.weights)
-    relaxation.offer_upper(value, prices)
-    return value
+class _Rounds:
+    def __init__(
+        self, relaxation: Relaxation, tolerance: Tolerance, effort: Effort, softness: float
+    ) -> None:
+        self.relaxation, self.tolerance, self.softness = relaxation, tolerance, softness
+        horizon, price = relaxation.horizon, float(relaxation.prices[0])
+        unit = max(price, softness * relaxation.arms / relaxation.dearest)
+        self.descent = Descent(horizon, relaxation.budget, relaxation.dearest, unit)
+        self.prices, self.search = horizon.constant(price), relaxation.search(effort)
+        for solver in relaxation.solvers:
+            solver.spends = False
 
+    @property
+    def width(self) -> float:
+        return max(self.relaxation.width(self.tolerance), 1e-9 * self.relaxation.gain)
 
-def _assess(solver: ArmSolver, prices: Floats, temperature: float) -> None:
-    solver.forget_errors()
-    solver.assess(prices, 0.0, temperature)
+    def run(self) -> None:
+        relaxation, search, stalls = self.relaxation, self.search, 0
+        gap, tried = max(search.error, self.width), False
+        self._first_prices(gap)
+        self.slack = gap / _FINER_PLANS / relaxation.arms
+        for _ in range(_MOST_ROUNDS * (search.effort.left > search.pass_work)):
+            width = self.width
+            graphs, blur, surveys = self._tighten(max(width, gap / 2) / _FINER_A_STALL**stalls)
+            gap = graphs + blur
+            relaxation.show(gap)
+            if (tried := gap <= _PROMISING * width) and self._tighten_lower(1):
+                return
+            effort, reserve = search.effort, fluid_work(search)
+            if gap > _WIDE * relaxation.gain:
+                reserve = max(
+                    reserve,
+                    min(_USUAL_TRIES * reserve, _TRIES_SHARE * (effort.spent + effort.left)),
+                )
+            if blind := tried and graphs < width / 2:
+                search.each(Solver.blame_distance, surveys)
+            grew = (blind or graphs > blur / 2) and relaxation.refine(
+                search, self.tolerance, max(gap, width), reserve, blind
+            )
+            if not grew and not search.ended:
+                search.end_round(reserve)
+            sharpen = blur > max(graphs / _TO_SHARPEN if grew else 0, width / _SMALL_BLUR)
+            stalls += not (grew or sharpen)
+            if search.ended or stalls > _MOST_STALLS:
+                break
+            self.softness /= _SHARPENING if sharpen else 1
+        if not tried:
+            self._tighten_lower(_MOST_TRIES)
 
+    def _first_prices(self, gap: float) -> None:
+        effort, relaxation = self.search.effort, self.relaxation
+        if effort.left <= 0:
+            return
+        flat = Flat(list(map(flattened, relaxation.coarse)), relaxation.horizon)
+        most = int(min(_FLAT_SHARE * effort.left / flat.pass_work, _PASSES[1]))
+        if most > _PASSES[0]:
+            soft = functools.partial(flat.outcome, softness=self.softness)
+            limits = gap / _FINER_PRICES, most, flat.pass_work
+            self.prices = self.descent.minimise(soft, self.prices, *limits).prices
+            effort.spend(self.descent.passes * flat.pass_work)
+            self.search.end_round(0.0)
 
-def _tighten_lower(
-    relaxation: Relaxation, prices: Floats, temperature: float, width: float
-) -> None:
-    slack = width / (relaxation.counts.sum() * relaxation.horizon.length) / _FINER_VECTORS
-    value = value_at_clearing_prices(relaxation, prices, temperature, slack)
-    if relaxation.upper - value > width:
-        value = max(value, value_at_planned_prices(relaxation, prices, temperature))
-    relaxation.lower = max(relaxation.lower, value - relaxation.margin(prices))
+    def _tighten(self, scale: float) -> tuple[float, float, list[Survey]]:
+        """Improve the prices, for a gap of about `scale`, and find the errors at them.
+
+        Returns the gaps that the graphs and the softness cause, and the surveys.
+        """
+        relaxation, search = self.relaxation, self.search
+        most = int(np.clip(_PRICE_SHARE * search.effort.left / search.pass_work, *_PASSES))
+        soft = functools.partial(search.survey, accuracy=0.0, softness=self.softness)
+        limits = scale / _FINER_PRICES, most, search.pass_work
+        point = self.descent.minimise(soft, self.prices, *limits)
+        self.prices, self.slack = point.prices, scale / _FINER_PLANS / relaxation.arms
+        high = sum(search.each(lambda solver: upper_value(solver, point.prices)))
+        allowance = relaxation.budget * float(point.prices @ relaxation.horizon.weights)
+        relaxation.offer_upper(high + allowance, point.prices)
+        low = search.lower_side(point.prices, self.slack, point.extra).value
+        softened = point.outcome.reward + float(point.prices @ point.unspent)
+        # At prices that suit the graphs, a real policy may do well by spending far too little.
+        return max(high - low, search.error / 2), high + allowance - softened, point.extra
+
+    def _tighten_lower(self, tries: int) -> bool:
+        """Returns whether the bound is now narrow enough."""
+        relaxation, search, prices = self.relaxation, self.search, self.prices
+        weights, effort, reach = relaxation.horizon.weights, search.effort, _FIRST_REACH
+        last: tuple[float, float] | None = None
+        for _ in range(tries * effort.allows(fluid_work(search))):
+            before, known = effort.spent, relaxation.lower
+            fluid = Fluid(search, relaxation.budget, prices, self.softness, self.slack)
+            value, cleared = fluid.value(clear=True)
+            narrow = relaxation.upper - value < _NARROW * relaxation.gain
+            if narrow and relaxation.upper - value > self.width:
+                value = max(value, fluid.value(clear=False)[0])
+            relaxation.offer_lower(value, prices)
+            relaxation.show(relaxation.upper - relaxation.lower)
+            level, miss = float(weights @ prices), float(weights @ (cleared - prices))
+            settled = last and abs(value - known) < _SETTLED * (relaxation.upper - value)
+            wide = relaxation.upper - value > _WIDE * relaxation.gain
+            if not wide or settled or not level + miss > 0 or effort.left < effort.spent - before:
+                break
+            # Wide graphs misjudge the prices. One step's price clears with less of a change than
+            # all steps' together, so the level moves further, by the secant method.
+            if last and (level - last[0]) * (miss - last[1]) < 0:
+                reach = min((last[0] - level) / (miss - last[1]), _MOST_REACH)
+            moved = np.clip(level + reach * miss, level / 2, 2 * level or np.inf)
+            prices, last = (prices + cleared) * (moved / (2 * level + miss)), (level, miss)
+        return relaxation.within(self.tolerance)

@@ -11,10 +11,9 @@ from ...model.tables import spending_limit, summing_error
 from ..allocation.knapsack import usable_budget
 from ..cache import once_per_problem
 from ..horizon import Horizon, passive_value
-from .lagrangian import STANDARD, standard_one_price
+from .lagrangian import standard_bound
 from .optimal import TooLarge, optimal_value
 from .relaxation import Margin
-from .step_prices import solve_step_prices
 
 EXACT = "exact optimum"  # the method of a bound that nothing can tighten
 
@@ -39,7 +38,7 @@ class Yardstick(NamedTuple):
         return self.points(value - self.passive)
 
 
-@once_per_problem
+@once_per_problem("bounding the score")
 def yardstick(problem: Problem) -> Yardstick:
     passive = passive_value(problem)
     # Planners stay a rounding error short of what is accepted. The bound must not.
@@ -49,7 +48,7 @@ def yardstick(problem: Problem) -> Yardstick:
         optimum = optimal_value(roomy)
     except TooLarge:
         tightened = _tightened(problem, min(problem.budget, usable_budget(roomy)))
-        found = solve_step_prices(standard_one_price(tightened), STANDARD)
+        found = standard_bound(tightened)
         width, rounding = found.upper - found.lower, found.margin(found.prices)
         return Yardstick(passive, found.upper, width, "per-step prices", rounding)
     rounding = Margin.of(problem, 0.0, Horizon.of(problem)).free

@@ -1,47 +1,37 @@
 """Point-based values for planners: what each action is worth, with later spending priced."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...arrays import Floats, Ints
 from ...model.arm import Arm
 from ...model.problem import Problem
-from ...threads import each
-from ..arm.graph import Graph, is_exact, is_observed
-from ..arm.growth import cover
-from ..arm.solver import ArmSolver
-from ..arm.stages import sets_by_stage
-from ..bounds.lagrangian import standard_one_price
-from ..bounds.relaxation import MANY_TYPES
+from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
+from ..graph.graph import Graph, is_exact
+from ..graph.plans import Plans
+from ..graph.stages import Pruning, Stages
 from ..horizon import Horizon
-from .vector_table import VectorTable, tabulate
+from .vector_table import VectorTable, table_of_plans, tabulate
 
 SLACK = 0.005  # a vector is dropped if it adds less than this share of `step_gain`
-PASS_WORK = 1e5  # about what planning one arm type at one price takes, in arm steps
-_POINTS = 100  # beliefs an arm type: plans need far fewer than proofs
+MANY_TYPES = 300  # beyond this many groups of arms, planners save time and memory
+_MOST_VECTORS = 48  # in one set, beside one a state: it caps the time of a look-up
 _MOST_SWEEPS = 2048  # with more steps left than this, the values count as endless
+_CHECK_PERIOD = 8  # backups between looks at whether the values have converged
+# Pruning alone moves them by a few times its tolerance. They have converged when they move by
+# less than the first of these multiples, or by less than the second and no less than before.
+_CONVERGED, _STUCK = 0.5, 8
 
 
-@once_per_problem
-def planning_graphs(problem: Problem) -> list[Graph]:
-    """The bound's graphs while they were small, filled out where other policies lead."""
-
-    def filled(solver: ArmSolver) -> Graph:
-        points = min(_POINTS, solver.points)
-        if len(solver.coarse.nodes) >= solver.arm.n_states + points:
-            return solver.coarse
-        return cover(solver.arm, solver.coarse, solver.roots, points)
-
-    solvers = standard_one_price(problem).solvers
-    return each(filled, solvers, PASS_WORK * len(solvers))
+def has_many_types(problem: Problem) -> bool:
+    return bool(outlook(problem).groups.group_of.max() >= MANY_TYPES)
 
 
 def step_gain(problem: Problem) -> float:
     """The most that acting adds to one arm in one step, on average: the scale of what matters."""
-    relaxation = standard_one_price(problem)
-    return max(relaxation.gain, 0.0) / problem.n_arms / relaxation.horizon.length
+    return outlook(problem).gain / problem.n_arms / Horizon.of(problem).length
 
 
 def stages_of(problem: Problem, endless: bool = False) -> Ints:
@@ -49,34 +39,75 @@ def stages_of(problem: Problem, endless: bool = False) -> Ints:
     if endless and problem.discount < 1:
         return np.array([_MOST_SWEEPS])
     last = min(Horizon.of(problem).steps or 0, _MOST_SWEEPS)
-    if len(problem.arm_types) > MANY_TYPES:
+    if has_many_types(problem):
         return np.unique([min(2, last), last])
     return np.unique(np.minimum(np.outer(2 ** np.arange(_MOST_SWEEPS.bit_length()), [1, 3]), last))
+
+
+def planning_stages(
+    problem: Problem,
+    graph: Graph,
+    slack: float,
+    softness: float = 0.0,
+    factors: Floats | None = None,
+) -> Stages:
+    """At all of a planning graph's nodes. Arms whose every belief is a corner get exact values."""
+    blocks = graph.bundle.blocks
+    observed = is_exact(graph) and graph.mdp.successors.max() < len(blocks.block_of)
+    tolerance = 0.0 if observed and not softness else slack * step_gain(problem)
+    pruning = Pruning(tolerance, _MOST_VECTORS + blocks.width, noise=1e-13)
+    every = np.arange(len(graph.nodes))
+    return Stages(graph, every, problem.discount, pruning, softness, factors=factors)
 
 
 def staged_values(
     problem: Problem, prices: Floats, stages: Ints, by_action: bool = True, slack: float = SLACK
 ) -> VectorTable:
-    """A variant for each of `prices[type, price]`. An action's own cost is not charged.
+    """A variant for each of `prices[group, price]`. An action's own cost is not charged.
 
     Without `by_action`, each slot has one set: the best value.
     """
-    graphs, tolerance = planning_graphs(problem), slack * step_gain(problem)
+    view = outlook(problem)
+    firsts = np.cumsum([0, *(len(graph.bundle.tables.layout) for graph in view.graphs)])
 
-    def sets_of(arm_type: int) -> list[list[Floats]]:
-        arm, graph, slots = problem.arm_types[arm_type], graphs[arm_type], []
-        within = 0.0 if is_observed(arm) and is_exact(graph) else tolerance
-        for price in prices[arm_type]:
-            steps = np.full(stages[-1], price), problem.discount, stages
-            slots += sets_by_stage(arm, graph, *steps, within, by_action, noise=1e-13)
-        return slots
+    def slots(index: int) -> Iterator[Plans]:
+        graph = view.graphs[index]
+        for factors in prices[firsts[index] + graph.bundle.blocks.arm_of].T:
+            passes = planning_stages(problem, graph, slack, factors=factors.copy())
+            yield from _by_stage(graph, passes, stages, by_action)
 
-    return tabulate(problem, sets_of, stages, PASS_WORK * prices.size)
+    return table_of_plans(problem, view.groups, view.graphs, slots, stages)
 
 
-@once_per_problem
+def _by_stage(graph: Graph, passes: Stages, stages: Ints, by_action: bool) -> Iterator[Plans]:
+    blocks, converged, last = graph.bundle.blocks, False, np.inf
+    order = np.argsort(blocks.arm_of[graph.blocks_at(slice(None))], kind="stable")
+    arms = np.flatnonzero(np.diff(blocks.arm_of[graph.blocks_at(order)], prepend=-1))
+
+    def values() -> Floats:
+        return passes.plans().best(blocks, graph.beliefs, graph.nodes[order])[0]
+
+    for stage in stages:
+        while not converged and stage - passes.steps > _CHECK_PERIOD:
+            before = values()
+            passes.advance(np.ones(_CHECK_PERIOD))
+            # Adding the same to every value of an arm changes no decision.
+            change = values() - before
+            spans = np.maximum.reduceat(change, arms) - np.minimum.reduceat(change, arms)
+            span, unit = spans.max(), passes.pruning.tolerance + 1e-11 * np.abs(change).max()
+            converged, last = span <= _CONVERGED * unit or last <= span <= _STUCK * unit, span
+        passes.advance(np.ones(1 if converged else stage - passes.steps), by_action=by_action)
+        yield passes.action_plans() if by_action else passes.plans()
+
+
+@once_per_problem("planning")
 def values_at_price(problem: Problem, price: float) -> VectorTable:
-    return staged_values(problem, np.full((len(problem.arm_types), 1), price), stages_of(problem))
+    return staged_values(problem, same_prices(problem, np.array([price])), stages_of(problem))
+
+
+def same_prices(problem: Problem, prices: Floats) -> Floats:
+    """`[group, price]`"""
+    return np.tile(prices, (outlook(problem).groups.group_of.max() + 1, 1))
 
 
 def _resting(arm: Arm, discount: float, steps: int) -> Floats:

@@ -5,31 +5,28 @@ its value at the belief reached, minus the mean over the signals that could have
 past, each replacement has the mean of what it replaces, for every policy that sees only signals.
 """
 
-import functools
-
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...compiled import kernel, routine
-from ...model.dynamics import propagate
+from ...compiled import bare_kernel, leaf
+from ...model.chances import FEW_STATES
+from ...model.dynamics import Outcomes, all_outcomes, propagate, room_for_outcomes
 from ...model.problem import Problem
-from ...model.tables import Shape, Tables, expected_reward, shape_of
+from ...model.tables import Tables, expected_reward, shape_of
 from ...threads import over_rows
-from ..arm.envelope import BLOCK, VALUE, best_in_block
-from ..bounds.lagrangian import standard_one_price
+from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
-from .action_values import staged_values, stages_of
-from .vector_table import VectorTable, next_block, vector_set
+from ..graph.lanes import best_vector
+from .action_values import same_prices, staged_values, stages_of
+from .vector_table import Room, VectorTable
 
 _SLACK = 0.03  # rougher than a planner's: fewer vectors are quicker, and cost only some variance
 
-_Arrays = tuple[Floats, Ints, Ints, Ints, Floats, Floats, Floats]
 
-
-@once_per_problem
+@once_per_problem("valuing beliefs")
 def baseline_values(problem: Problem) -> VectorTable:
     """The arms' values at the bound's price, roughly: any values keep the mean."""
-    prices = np.full((len(problem.arm_types), 1), standard_one_price(problem).prices[0])
+    prices = same_prices(problem, np.array([outlook(problem).price]))
     return staged_values(problem, prices, stages_of(problem), by_action=False, slack=_SLACK)
 
 
@@ -39,54 +36,72 @@ def steady_rewards(
     """`[episode]`: what stands in for the reward of a step from `beliefs`."""
     table, rewards = baseline_values(problem), np.zeros(actions.shape)
     discount = problem.discount if step + 1 < problem.horizon else 0.0
-    run = functools.partial(_steady, problem.tables, table, table.slot(step + 1), discount)
-    over_rows(run, beliefs, actions, signals, rewards, work=3 * rewards.size)
+
+    def run(*arrays: Floats | Ints) -> None:
+        rooms = table.room(), room_for_outcomes(problem.tables)
+        _steady(problem.tables, table, table.slot(step + 1), discount, *rooms, *arrays)  # type: ignore[arg-type]
+
+    over_rows(run, beliefs, actions, signals, rewards, work=beliefs.size)
     totals: Floats = rewards.sum(axis=1)
     return totals
 
 
-@kernel
+@bare_kernel
 def _steady(
     tables: Tables,
     table: VectorTable,
     slot: int,
     discount: float,
+    room: Room,
+    out: Outcomes,
     beliefs: Floats,
     actions: Ints,
     signals: Ints,
     rewards: Floats,
 ) -> None:
-    block, work = np.empty((beliefs.shape[2], BLOCK)), np.empty((3, BLOCK))
-    pairs, weights = np.empty((2, BLOCK), np.int64), np.empty(BLOCK)
-    mass, totals = np.empty(beliefs.shape[2]), np.empty(BLOCK)
-    arrays = beliefs, actions, signals, pairs, block, weights, mass
-    for arm_type in range(len(table.states)):
-        vectors, shape = vector_set(table, slot, arm_type, 0), shape_of(tables, arm_type)
-        arms = table.firsts[arm_type + 1] - table.firsts[arm_type]
-        for done in range(0, len(beliefs) * arms, BLOCK):
-            count = next_block(table, arm_type, len(beliefs), done, pairs)
-            totals[:] = 0.0
+    """Values scale with their argument, so no belief need be normalised."""
+    numbers, blocks = tables.numbers, table.blocks
+    for episode in range(len(beliefs)):
+        for arm, arm_type in enumerate(tables.type_of):
+            shape, belief = shape_of(tables, arm_type), beliefs[episode, arm]
+            action, offset = actions[episode, arm], blocks.offsets[table.group_of[arm_type]]
+            small, size, surprise = shape.states <= FEW_STATES, 0, 0.0
+            if small:
+                reward = expected_reward(numbers, shape, action, belief)
+            else:
+                for state in range(shape.states):
+                    if belief[state] != 0:
+                        out.states[size], out.mass[size], size = state, belief[state], size + 1
+                reward = all_outcomes(numbers, shape, action, size, out)
             for signal in range(shape.signals):
-                _outcomes(tables.numbers, shape, signal, count, arrays)
-                best_in_block(vectors, block, count, work)
-                for column in range(count):
-                    totals[column] += weights[column] * work[VALUE, column]
-            for column in range(count):
-                episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
-                action, belief = actions[episode, arm], beliefs[episode, arm]
-                reward = expected_reward(tables.numbers, shape, action, belief)
-                rewards[episode, arm] = reward + discount * totals[column]
+                if small:
+                    chance = propagate(numbers, shape, action, signal, belief, room.chances)
+                    places, block = room.every[: shape.states], blocks.block_of[offset]
+                elif out.ends[signal + 1] > out.ends[signal]:
+                    chance, block = _gather(table, offset, out, signal, room)
+                    places = room.places[: out.ends[signal + 1] - out.ends[signal]]
+                else:
+                    continue
+                start, count = table.starts[slot, block, 0], table.counts[slot, block, 0]
+                value = best_vector(
+                    table.numbers, places, room.chances, 0, len(places), start, count
+                )[0]
+                surprise += (
+                    value / max(chance, 1e-300) - value
+                    if signal == signals[episode, arm]
+                    else -value
+                )
+            rewards[episode, arm] = reward - discount * table.scales[arm_type] * surprise
 
 
-@routine
-def _outcomes(numbers: Floats, shape: Shape, signal: int, count: int, arrays: _Arrays) -> None:
-    """Fill `block` with what `signal` would lead to, and `weights` with how its value counts."""
-    beliefs, actions, signals, pairs, block, weights, mass = arrays
-    for column in range(count):
-        episode, arm = np.uint64(pairs[0, column]), np.uint64(pairs[1, column])
-        # Values scale with their argument, so the belief need not be normalised.
-        action, belief = actions[episode, arm], beliefs[episode, arm]
-        chance = propagate(numbers, shape, action, signal, belief, mass)
-        weights[column] = 1 - (signals[episode, arm] == signal) / max(chance, 1e-300)
-        for state in range(shape.states):
-            block[state, column] = mass[state]
+@leaf
+def _gather(
+    table: VectorTable, offset: int, out: Outcomes, signal: int, room: Room
+) -> tuple[float, int]:
+    """Put a signal's outcome in `room`, and return its chance and its block."""
+    blocks, first, chance = table.blocks, out.ends[signal], 0.0
+    for entry in range(first, out.ends[signal + 1]):
+        room.places[entry - first] = blocks.place_of[offset + out.following[entry]]
+        room.chances[entry - first] = out.masses[entry]
+        chance += out.masses[entry]
+    return chance, blocks.block_of[blocks.corner_of[offset + out.following[first]]]

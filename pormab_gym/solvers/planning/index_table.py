@@ -11,19 +11,20 @@ from ...model.arm import Arm
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables, cost_of
 from ...threads import each, over_rows
-from ..arm.graph import is_observed
 from ..arm.indices.indexability import judge
 from ..arm.indices.price_path import trace_path
 from ..arm.indices.whittle import HIGHEST_DISCOUNT
-from ..bounds.relaxation import MANY_TYPES
+from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
-from .action_values import PASS_WORK, staged_values, stages_of
+from ..graph.graph import is_observed
+from .action_values import MANY_TYPES, has_many_types, staged_values, stages_of
 from .price_grid import price_grid
 from .vector_table import VectorTable
 
 # An arm type's prices, and the beliefs from which they are found. An observed arm's values are
 # exact and small, so it affords more prices. With very many types, time and memory set the sizes.
 _SIZES, _OBSERVED_SIZES, _COARSE_SIZES = (24, 100), (64, 100), (8, 24)
+_PATH_WORK = 1e5  # about what tracing one arm takes, in arm steps
 _PAST_LAST = 1.01  # a last price, at which every traced belief has given up
 
 
@@ -33,7 +34,7 @@ class IndexTable(NamedTuple):
     violation: str | None  # the first arm that is proven not to be indexable
 
 
-@once_per_problem
+@once_per_problem("finding indices")
 def index_table(problem: Problem) -> IndexTable:
     """At a discount of 1, or too near it, the indices are those for the steps left."""
     types = problem.arm_types
@@ -41,7 +42,7 @@ def index_table(problem: Problem) -> IndexTable:
         prices, values = price_grid(problem)
         return IndexTable(np.tile(prices, (len(types), 1)), values, None)
     count, points = _COARSE_SIZES
-    if len(types) <= MANY_TYPES:
+    if not has_many_types(problem):
         count, points = _OBSERVED_SIZES if any(map(is_observed, types)) else _SIZES
     violations: dict[int, str] = {}
 
@@ -55,11 +56,14 @@ def index_table(problem: Problem) -> IndexTable:
         prices = np.append(prices, _PAST_LAST * prices[-1])
         return prices.take(np.unique(np.linspace(0, len(prices) - 1, count).round().astype(int)))
 
-    found = each(breakpoints, range(len(types)), PASS_WORK * len(types))
+    group_of = outlook(problem).groups.group_of  # a factor on rewards and costs changes no index
+    found = each(
+        breakpoints, np.unique(group_of, return_index=True)[1].tolist(), _PATH_WORK * len(types)
+    )
     longest = max(map(len, found))
     grid = np.array([np.pad(prices, (0, longest - len(prices)), "edge") for prices in found])
     values = staged_values(problem, grid, stages_of(problem, endless=True))
-    return IndexTable(grid, values, violations[min(violations)] if violations else None)
+    return IndexTable(grid[group_of], values, violations[min(violations)] if violations else None)
 
 
 def index_priorities(problem: Problem, table: IndexTable, beliefs: Floats, step: int) -> Floats:

@@ -8,12 +8,11 @@ from ...compiled import kernel, leaf
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
 from ..allocation.knapsack import choose_actions
-from ..bounds.lagrangian import standard_one_price
-from ..bounds.relaxation import MANY_TYPES
+from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
 from ..horizon import Horizon
 from ..prices import top_price
-from .action_values import staged_values, stages_of
+from .action_values import has_many_types, same_prices, staged_values, stages_of
 from .vector_table import VectorTable
 
 # Multiples of the bound's price, near which most steps clear, and a count over the whole range.
@@ -22,14 +21,13 @@ _PAST_TOP = 1.001  # so that no arm is still indifferent at the last price
 _BISECTIONS = 14  # between two prices: far finer than the interpolation is accurate
 
 
-@once_per_problem
+@once_per_problem("planning")
 def price_grid(problem: Problem) -> tuple[Floats, VectorTable]:
     """Prices from 0 to where nobody acts, closest around the bound's, and the values at them."""
-    near, count = _COARSE_GRID if len(problem.arm_types) > MANY_TYPES else _GRID
+    near, count = _COARSE_GRID if has_many_types(problem) else _GRID
     spread = top_price(problem, Horizon.of(problem)) * _PAST_TOP * np.linspace(0, 1, count) ** 2
-    prices = np.union1d(spread, standard_one_price(problem).prices[0] * np.array(near))
-    by_type = np.tile(prices, (len(problem.arm_types), 1))
-    return prices, staged_values(problem, by_type, stages_of(problem))
+    prices = np.union1d(spread, outlook(problem).price * np.array(near))
+    return prices, staged_values(problem, same_prices(problem, prices), stages_of(problem))
 
 
 def clearing_actions(

@@ -9,6 +9,7 @@ within the budget, by Frank-Wolfe steps whose inner problem is the knapsack.
 """
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,142 +20,158 @@ from ...compiled import kernel, leaf
 from ...model.luck import branch, shuffle
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables
-from ...threads import over_rows
+from ...threads import check_stop, each, over_rows
 from ..allocation.knapsack import capacity, choose_actions, cost_table, solve, usable_budget
-from ..arm.graph import Graph, backup, interpolate, is_observed, nearest_node_vectors
-from ..arm.stages import sets_by_stage
-from ..arm.upper import action_scores, backward_induction, occupancy_by_step
-from ..bounds.lagrangian import standard_one_price
-from ..bounds.relaxation import MANY_TYPES, Relaxation
-from ..bounds.step_prices import smoothed_prices
+from ..bounds.descent import Descent, Flat
+from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
-from .action_values import PASS_WORK, SLACK, planning_graphs, step_gain
-from .vector_table import VectorTable, tabulate
+from ..graph.graph import Graph, Mdp, flattened, moves_of, nearest_node_vectors
+from ..graph.plans import Plans, points_by_block
+from ..graph.upper import backward_induction, follow, policy_of
+from ..horizon import Horizon
+from .action_values import SLACK, planning_stages, step_gain
+from .vector_table import VectorTable, table_of_plans
 
 _ROUNDS = 6  # of Frank-Wolfe, at most
-_MOST_ENTRIES = 100_000_000  # in `Repricing.effects`
+# Partial solutions an arm for the first knapsack. The others give only a direction, and get one.
+_FIRST_SEARCH, _SPARE_ARMS = 20, 100
+_MOST_ENTRIES = 60_000_000  # in `Repricing.effects`
 # Chance moves the clearing price, the less the more arms there are, and that blurs the arms'
 # choices. The power was tuned on instance and episode seed 1.
 _BLUR_POWER = 0.4
-_WARM_START = 4  # a first search at this many times the temperature is smoother, and gets near
-_PASSES, _PASSES_OF_MANY, _CLOSE = 400, 20, 1e-6  # for each search; the last is a share of the gain
+_WIDTH = 3  # a sparsemax of this many times the softness is about as soft as a softmax
+_WARM_START = 4  # a first search at this many times the softness is smoother, and gets near
+_PASSES, _PRICE_WORK = 400, 6e8  # the most for each search, and their operations
+_CLOSE = 1e-6  # of the gain: what further passes must add
 _LEAST_CURVATURE = 0.1  # in budgets a price: keeps a correction within the size of the prices
 
-_Arrays = tuple[Floats, NDArray[np.float32], Floats, Ints, Floats, Floats]
+_Arrays = tuple[Floats, NDArray[np.float32], Floats, Floats, Ints, Floats, Floats]
 
 
 class Repricing(NamedTuple):
     prices: Floats  # [step]
     values: VectorTable  # one stage a step
-    nearest: VectorTable  # finds each arm's nearest node
-    firsts: Ints  # [type]: where its nodes start in `effects`
-    # [step, node, action, 1 + window]: what softening adds to the action's value, then the spend
-    # that follows it, in coordinates in which the quadratic is half the squared length.
+    nearest: VectorTable  # finds each arm's nearest node; the nodes are numbered as its rows
+    # [step, node, action, window]: the spend that follows the action, in coordinates in which the
+    # quadratic is half the squared length.
     effects: NDArray[np.float32]
     targets: Floats  # [step, window]: the planned total of those coordinates
 
 
-@once_per_problem
+@once_per_problem("planning")
 def plan_repricing(problem: Problem, window: int, softness: float, soft_values: bool) -> Repricing:
     """With `soft_values`, actions are valued as the softened plan values them."""
-    relaxation = standard_one_price(problem).fork(planning_graphs(problem))
-    solvers, gain = relaxation.solvers, step_gain(problem)
-    relaxation.budget = min(relaxation.budget, usable_budget(problem))
-    temperature = softness * gain * problem.n_arms**-_BLUR_POWER
-    prices = relaxation.horizon.constant(relaxation.prices[0])
-    sizes = [len(solver.graph.nodes) for solver in solvers]
-    shape = (len(prices), sum(sizes), max(solver.arm.n_actions for solver in solvers))
-    window = min(window, len(prices) - 1, _MOST_ENTRIES // int(np.prod(shape)) - 1)
-    if temperature > 0 and 0 < relaxation.budget < relaxation.dearest:
-        close = _CLOSE * relaxation.gain
-        passes = _PASSES_OF_MANY if len(solvers) > MANY_TYPES else _PASSES
-        for warmth in (_WARM_START * temperature, temperature):
-            prices = smoothed_prices(relaxation, prices, warmth, close, passes)[0]
+    view, horizon = outlook(problem), Horizon.of(problem)
+    graphs, budget = view.graphs, min(view.dearest, usable_budget(problem))
+    softness *= _WIDTH * step_gain(problem) * problem.n_arms**-_BLUR_POWER
+    prices, flat = horizon.constant(view.price), Flat(list(map(flattened, graphs)), horizon)
+    nodes, width = sum(len(g.nodes) for g in graphs), max(g.mdp.costs.shape[1] for g in graphs)
+    window = min(window, len(prices) - 1, _MOST_ENTRIES // (len(prices) * nodes * width))
+    if softness > 0 and 0 < budget < view.dearest:
+        unit = max(view.price, softness * problem.n_arms / view.dearest)
+        descent = Descent(horizon, budget, view.dearest, unit)
+        passes = int(np.clip(_PRICE_WORK / flat.pass_work, 6, _PASSES))
+        for warmth in (_WARM_START * softness, softness):
+            soft = functools.partial(flat.outcome, softness=warmth)
+            prices = descent.minimise(soft, prices, _CLOSE * view.gain, passes, 1.0).prices
     else:
-        window = 0
-    stages = np.arange(1, len(prices) + 1)
+        window, softness = 0, 0.0
 
-    def sets_of(arm_type: int) -> list[list[Floats]]:
-        arm, graph = solvers[arm_type].arm, solvers[arm_type].graph
-        tolerance = SLACK * gain * (1e-9 if is_observed(arm) else 1)
-        return sets_by_stage(arm, graph, prices, problem.discount, stages, tolerance)
+    def steps(index: int) -> Iterator[Plans]:
+        passes = planning_stages(problem, graphs[index], SLACK, softness * soft_values)
+        for price in prices[::-1]:
+            passes.advance(np.array([price]), by_action=True)
+            yield passes.action_plans()
 
     unplanned = problem.horizon - len(prices)  # steps that are too far discounted to matter
-    values = tabulate(problem, sets_of, stages + unplanned, PASS_WORK * len(solvers))
-    nearest = tabulate(problem, lambda arm_type: [[nearest_node_vectors(solvers[arm_type].graph)]])
-    firsts = np.cumsum([0, *sizes[:-1]])
-    effects, targets = np.zeros((len(prices), 0, 0, 0), np.float32), np.zeros((len(prices), 0))
+    stages = np.arange(1, len(prices) + 1) + unplanned
+    values = table_of_plans(problem, view.groups, graphs, steps, stages)
+    centres = list(map(_centres, graphs))
+    nearest = table_of_plans(problem, view.groups, graphs, lambda index: [centres[index]])
+    effects, targets = (
+        np.zeros((len(prices), nodes, width, window), np.float32),
+        np.zeros((len(prices), 0)),
+    )
     if window > 0:
-        effects = np.zeros((*shape, 1 + window), np.float32)
-        targets = _fill_effects(relaxation, prices, temperature, firsts, effects)
-        effects[..., 0] *= soft_values
-    return Repricing(prices, values, nearest, firsts, effects, targets)
+        ends = np.cumsum([len(graph.nodes) for graph in graphs])
+
+        def follow_plan(index: int) -> tuple[Floats, Floats]:
+            order, (mdp, start) = centres[index].points, flat.parts[index]
+            own = effects[:, ends[index] - len(order) : ends[index], : mdp.costs.shape[1]]
+            return _later_spends(mdp, start, prices, horizon.discount, softness, order, own)
+
+        parts = each(follow_plan, range(len(graphs)), effects.size)
+        planned, curvatures = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+        floor = _LEAST_CURVATURE * budget / max(prices.mean(), 1e-300)
+        targets = _whiten(effects, planned, curvatures, prices, horizon.discount, floor)
+    return Repricing(prices, values, nearest, effects, targets)
 
 
-def _fill_effects(
-    relaxation: Relaxation,
+def _centres(graph: Graph) -> Plans:
+    """Vectors of which the best at a belief marks its nearest node."""
+    points, firsts = points_by_block(graph, np.arange(len(graph.nodes)))
+    vectors = nearest_node_vectors(graph)[points]
+    return Plans(firsts, vectors, vectors[:0], points[:0], points)
+
+
+def _later_spends(
+    mdp: Mdp,
+    start: Floats,
     prices: Floats,
-    temperature: float,
-    firsts: Ints,
-    effects: NDArray[np.float32],
-) -> Floats:
-    """Fill `Repricing.effects`, and return `Repricing.targets`."""
-    steps, window, discount = len(prices), effects.shape[3] - 1, relaxation.horizon.discount
+    discount: float,
+    softness: float,
+    order: Ints,
+    out: NDArray[np.float32],
+) -> tuple[Floats, Floats]:
+    """Fill `out[step, node in order, action, lag]` with the plan's discounted later spends.
+
+    Returns their planned totals `[step, lag]`, and how each step's choices move with its own and
+    the later prices: the curvature `[step, 1 + lag, 1 + lag]`.
+    """
+    steps, nodes, actions, window = out.shape
+    values, moves = backward_induction(mdp, prices, discount, softness)[0], discount * moves_of(mdp)
+    arms = follow(mdp, start, values, 1.0, softness, np.arange(steps)).visits
     planned, curvatures = np.zeros((steps, window)), np.zeros((steps, window + 1, window + 1))
-    for solver, count, first in zip(relaxation.solvers, relaxation.counts, firsts, strict=True):
-        graph = solver.graph
-        soft, policy = backward_induction(graph, prices, discount, temperature)
-        occupancy = policy.copy()
-        occupancy_by_step(graph, count * solver.start, occupancy, 1.0)
-        spends = _later_spends(graph, policy, discount, window)
-        planned += np.einsum("tna,tnak->tk", occupancy, spends[..., 1:])
-        # How a step's choices move with the prices: the covariance of the spends that they lead to.
-        centred = spends - np.einsum("tna,tnak->tnk", policy, spends)[:, :, None]
-        centred = (centred * np.sqrt(occupancy)[..., None]).reshape(steps, -1, window + 1)
-        curvatures += centred.transpose(0, 2, 1) @ centred / temperature
-        own = effects[:, first : first + len(graph.nodes), : len(graph.costs)]
-        own[..., 1:] = spends[..., 1:]
-        added = soft - backward_induction(graph, prices, discount, 0.0)[0]
-        scores = np.empty(policy.shape[1:])
-        for step in range(steps):
-            action_scores(graph, added[step + 1], discount, scores)
-            own[step, ..., 0] = scores - graph.rewards - (scores - graph.rewards)[:, :1]
+    following, spends = np.zeros((nodes, window + 1)), np.empty((nodes, actions, window + 1))
+    spends[..., 0] = mdp.costs
+    for step in range(steps - 1, -1, -1):
+        check_stop()
+        spends[..., 1:] = (moves @ following[:, :-1]).reshape(nodes, actions, window)
+        policy = policy_of(values[step, :, :actions], softness)
+        following, out[step] = np.einsum("na,nak->nk", policy, spends), spends[order, :, 1:]
+        planned[step] = np.einsum("n,nk->k", arms[step], following[:, 1:])
+        # Each action that is mixed gains weight by how far its spends are from their plain mean.
+        tied = np.flatnonzero((np.count_nonzero(policy, axis=1) > 1) & (arms[step] > 0))
+        mixed, own = (policy[tied] > 0)[..., None], spends[tied]
+        centred = own - (mixed * own).sum(axis=1, keepdims=True) / mixed.sum(axis=1, keepdims=True)
+        centred = (centred * mixed * np.sqrt(arms[step, tied, None, None])).reshape(-1, window + 1)
+        curvatures[step] = np.einsum("nk,nl->kl", centred, centred) / softness
+    return planned, curvatures
+
+
+def _whiten(
+    effects: NDArray[np.float32],
+    planned: Floats,
+    curvatures: Floats,
+    prices: Floats,
+    discount: float,
+    floor: float,
+) -> Floats:
+    """Change `effects` to the quadratic's own coordinates, and return `planned` in them."""
+    steps, window = planned.shape
     hessian, targets = np.zeros((window, window)), np.zeros((steps, window))
     for step in range(steps - 1, -1, -1):  # `hessian` is that of the steps after this one
         # A step with budget to spare has no price to correct.
         priced = np.flatnonzero(prices[step + 1 : step + 1 + window] > 0)
         scales, axes = np.linalg.eigh(hessian[np.ix_(priced, priced)])
-        floor = _LEAST_CURVATURE * relaxation.budget / max(prices.mean(), 1e-300)
         whiten = np.zeros((window, window))
         whiten[priced, : len(priced)] = axes / np.sqrt(np.maximum(scales, floor))
-        effects[step, ..., 1:] = effects[step, ..., 1:] @ whiten
+        effects[step] = (effects[step].reshape(-1, window) @ whiten).reshape(effects.shape[1:])
         targets[step] = planned[step] @ whiten
         earlier = curvatures[step].copy()
         earlier[1:, 1:] += hessian
         hessian = discount * earlier[:window, :window]
     return targets
-
-
-@kernel
-def _later_spends(graph: Graph, policy: Floats, discount: float, window: int) -> Floats:
-    """`[step, node, action, lag]`: the discounted spend `lag` steps on, under `policy`."""
-    steps, nodes, actions = policy.shape
-    spends = np.zeros((steps, nodes, actions, window + 1))
-    following, future = np.zeros((window + 1, nodes)), np.empty(len(graph.beliefs))
-    for step in range(steps - 1, -1, -1):
-        for lag in range(window, -1, -1):
-            if lag:
-                interpolate(graph, following[lag - 1], future)
-            for node in range(nodes):
-                following[lag, node] = 0.0
-                for action in range(actions):
-                    spend = graph.costs[action]
-                    if lag:
-                        spend = backup(graph, future, discount, node, action)
-                        spend -= graph.rewards[node, action]
-                    spends[step, node, action, lag] = spend
-                    following[lag, node] += policy[step, node, action] * spend
-    return spends
 
 
 def repriced_actions(
@@ -165,9 +182,10 @@ def repriced_actions(
     values = plan.values.at(beliefs, step)
     if plan.targets.shape[1] == 0:
         return choose_actions(problem, values, keys)
-    nodes = plan.nearest.best_rows(beliefs) + plan.firsts[problem.type_of]
+    nodes = plan.nearest.best_rows(beliefs)
     actions = np.empty(nodes.shape, dtype=np.int64)
-    run = functools.partial(_climb, problem.tables, plan.effects[step], plan.targets[step])
+    scales = plan.values.scales[problem.type_of]
+    run = functools.partial(_climb, problem.tables, plan.effects[step], scales, plan.targets[step])
     over_rows(run, values, nodes, keys, actions, work=15 * actions.size)
     return actions
 
@@ -176,6 +194,7 @@ def repriced_actions(
 def _climb(
     tables: Tables,
     effects: NDArray[np.float32],
+    scales: Floats,
     target: Floats,
     values: Floats,
     nodes: Ints,
@@ -188,25 +207,22 @@ def _climb(
     excess, moved = np.empty(len(target)), np.empty(len(target))
     for episode, key in enumerate(keys):
         value, node, chosen = values[episode], nodes[episode], actions[episode]
-        for arm, arm_type in enumerate(tables.type_of):
-            for action in range(tables.layout[arm_type, ACTIONS]):
-                value[arm, action] += effects[node[arm], action, 0]
-        solve(tables, costs, value, key, chosen)
+        solve(tables, costs, value, key, _FIRST_SEARCH * (arms + _SPARE_ARMS), chosen)
         for turn in range(_ROUNDS):
             for axis in range(len(target)):
                 excess[axis] = -target[axis]
             for arm in range(arms):
                 for axis in range(len(target)):
-                    excess[axis] += effects[node[arm], chosen[arm], 1 + axis]
+                    excess[axis] += scales[arm] * effects[node[arm], chosen[arm], axis]
             for arm, arm_type in enumerate(tables.type_of):
                 for action in range(tables.layout[arm_type, ACTIONS]):
-                    total = value[arm, action]
+                    total = 0.0
                     for axis in range(len(target)):
-                        total -= excess[axis] * effects[node[arm], action, 1 + axis]
-                    corrected[arm, action] = total
-            solve(tables, costs, corrected, key, wanted)
+                        total += excess[axis] * effects[node[arm], action, axis]
+                    corrected[arm, action] = value[arm, action] - scales[arm] * total
+            solve(tables, costs, corrected, key, arms + _SPARE_ARMS, wanted)
             shuffle(branch(key, -2 - turn), order[0])
-            arrays = costs, effects, value, node, excess, moved
+            arrays = costs, effects, scales, value, node, excess, moved
             if not _step_towards(tables, arrays, wanted, order, chosen):
                 break
 
@@ -214,7 +230,7 @@ def _climb(
 @leaf
 def _step_towards(tables: Tables, arrays: _Arrays, wanted: Ints, order: Ints, chosen: Ints) -> bool:
     """Change arms from `chosen` to `wanted` one by one, within the budget, as far as is best."""
-    costs, effects, value, node, excess, moved = arrays
+    costs, effects, scales, value, node, excess, moved = arrays
     shuffled, queue, path = order[0], order[1], order[2]
     left, rises, falls = capacity(tables), 0, len(chosen)
     for arm in shuffled:  # dearer changes go to the front of the queue, the others to the back
@@ -241,8 +257,8 @@ def _step_towards(tables: Tables, arrays: _Arrays, wanted: Ints, order: Ints, ch
         left -= cost[wanted[arm]] - cost[chosen[arm]]
         gain += value[arm, wanted[arm]] - value[arm, chosen[arm]]
         for axis in range(len(excess)):
-            change = effects[node[arm], wanted[arm], 1 + axis]
-            change -= effects[node[arm], chosen[arm], 1 + axis]
+            own = effects[node[arm]]
+            change = scales[arm] * (own[wanted[arm], axis] - own[chosen[arm], axis])
             gain -= change * (moved[axis] + change / 2)
             moved[axis] += change
         path[length], length = arm, length + 1

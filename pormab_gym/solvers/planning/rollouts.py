@@ -84,9 +84,12 @@ def _draw_state(belief: Floats, draw: float) -> int:
 
 
 @leaf
-def _plus_product(start: float, policy: VectorTable, at: int, states: int, belief: Floats) -> float:
+def _plus_product(
+    start: float, policy: VectorTable, at: int, count: int, states: int, belief: Floats
+) -> float:
+    """With one of `count` vectors, from a table whose blocks are the arm types."""
     for state in range(states):
-        start += policy.numbers[np.uint64(at + state)] * belief[state]
+        start += policy.numbers[np.uint64(at + state * count)] * belief[state]
     return start
 
 
@@ -97,9 +100,10 @@ def _base_action(
     states, best, chosen = tables.layout[arm_type, STATES], -np.inf, 0
     for action in range(tables.layout[arm_type, ACTIONS]):
         at, charge = policy.starts[0, arm_type, action], price * cost_of(tables, arm_type, action)
-        for _ in range(policy.counts[0, arm_type, action]):
-            value = _plus_product(-charge, policy, at, states, belief)
-            chosen, best, at = action if value > best else chosen, max(best, value), at + states
+        count = policy.counts[0, arm_type, action]
+        for vector in range(count):
+            value = _plus_product(-charge, policy, at + vector, count, states, belief)
+            chosen, best = action if value > best else chosen, max(best, value)
     return chosen
 
 
@@ -107,8 +111,8 @@ def _base_action(
 def _fill_priorities(tables: Tables, policy: VectorTable, beliefs: Floats, out: Floats) -> None:
     for arm, arm_type in enumerate(tables.type_of):
         for action in range(tables.layout[arm_type, ACTIONS]):
-            at, states = policy.starts[0, arm_type, action], policy.states[arm_type]
-            out[arm, action] = _plus_product(0.0, policy, at, states, beliefs[arm])
+            at, states = policy.starts[0, arm_type, action], tables.layout[arm_type, STATES]
+            out[arm, action] = _plus_product(0.0, policy, at, 1, states, beliefs[arm])
 
 
 @kernel

@@ -6,21 +6,28 @@ import numpy as np
 
 from ...arrays import Floats, Keys
 from ...errors import check_choice, check_flag, check_integer, check_real, ignored
+from ...model.arm import Arm
 from ...model.luck import branches, episode_keys, sample_keys
 from ...model.problem import Problem, check_problem
-from ..arm.graph import nearest_node_vectors
-from ..arm.growth import cover
+from ...threads import each
+from ..arm.infinite import solver_for
 from ..arm.interval import narrow
-from ..arm.solver import ArmSolver, Outcome
+from ..arm.solver import Outcome
 from ..arm.value_function import ValueFunction
 from ..bounds.one_price import Lines
 from ..bounds.relaxation import Relaxation
+from ..effort import Effort
+from ..graph.bundle import one_arm
+from ..graph.graph import Graph, nearest_node_vectors, new_graph
+from ..graph.growth import cover
+from ..horizon import Horizon
 from ..prices import top_price
 from .rollout_values import policy_table
 from .rollouts import roll_out
 
 _SAMPLES = 32
-_SWEEPS = 30  # of PBVI for each move of the price, at an infinite horizon
+_PBVI_WORK = 2e6  # operations for each move of the price, at an infinite horizon
+_IMPROVING = 1e5  # about what one arm type takes for a move, in arm steps
 _POINTS = {"pbvi": 100, "rollout": 24}  # a rollout costs far more than a backup
 _CALM = {"pbvi": 3, "rollout": 8}  # small gaps in a row: the values lag, so one may be an accident
 _FIRST_STEP = 1 / 8  # of the range of prices
@@ -83,22 +90,27 @@ def two_timescale(
         ignored("a choice of samples or seed", "they are for values='rollout'")
     points = check_integer("points", _POINTS[values] if points is None else points, 1)
     price, tol = check_real("price", price, 0), check_real("tol", tol, 0)
-    proof = Relaxation(check_problem(problem), check_flag("infinite", infinite), None)
-    relaxation = proof.fork([cover(s.arm, s.graph, s.roots, points) for s in proof.solvers])
-    horizon, allowance = relaxation.horizon, relaxation.allowance
-    learners = {s: _RolloutPolicy(s, samples, seed) for s in relaxation.solvers if rollouts}
+    proof = Relaxation(check_problem(problem), check_flag("infinite", infinite))
+    horizon, allowance, types = proof.horizon, proof.allowance, problem.arm_types
+    graphs = [cover(new_graph(one_arm(arm, whole=True)), points) for arm in types]
+    learners = [
+        _RolloutPolicy(arm, graph, horizon, samples, seed)
+        if rollouts
+        else _Pbvi(arm, graph, horizon)
+        for arm, graph in zip(types, graphs, strict=True)
+    ]
+    counts = np.bincount(problem.type_of)
 
-    def improve(solver: ArmSolver) -> Outcome:
-        if rollouts:
-            return learners[solver].improve(price)
-        return solver.lower_side(horizon.constant(price), 0.0, most_sweeps=_SWEEPS)
+    def improve() -> Outcome:
+        found = each(lambda learner: learner.improve(price), learners, _IMPROVING * len(types))
+        return Outcome(*(counts @ np.array(part) for part in zip(*found, strict=True)))
 
     top = top_price(problem, horizon)
-    step, lines = max(price, top) * _FIRST_STEP, Lines(relaxation.passive, allowance)
+    step, lines = max(price, top) * _FIRST_STEP, Lines(proof.passive, allowance)
     trace: list[tuple[float, float, float]] = []
     turned, calm = False, 0
     for _ in range(check_integer("iterations", iterations, 1)):
-        outcome = relaxation.total(improve)
+        outcome = improve()
         estimate, slope = outcome.value + price * allowance, allowance - float(outcome.spend.sum())
         if trace:
             turn = slope * np.sign(trace[-1][2]) < 0
@@ -108,7 +120,7 @@ def two_timescale(
                 step = max(step, price / (_NOISY_DECAY + len(trace)))
         trace.append((price, estimate, slope))
         lines.add(outcome.reward, allowance - slope)
-        small = tol * abs(estimate - relaxation.passive)
+        small = tol * abs(estimate - proof.passive)
         moved = len(trace) > 1 and abs(estimate - trace[-2][1]) > small
         calm = calm + 1 if estimate - lines.lowest()[1] <= small and not moved else 0
         if calm == _CALM[values]:
@@ -118,21 +130,32 @@ def two_timescale(
     # Rollouts are noisy, so their answer is the mean over the last third of the way.
     price, estimate, _ = np.mean(trace[2 * len(trace) // 3 if rollouts else -1 :], axis=0).tolist()
     prices = horizon.constant(price)
-    width = _PROOF_WIDTH * abs(estimate - relaxation.passive) / problem.n_arms
-    upper = float(proof.counts @ proof.each(lambda solver: narrow(solver, prices, width).upper))
-    upper += price * allowance + proof.margin(price)
+    width, search = _PROOF_WIDTH * abs(estimate - proof.passive), proof.search(Effort())
+    upper = narrow(search, prices, width, proof.margin(price)).upper + price * allowance
     converged = len(trace) < iterations
     return PriceTrace(price, estimate, upper, converged, *np.array(trace).T)
+
+
+class _Pbvi:
+    """Point-based backups at all of a graph's nodes."""
+
+    def __init__(self, arm: Arm, graph: Graph, horizon: Horizon) -> None:
+        self._solver = solver = solver_for(graph, horizon, arm)
+        solver.points, solver.spends = np.arange(len(graph.nodes)), True
+
+    def improve(self, price: float) -> Outcome:
+        prices = self._solver.horizon.constant(price)
+        return self._solver.lower_side(prices, 0.0, None, _PBVI_WORK)
 
 
 class _RolloutPolicy:
     """A policy that takes the action of the nearest node, and improves it by rollouts."""
 
-    def __init__(self, solver: ArmSolver, samples: int, seed: int) -> None:
-        self.arm, graph, horizon = solver.arm, solver.graph, solver.horizon
-        self.problem = Problem([self.arm], 0, horizon.discount)
+    def __init__(self, arm: Arm, graph: Graph, horizon: Horizon, samples: int, seed: int) -> None:
+        self.arm, self.problem = arm, Problem([arm], 0, horizon.discount)
         self.samples, self.keys = check_integer("samples", samples, 1), episode_keys([seed])
-        self.beliefs, self.nearest = graph.beliefs[graph.nodes, None], nearest_node_vectors(graph)
+        self.beliefs = graph.bundle.blocks.rows(graph.beliefs.take(graph.nodes))[:, None]
+        self.nearest = nearest_node_vectors(graph)
         self.steps = horizon.steps or int(np.ceil(_FULL_DEPTH * horizon.length))
         self.depth = min(self.steps, int(np.ceil(_SHORT_DEPTH * horizon.length)))
         self.totals = np.zeros((len(graph.nodes), self.arm.n_actions, 2))  # reward and spend

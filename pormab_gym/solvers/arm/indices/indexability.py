@@ -1,5 +1,6 @@
 """Testing full indexability: as the price rises, no belief's best action may get dearer."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,19 +9,23 @@ from numpy.typing import ArrayLike
 from ....arrays import Floats
 from ....errors import check_integer
 from ....model.arm import Arm, check_arm
+from ...effort import Effort
+from ...graph.bundle import one_arm
+from ...graph.children import children_of
+from ...graph.graph import is_observed, new_graph
 from ...horizon import Horizon
 from ..beliefs import belief_grid, check_beliefs
-from ..graph import is_observed, new_graph
-from ..growth import default_points
-from ..interval import narrow
-from ..solver import ArmSolver
+from ..infinite import InfiniteSolver
+from ..interval import arm_margin, narrow
+from ..search import Search
 from .price_path import Path, levels_of, trace_path
 from .whittle import MOST_PATH_POINTS, POINTS, check_endless
 
 _MOST_SUSPECTS = 4  # the widest ones, since each proof takes two solves
 _GRID_POINTS = 200  # beliefs that are followed beside the reachable ones
-_PROOF_POINTS = 600  # a violation that needs a larger graph stays a suspect
-_PROOF_WIDTH = 1e-3  # of the values, as a share of what the violation's range of prices costs
+_PROOF_WORK = 1e8  # operations; a violation that needs more stays a suspect
+# The widths of the values that are tried, as shares of what the violation's range of prices costs.
+_PROOF_WIDTHS = (1.0, 0.03, 1e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,21 +104,36 @@ def judge(arm: Arm, discount: float, path: Path) -> Indexability:
 def _prove(
     arm: Arm, discount: float, belief: Floats, room: float, low: float, high: float, cost: float
 ) -> Witness | None:
-    graph, (node,) = new_graph(arm, belief[None])
-    chances = graph.chances[node]
-    targets, roots = np.unique(graph.successors[node], return_inverse=True)
-    roots = roots.reshape(chances.shape)
-    points = min(default_points(arm), _PROOF_POINTS)
     actions, margins = [], []
     for price, side in ((low, arm.costs <= cost), (high, arm.costs > cost)):
-        solver = ArmSolver(arm, Horizon(discount, None), points, graph.beliefs[targets])
-        narrow(solver, np.array([price]), room * arm.costs.max() * _PROOF_WIDTH / len(targets))
-        below, above = (
-            graph.rewards[node] - price * arm.costs + discount * (chances * ends[roots]).sum(axis=1)
-            for ends in solver.root_bounds(np.array([price]))
-        )
-        actions.append(int(np.where(side, below, -np.inf).argmax()))
-        margins.append(float(below[side].max() - above[~side].max()))
-        if not margins[-1] > 0:
+        for below, above in _action_values(arm, discount, belief, price, room * arm.costs.max()):
+            margin = float(below[side].max() - above[~side].max())
+            if margin > 0 or above[side].max() < below[~side].max():
+                break
+        if not margin > 0:
             return None
+        actions.append(int(np.where(side, below, -np.inf).argmax()))
+        margins.append(margin)
     return Witness(belief.copy(), (low, high), (actions[0], actions[1]), min(margins))
+
+
+def _action_values(
+    arm: Arm, discount: float, belief: Floats, price: float, scale: float
+) -> Iterator[tuple[Floats, Floats]]:
+    """Both sides of each action's value, ever narrower, until the work runs out."""
+    bundle, every = one_arm(arm, belief[None], whole=True), np.arange(arm.n_actions)
+    children = children_of(bundle, bundle.roots, 0 * every, every)
+    roots, after = bundle.blocks.rows(children.beliefs), np.repeat(every, children.counts)
+    horizon, prices = Horizon(discount, None), np.array([price])
+    solver = InfiniteSolver(new_graph(one_arm(arm, roots)), horizon, arm)
+    search, margin = Search([solver], Effort(_PROOF_WORK)), arm_margin(arm, horizon, prices)
+    for width in _PROOF_WIDTHS:
+        narrow(search, prices, scale * width / len(roots), margin)
+        low, high = solver.root_bounds(price)
+        futures = (
+            np.bincount(after, children.chances * ends) for ends in (low - margin, high + margin)
+        )
+        below, above = (children.rewards - price * arm.costs + discount * one for one in futures)
+        yield below, above
+        if search.ended:
+            return

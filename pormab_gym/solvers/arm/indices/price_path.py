@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ....arrays import Floats, Ints
-from ....compiled import kernel, routine
+from ....compiled import bare_kernel
 from ....errors import PormabError
 from ....model.arm import Arm
+from ...graph.bundle import one_arm
+from ...graph.graph import flattened, is_observed, moves_of, new_graph, with_nodes, with_targets
+from ...graph.growth import cover, link_to_nearest
 from ...prices import check_price_range
-from ..graph import Graph, is_observed, new_graph, squared_lengths, with_nodes
-from ..growth import cover
-from ..links import relink
 
 _MOST_ROOTS = 64  # of the beliefs asked about, from which the graph grows
 _MOST_CHANGES = 50  # for each belief and action; a path needs a few, so this many is a cycle
@@ -61,26 +61,15 @@ def trace_path(arm: Arm, beliefs: Floats, discount: float, points: int) -> Path:
         moves = (rows @ arm.transitions).transpose(1, 0, 2)
         return _path(arm, rows, asked, moves, discount)
     roots = np.concatenate([arm.belief[None], beliefs[:: len(beliefs) // _MOST_ROOTS + 1]])
-    graph, nodes = new_graph(arm, roots)
-    graph = cover(arm, graph, nodes, points)
-    squares = squared_lengths(graph)
-    graph, asked = with_nodes(arm, graph, beliefs)
+    graph = cover(new_graph(one_arm(arm, roots, whole=True)), points)
+    count, blocks = len(graph.nodes), graph.bundle.blocks
     # The beliefs asked about get rows of their own, but nothing leads to them.
-    unlinked = (graph.degrees > 1) | (graph.links[:, 0] >= len(squares))
-    relink(graph, squares, np.flatnonzero(unlinked))
-    return _path(arm, graph.beliefs[graph.nodes], asked, _moves(graph, len(squares)), discount)
-
-
-@kernel
-def _moves(graph: Graph, columns: int) -> Floats:
-    """`[node, action, next node]`"""
-    nodes, actions, signals = graph.chances.shape
-    moves = np.zeros((nodes, actions, columns))
-    for node, action, signal in np.ndindex(nodes, actions, signals):
-        target, chance = graph.successors[node, action, signal], graph.chances[node, action, signal]
-        for link in range(graph.degrees[target]):
-            moves[node, action, graph.links[target, link]] += chance * graph.weights[target, link]
-    return moves
+    graph, asked = with_targets(graph, blocks.beliefs(beliefs))
+    graph = with_nodes(graph, asked, entered=False)
+    link_to_nearest(graph, count)
+    moves = moves_of(flattened(graph)[0])[:, :count].toarray().reshape(-1, arm.n_actions, count)
+    rows = blocks.rows(graph.beliefs.take(graph.nodes))
+    return _path(arm, rows, graph.node_of[asked], moves, discount)
 
 
 def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float) -> Path:
@@ -108,7 +97,7 @@ def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float
     return Path(beliefs, asked, top, grain, prices[:count], changes[0, :count], changes[1, :count])
 
 
-@routine
+@bare_kernel
 def _pivot(
     answers: Floats,
     gains: Floats,

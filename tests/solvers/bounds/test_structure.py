@@ -1,0 +1,227 @@
+"""The bound on arms whose structure the solvers exploit, against brute force."""
+
+import functools
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+from scipy.optimize import linprog
+
+import pormab_gym as pg
+from pormab_gym.solvers import effort
+from pormab_gym.solvers.bounds.lagrangian import outlook
+from pormab_gym.solvers.bounds.optimal import TooLarge
+from pormab_gym.solvers.bounds.yardstick import yardstick
+from pormab_gym.solvers.cache import kept_work
+from pormab_gym.solvers.graph import groups
+from pormab_gym.solvers.graph.bundle import known_part
+from pormab_gym.solvers.planning.action_values import values_at_price
+
+from support import DISCOUNTS, arms, joint_kernel, padded, random_arm, tree_value
+
+SEEDS = st.integers(0, 2**32)
+TIMINGS = st.sampled_from(["current", "next"])
+
+
+def ageing(rng, timing, ages=7, hidden=2):
+    """A known age beside a hidden state, with the states shuffled. The second action renews."""
+    parts = [random_arm(rng, hidden, 2, 2, signal_from=timing) for _ in range(ages)]
+    moves = np.zeros((2, ages, hidden, ages, hidden))
+    for age, part in enumerate(parts):
+        moves[0, age, :, min(age + 1, ages - 1)], moves[1, age, :, 0] = part.transitions
+    order = rng.permutation(ages * hidden)
+    moves = moves.reshape(2, len(order), -1)[:, order][:, :, order]
+    signals = np.concatenate([part.signals for part in parts], axis=1)[:, order]
+    rewards = np.concatenate([part.rewards for part in parts], axis=1)[:, order]
+    belief = np.pad(parts[0].belief, (0, len(order) - hidden))[order]
+    return pg.Arm(moves, signals, rewards, None, belief, timing), order // hidden
+
+
+def kinds(rng, timing, count):
+    parts = [random_arm(rng, 2, 2, 2) for _ in range(count)]
+    moves = [block_diag(*(part.transitions[action] for part in parts)) for action in range(2)]
+    tables = (np.concatenate([getattr(p, n) for p in parts], 1) for n in ("signals", "rewards"))
+    return pg.Arm(moves, *tables, signal_from=timing)
+
+
+@st.composite
+def structured_arms(draw):
+    rng, timing = np.random.default_rng(draw(SEEDS)), draw(TIMINGS)
+    makers = [
+        lambda: ageing(rng, timing)[0],
+        lambda: kinds(rng, timing, draw(st.sampled_from([2, 8]))),
+        lambda: padded(draw(arms(most_actions=2)), 15, rng)[0],
+        lambda: draw(arms()),
+    ]
+    return draw(st.sampled_from(makers))()
+
+
+@st.composite
+def structured_problems(draw):
+    """Arms that are alike but for a factor or a start, some of them only nearly so."""
+    rng, chosen = np.random.default_rng(draw(SEEDS)), []
+    for arm in draw(st.lists(structured_arms(), min_size=1, max_size=2)):
+        for _ in range(draw(st.integers(1, 3))):
+            factor, blur = (
+                draw(st.sampled_from([1, 0.3, 7])),
+                draw(st.sampled_from([0, 1e-12, 0.01])),
+            )
+            start = (
+                rng.random(arm.n_states) * (arm.belief > 0) if draw(st.booleans()) else arm.belief
+            )
+            rewards = factor * arm.rewards + blur * rng.random(arm.rewards.shape)
+            chosen.append(
+                arm.replace(rewards=rewards, costs=factor * arm.costs, belief=start / start.sum())
+            )
+    return pg.Problem(
+        chosen, draw(st.sampled_from([1, 0.3, 4])), draw(DISCOUNTS), draw(st.integers(1, 3))
+    )
+
+
+def relaxed_value(problem, per_step):
+    """The linear programme over how often each arm takes each action after each history."""
+    gains, spends, flows, starts = [], [], [], []
+
+    def add(arm, kernel, mass, step, parent):
+        own = range(len(gains), len(gains) + arm.n_actions)
+        flows.append({**dict.fromkeys(own, 1), **({} if parent is None else {parent: -1})})
+        starts.append(parent is None)
+        gains.extend(problem.discount**step * arm.rewards @ mass)
+        spends.extend(np.outer(arm.costs * mass.sum(), np.eye(problem.horizon)[step]))
+        for action, column in enumerate(own if step + 1 < problem.horizon else ()):
+            for following in filter(np.any, mass @ kernel[action]):
+                add(arm, kernel, following, step + 1, column)
+
+    for arm in problem.arms:
+        add(arm, joint_kernel(arm), arm.belief, 0, None)
+    rows = [[row.get(column, 0) for column in range(len(gains))] for row in flows]
+    weights = (
+        np.eye(problem.horizon)
+        if per_step
+        else problem.discount ** np.arange(problem.horizon)[None]
+    )
+    limits = weights @ np.transpose(spends), weights.sum(axis=1) * problem.budget
+    return -linprog(-np.array(gains), *limits, rows, starts).fun
+
+
+LIMITS = st.sampled_from([{}, {"max_points": 1}, {"max_points": 4}, {"time_limit": 0}])
+
+
+@settings(max_examples=120)
+@given(structured_problems(), st.booleans(), LIMITS, st.floats(5, 9))
+def test_the_bound_holds_wherever_the_search_stops(problem, per_step, limit, power):
+    kept_work(problem).clear()
+    with mock.patch.object(effort, "DEFAULT_WORK", 10**power):
+        bound = pg.lagrangian_bound(problem, "per-step" if per_step else "one", tol=1e-5, **limit)
+    kept_work(problem).clear()
+    exact = relaxed_value(problem, per_step)
+    assert bound.lower - 1e-6 <= exact <= bound.upper + 1e-6
+    prices = np.broadcast_to(bound.prices, problem.horizon)
+    dual = sum(tree_value(arm, arm.belief, problem.discount, prices) for arm in problem.arms)
+    assert (
+        dual + problem.budget * problem.discount ** np.arange(problem.horizon) @ prices
+        <= bound.upper
+    )
+
+
+@given(structured_problems(), st.booleans())
+def test_the_bound_narrows_to_the_linear_programme(problem, per_step):
+    bound = pg.lagrangian_bound(problem, "per-step" if per_step else "one")
+    assert bound.converged
+    assert bound.upper == pytest.approx(
+        relaxed_value(problem, per_step), abs=1.01e-3 * problem.n_arms
+    )
+
+
+@given(SEEDS, TIMINGS, st.floats(0, 1))
+def test_an_endless_value_in_blocks_is_that_of_a_long_horizon(seed, timing, price):
+    arm = ageing(np.random.default_rng(seed), timing)[0]
+    endless, long = (pg.arm_value(arm, 0.6, price, horizon=steps) for steps in (None, 60))
+    assert (endless.converged, long.converged) == (True, True)
+    assert max(endless.lower, long.lower) <= min(endless.upper, long.upper) + 1e-11
+
+
+@given(SEEDS, TIMINGS)
+def test_the_known_part_is_found_from_the_arrays(seed, timing):
+    arm, ages = ageing(np.random.default_rng(seed), timing)
+    labels = known_part(arm, arm.belief[None])
+    assert np.array_equal(labels[:, None] == labels, ages[:, None] == ages)
+    assert not known_part(arm, np.full((1, 14), 1 / 14)).any()  # the first age is unknown
+
+
+def test_arms_in_proportion_get_one_solve_and_values_in_proportion():
+    arm = ageing(np.random.default_rng(0), "next")[0]
+    alike = [arm.replace(rewards=x * arm.rewards, costs=x * arm.costs) for x in (1, 0.37, 1e4)]
+    problem = pg.Problem([*alike, arm.replace(costs=[0, 2])], 3, 0.9, 2)
+    assert outlook(problem).groups.group_of.tolist() == [0, 0, 0, 1]
+    values = values_at_price(problem, 0.2).at(np.tile(arm.belief, (1, 4, 1)))[0]
+    for own, found in zip(problem.arms, values, strict=True):
+        exact = tree_value(own, own.belief, 0.9, [0.2] * 2)
+        assert (found - 0.2 * own.costs).max() == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize("agent", ["lp-update", "lagrangian", "myopic"])
+@pytest.mark.parametrize("timing", ["current", "next"])
+def test_the_control_variate_keeps_the_mean_of_arms_in_blocks(agent, timing):
+    arm = ageing(np.random.default_rng(1), timing)[0]
+    alike = [arm.replace(rewards=x * arm.rewards, costs=x * arm.costs) for x in (1, 1.5, 2)]
+    result = pg.evaluate(pg.Problem(alike * 4, 4, 0.9, 10), agent, 600)
+    luck = result.raw_returns - result.returns
+    assert abs(luck.mean()) < 4 * luck.std() / np.sqrt(len(luck))
+    assert result.returns.std() < result.raw_returns.std() / 2
+    assert result.mean < result.upper_bound + 4 * result.stderr
+    assert result.score > (90 if agent == "lp-update" else 50)
+
+
+def test_a_belief_over_several_blocks_is_valued_as_if_the_block_were_told():
+    arm, ages = ageing(np.random.default_rng(2), "next")
+    look_up = functools.partial(values_at_price(pg.Problem([arm], 1, 0.9, 4), 0.1).at)
+    parts = np.array([(ages == age) / 14 for age in range(7)])[:, None]
+    assert look_up(parts.sum(axis=0, keepdims=True))[0] == pytest.approx(look_up(parts).sum(axis=0))
+
+
+def test_an_arm_too_dense_for_a_graph_keeps_a_valid_interval(monkeypatch):
+    arm = random_arm(np.random.default_rng(3), 14, 2, 3)
+    problem = pg.Problem([arm] * 2, 1, 0.9, 3)
+    monkeypatch.setattr(groups, "_MOST_ENTRIES", 10)
+    value, truth = (
+        pg.arm_value(arm, 0.9, 0.3, horizon=3),
+        tree_value(arm, arm.belief, 0.9, [0.3] * 3),
+    )
+    assert value.lower <= truth < value.upper - 0.01
+    with mock.patch(f"{yardstick.__module__}.optimal_value", side_effect=TooLarge(problem, "")):
+        stick = yardstick(problem)
+    assert stick.upper - stick.width <= relaxed_value(problem, True) <= stick.upper
+    assert pg.evaluate(problem, "lp-update", 50).mean > stick.passive
+
+
+def test_results_do_not_depend_on_the_threads(monkeypatch):
+    found = []
+    for threads in (1, 2):
+        monkeypatch.setattr("pormab_gym.threads.thread_count", lambda threads=threads: threads)
+        problem = pg.make_problem(arms=40, states=4, horizon=20)
+        kept_work(problem).clear()
+        result = pg.evaluate(problem, "lp-update", 5)
+        found.append((result.upper_bound, result.returns.tolist()))
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("limit", [-1, float("nan"), "soon"])
+def test_a_time_limit_must_be_seconds(limit):
+    with pytest.raises(pg.PormabError, match="time_limit"):
+        pg.lagrangian_bound(pg.make_problem(), time_limit=limit)
+    with pytest.raises(pg.PormabError, match="time_limit"):
+        pg.arm_value(pg.make_problem().arms[0], 0.9, time_limit=limit)
+
+
+def test_a_longer_time_limit_gives_a_narrower_bound(monkeypatch):
+    """On a clock that ticks each time it is read, so that nothing is timed."""
+    problem, widths = pg.make_problem(arms=6, states=4, horizon=12), []
+    for limit in (0, 3):
+        monkeypatch.setattr(effort, "clock", iter(np.arange(10**6) / 100).__next__)
+        bound = pg.lagrangian_bound(problem, tol=0, time_limit=limit)
+        widths.append(bound.upper - bound.lower)
+    assert 0 < widths[1] < widths[0] / 20

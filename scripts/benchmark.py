@@ -1,6 +1,7 @@
 """Measures each piece of work beside its peer in one run, and checks that both agree.
 
-    .venv/bin/python scripts/benchmark.py [--sarsop POMDPSOL] [--pomdp-dir FOLDER] [--only NAME...]
+    .venv/bin/python scripts/benchmark.py [--sarsop POMDPSOL] [--pomdp-dir FOLDER]
+        [--release CHECKOUT] [--only NAME...]
 
 Without the SARSOP binary, or the folder of published .pomdp files, those rows are skipped.
 """
@@ -12,9 +13,11 @@ import platform
 from collections.abc import Callable
 from pathlib import Path
 
+import benchmark_real as real
 import benchmark_scale as scale
 import benchmark_simulation as simulation
 import benchmark_solvers as solvers
+from benchmark_widths import widths
 from timing import Comparison
 
 
@@ -24,8 +27,10 @@ def main() -> None:
     )
     parser.add_argument("--sarsop", type=Path, help="the pomdpsol binary of AdaCompNUS/sarsop")
     parser.add_argument("--pomdp-dir", type=Path, default=os.environ.get("PORMAB_POMDP_DIR"))
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="rows or tables to measure")
     given = parser.parse_args()
+    os.environ["PORMAB_CACHE"] = "off"  # every solve is timed afresh
     sarsop = given.sarsop and given.sarsop.resolve()
     # name: (the work, the peer, the wanted ratio of the peer's time to ours, how to measure it)
     rows: dict[str, tuple[str, str, float, Callable[[], Comparison] | None]] = {
@@ -60,12 +65,18 @@ def main() -> None:
         ),
         "start": ("Warm start to the first step", "CartPole-v1", 1 / 4, simulation.warm_start),
     }
-    tables = {
+    tables: dict[str, Callable[[], None]] = {
+        "real": functools.partial(real.scores, given.release),
+        "waits": functools.partial(real.waits, given.release),
+        "standard": functools.partial(real.standard, given.release),
         "training": simulation.training_share,
         "compile": scale.compile_times,
         "large": scale.large,
         "growth": scale.growth,
+        "many": scale.many_arms,
     }
+    if sarsop and given.pomdp_dir:
+        tables["widths"] = functools.partial(widths, sarsop, given.pomdp_dir)
     chosen = given.only or [*rows, *tables]
     if unknown := set(chosen) - {*rows, *tables}:
         parser.error(f"unknown {', '.join(unknown)}: choose from {', '.join([*rows, *tables])}")

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import gymnasium as gym
 import numpy as np
+from large_models import roads
 from timing import in_new_process, timed
 
 import pormab_gym as pg
@@ -79,10 +80,33 @@ def growth() -> None:
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
+def many_arms() -> None:
+    """Whole scores, at sizes whose arrays leave the processor's caches."""
+    print("| Time, memory at ten times the | From | Ratios |\n| --- | --- | --: |")
+    cases: dict[tuple[str, str], Callable[[int], pg.Problem]] = {
+        ("arms", "10,000 of 20 types"): lambda times: pg.make_problem(arms=10_000 * times),
+        ("types", "100"): lambda times: pg.make_problem(arms=1000, types=100 * times),
+        ("non-zeros", "a road of 20 ages"): lambda times: roads(40, ages=20 * times),
+    }
+    _score(lambda: pg.make_problem(arms=4))  # loads the kernels
+    for (what, start), make in cases.items():
+        small, large = (
+            _cost(functools.partial(_score, functools.partial(make, n))) for n in (1, 10)
+        )
+        ratios = f"{large[0] / small[0]:.1f}, {large[1] / small[1]:.1f}"
+        print(f"| {what} | {start} | {ratios} |", flush=True)
+
+
+def _score(make: Callable[[], pg.Problem]) -> None:
+    problem = make()
+    assert pg.evaluate(problem, "lagrangian-knapsack", 20).score is not None
+    kept_work(problem).clear()
+
+
 def _work(name: str, problem: pg.Problem, episodes: int) -> None:
     """A planner's row has its own planning and its episodes, but not the shared bound."""
     kept = kept_work(problem)
-    for key in [key for key in kept if name.endswith("bound") or key[1] != "standard_one_price"]:
+    for key in [key for key in kept if name.endswith("bound") or "bounds.lagrangian" not in key]:
         del kept[key]
     if name.endswith("bound"):
         pg.lagrangian_bound(problem, "one" if name.startswith("one") else "per-step")

@@ -2,13 +2,12 @@
 
 import functools
 import importlib
-import re
 import statistics
-import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from benchmark_widths import sarsop
 from scipy import sparse
 from scipy.optimize import linprog
 from timing import Comparison, agree, race, timed
@@ -26,16 +25,11 @@ def _against_sarsop(
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "arm.pomdp"
         pg.write_pomdp(arm, path, discount, price)
-        command = [str(binary), "--precision", f"{tol:.10f}", "--timeout", str(_CAP), str(path)]
-        theirs, done = timed(
-            lambda: subprocess.run(command, cwd=folder, capture_output=True, text=True)
-        )
-        rows = re.findall(
-            r"^ *[\d.]+ +\d+ +\d+ +(\S+) +(\S+) +(\S+) +\d+ +\d+", done.stdout, re.MULTILINE
-        )
-        low, high, width = map(float, rows[-1])
+        theirs, curve = timed(lambda: sarsop(binary, path, tol, _CAP))
+        _, low, high = curve[-1]
+        width = high - low - 1e-5 * max(abs(low), abs(high))  # it prints six digits
         if width > tol and theirs < _CAP:
-            raise SystemExit(f"SARSOP stopped early:\n{done.stdout[-500:]}{done.stderr}")
+            raise SystemExit(f"SARSOP stopped early, at {curve[-1]}")
 
         def solve() -> tuple[float, float]:
             found = pg.arm_value(pg.read_pomdp(path).arms[0], discount, tol=tol)

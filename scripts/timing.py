@@ -37,8 +37,10 @@ def agree(same: object, what: str) -> None:
         raise SystemExit(f"The two sides disagree: {what}")
 
 
-def in_new_process(code: str, environment: dict[str, str] | None = None) -> str:
+def in_new_process(
+    code: str, environment: dict[str, str] | None = None, cap: float | None = None
+) -> str:
     command = [sys.executable, "-c", code]
     return subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, text=True, env=environment
+        command, check=True, stdout=subprocess.PIPE, text=True, env=environment, timeout=cap
     ).stdout

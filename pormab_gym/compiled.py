@@ -13,8 +13,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from . import progress  # noqa: F401  (it shows compiling)
 from .kernel_files import KernelFiles
+from .progress import COMPILING, activity
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -96,7 +96,8 @@ def _with_room(compile_for: Callable[[Any], Any], signature: Any) -> Any:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        return compile_for(signature)
+        with activity(COMPILING):
+            return compile_for(signature)
     finally:
         if collecting:
             gc.enable()

@@ -1,6 +1,7 @@
 """A line that says what a long wait is for, on a terminal and in a notebook."""
 
 import contextlib
+import functools
 import os
 import shutil
 import sys
@@ -8,10 +9,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TextIO
+from typing import ParamSpec, TextIO, TypeVar
 
-from numba.core import event
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
 
+COMPILING = "loading kernels, which the first use compiles"
 _DELAY, _TICK = 1.0, 0.2  # seconds before a wait is shown, and between two looks
 _PAUSE = 0.3  # work that starts within so many seconds of the last belongs to the same wait
 
@@ -100,9 +103,23 @@ def activity(doing: str) -> Iterator[None]:
         _line.end(own)
 
 
+def shown(doing: str) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:
+    """Make each call of a function an `activity`."""
+
+    def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+        @functools.wraps(function)
+        def watched(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+            with activity(doing):
+                return function(*args, **kwargs)
+
+        return watched
+
+    return decorate
+
+
 def show(share: float | None = None, note: str | None = None) -> None:
     """Say how far the innermost activity is."""
-    for own in [one for one in _line.activities if one is not _COMPILING][-1:]:
+    for own in [one for one in _line.activities if one.doing != COMPILING][-1:]:
         own.share = own.share if share is None else min(share, 1.0)
         own.note = own.note if note is None else f", {note}"
     if _line.listener and share is not None:
@@ -117,17 +134,3 @@ def told_to(listener: Callable[[float], object]) -> Iterator[None]:
         yield
     finally:
         _line.listener = before
-
-
-_COMPILING = _Activity("compiling, which only the first use needs")
-
-
-class _Compiles(event.Listener):  # type: ignore[misc]
-    def on_start(self, _: Any) -> None:
-        _line.begin(_COMPILING)
-
-    def on_end(self, _: Any) -> None:
-        _line.end(_COMPILING)
-
-
-event.register("numba:compile", _Compiles())

@@ -51,7 +51,7 @@ def test_compiling_is_shown(monkeypatch):
     function = kernel(lambda number: number + 1)
     function._cache.disable()
     assert function(1) == 2
-    assert "pormab: compiling" in stream.getvalue()
+    assert "pormab: loading kernels" in stream.getvalue()
 
 
 @pytest.mark.parametrize(

@@ -59,10 +59,8 @@ def once_per_problem(
         def cached(
             problem: Problem, /, *args: Arguments.args, **kwargs: Arguments.kwargs
         ) -> Output:
-            kept, key = (
-                kept_work(problem),
-                repr((function.__module__, function.__name__, args, kwargs)),
-            )
+            kept = kept_work(problem)
+            key = repr((function.__module__, function.__name__, args, kwargs))
             if key not in kept and on_disk and (found := store.load(problem.fingerprint + key)):
                 kept[key] = Solved(found[0], dict(found[1]), True)
             if key not in kept:

@@ -61,6 +61,7 @@ class Effort:
 
     def part(self, share: float) -> "Effort":
         """A limit of its own, for a first stage."""
-        part = Effort(share * self._work, self._seconds and share * self._seconds)
+        seconds = self._seconds and max(self._seconds - (clock() - self._started), 0.0)
+        part = Effort(share * (self._work - self.spent), seconds and share * seconds)
         part._whole = self if share < 0.5 else None
         return part

@@ -51,6 +51,7 @@ def _settings() -> tuple[Path | None, float]:
     home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = Path(os.path.expanduser(given or os.path.join(home, "pormab-gym", "solves")))
     off = (given or "").lower() in ("off", "0", "no", "false") or most == 0
+    off |= not (_PACKAGE / "__init__.py").is_file()  # without the source, code cannot be told apart
     return None if off else folder, most
 
 

@@ -7,6 +7,7 @@ from ...arrays import Floats, Ints
 from ...errors import PormabError, check_integer, check_real
 from ...model.arm import Arm, check_arm
 from ...model.dynamics import update_one
+from ...progress import shown
 from ..effort import Effort
 from ..graph.bundle import one_arm
 from ..graph.endless import improve
@@ -24,6 +25,7 @@ _UNPRUNED = 50  # times `max_vectors`, in a cross-sum before it is pruned
 _START_WORK = 2e9  # operations, for the plans that an infinite horizon starts from
 
 
+@shown("solving exactly")
 def exact_values(
     arm: Arm,
     discount: float,
@@ -50,10 +52,8 @@ def exact_values(
             error = span.discount * error + loss
         return ValueFunction(vectors, actions, error)
     # Any real policies will do as a start, and good ones save hundreds of iterations.
-    solver, prices = (
-        InfiniteSolver(new_graph(one_arm(arm, whole=True)), span, arm),
-        np.array([price]),
-    )
+    solver = InfiniteSolver(new_graph(one_arm(arm, whole=True)), span, arm)
+    prices = np.array([price])
     search = Search([solver], Effort(), _START_POINTS)
     narrow(search, prices, tol / _FINER, arm_margin(arm, span, prices))
     plans = solver.plans(price)

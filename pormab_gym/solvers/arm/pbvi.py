@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from ...arrays import Floats
 from ...errors import check_choice, check_integer, check_real, ignored
 from ...model.arm import Arm, check_arm
+from ...progress import shown
 from ..effort import DEFAULT_WORK
 from ..graph.bundle import one_arm
 from ..graph.endless import improve
@@ -24,6 +25,7 @@ _POINTS, _TOL = 100, 1e-6
 _DENSITY_POINTS = 5000  # in the grid on which the beliefs' density is measured
 
 
+@shown("backing up values")
 def pbvi(
     arm: Arm,
     discount: float,
@@ -63,10 +65,8 @@ def pbvi(
     blocks, every, residual = graph.bundle.blocks, np.arange(len(graph.nodes)), 0.0
     nodes = blocks.rows(graph.beliefs.take(graph.nodes))
     if span.steps is None:
-        solver, tolerance = (
-            InfiniteSolver(graph, span, arm),
-            check_real("tol", tol, 0) * (1 - span.discount),
-        )
+        solver = InfiniteSolver(graph, span, arm)
+        tolerance = check_real("tol", tol, 0) * (1 - span.discount)
         solver.points = every
         plans, values = solver.plans(price), by_action(graph.mdp)
         improve(graph, plans, price, span.discount, tolerance, DEFAULT_WORK)

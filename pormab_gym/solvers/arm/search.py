@@ -164,10 +164,8 @@ class Search:
             solver.grow(own[0][own[1] >= least], own[1][own[1] >= least], least, share)
 
         self.each(grow, found, shares.tolist())
-        self.room, filled = (
-            self.room - (self.nodes - before),
-            (self.nodes - before + 1) / (most + 1),
-        )
+        self.room = self.room - (self.nodes - before)
+        filled = (self.nodes - before + 1) / (most + 1)
         self._wave = float(
             np.clip(self._wave * (_DEEPER if filled > 0.97 else 1 / filled), *_WAVE_LIMITS)
         )

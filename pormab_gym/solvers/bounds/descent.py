@@ -74,10 +74,8 @@ class Descent:
             stalled &= self.promise <= close or len(duals) > 2 * _PATIENCE
             stalled |= patience == 1 and self.promise <= close and len(self._pairs) > 2
             # Where the dual is straight, only a limit keeps the step finite.
-            move, most = (
-                direction * self._scales,
-                _LONGEST * max(best.prices.max(), self._scales[0]),
-            )
+            move = direction * self._scales
+            most = _LONGEST * max(best.prices.max(), self._scales[0])
             reach = min(reach, most / max(np.abs(direction).max() * self._scales[0], 1e-9 * most))
             prices = np.clip(best.prices + reach * move, 0.0, best.prices + most)
             if (
@@ -88,10 +86,8 @@ class Descent:
             ):
                 return best
             trial = at(prices)
-            step, turn = (
-                (prices - best.prices) / self._scales,
-                trial.unspent * self._scales / self._unit - slope,
-            )
+            step = (prices - best.prices) / self._scales
+            turn = trial.unspent * self._scales / self._unit - slope
             if step @ turn > 1e-6 * abs(step @ slope):
                 self._pairs.append((step, turn))
             if trial.dual < best.dual:
@@ -126,7 +122,6 @@ class Flat:
 
     def __init__(self, parts: list[tuple[Mdp, Floats]], horizon: Horizon) -> None:
         self.parts, self._discount = parts, horizon.discount
-        # Most nodes are near a tie at some softness, which takes exponentials.
         works = [
             (1.7 * sweep_work(mdp) + 10 * mdp.costs.size) * (horizon.steps or 1) for mdp, _ in parts
         ]

@@ -1,7 +1,7 @@
 """The lower side of the per-step bound: a real policy that keeps each step's budget on average.
 
 The distribution of the arms' hidden states is followed exactly, in groups. A group draws its action
-by a softmax of its plans' values. Those that then follow the same plan become one group, and forget
+by its plans' softened values. Those that then follow the same plan become one group, and forget
 the rest; the signal splits them again. An arm can do all this alone, so the reward is a real
 policy's value. Where a step would overspend on average, a share of the arms is made passive.
 """
@@ -20,7 +20,7 @@ from ..graph.stages import Stages
 from ..graph.upper import policy_of
 
 _MOST_REACHES, _REACH_GROWTH = 30, 4  # to enclose the clearing price: 18 orders of magnitude
-_PRICE_ACCURACY = 1e-6  # in softnesss, and so about the share of the spend that it leaves wrong
+_PRICE_ACCURACY = 1e-6  # of the softness, and so about the share of the spend that it leaves wrong
 _LENIENCE = 0.1  # an action's values may be off by this share of how far it is behind
 _MOST_SHARE = 0.18  # of the limit; to keep to it, fewer points are used
 _FEWEST_POINTS = 12  # a block

@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats
 from ...errors import PormabError, check_choice, check_flag, check_real
 from ...model.problem import Problem, check_problem
-from ...progress import activity
+from ...progress import activity, shown
 from ...threads import each
 from ..arm.interval import check_points
 from ..cache import once_per_problem
@@ -64,9 +64,6 @@ def lagrangian_bound(
     if per_step:
         check_episode_length(problem, "per-step prices")
     effort, points = Effort.checked(time_limit, max_points), check_points(max_points)
-    observed = infinite and all(map(is_observed, problem.arm_types))
-    if observed and (bound := observed_bound(problem, tolerance.per_arm)).converged:
-        return bound
     if time_limit is None:
         found = _kept_bound(problem, per_step, infinite, tolerance, max_points)
     else:
@@ -91,6 +88,10 @@ def _bound(
     points: float,
     effort: Effort,
 ) -> _Sides:
+    if infinite and all(map(is_observed, problem.arm_types)):
+        quick = observed_bound(problem, tolerance.per_arm, effort)
+        if quick.converged or effort.left < effort.spent:
+            return quick.lower, quick.upper, quick.prices, quick.converged
     found, first = (
         Relaxation(problem, infinite, points),
         effort.part(_FIRST_SHARE if per_step else 1),
@@ -105,6 +106,7 @@ def _bound(
     return float(found.lower), float(found.upper), padded, found.within(tolerance)
 
 
+@shown("bounding at each price")
 def bound_curve(problem: Problem, infinite: bool) -> tuple[Floats, Floats]:
     """Prices around the best single one, and a proven bound at each."""
     relaxation, effort = Relaxation(problem, infinite), Effort()

@@ -13,8 +13,9 @@ from ...compiled import kernel, routine
 from ...model.matrices import entry, span
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
-from ...threads import over_rows
+from ...threads import over_rows, runs
 from ..arm.solver import Outcome
+from ..effort import Effort
 from ..graph.upper import MOST_SWEEPS
 from ..horizon import Horizon, passive_value
 from ..prices import check_price_range
@@ -23,28 +24,35 @@ from .relaxation import Bound, Margin
 
 # Each arm is solved this many times as finely as `tol`, and the price gets this share of it.
 _FINER, _SEARCH = 10, 0.8
+_CUTS = 4  # one price may take the work that is left, divided by this
 
 _Arrays = tuple[Floats, Floats, Floats, Floats]
 
 
-def observed_bound(problem: Problem, tol: float) -> Bound:
+def observed_bound(problem: Problem, tol: float, effort: Effort) -> Bound:
     """Aims at a width of `tol` an arm."""
     horizon, types = Horizon.of(problem, infinite=True), problem.arm_types
     for arm in types:
         check_price_range(arm)
     counts = np.bincount(problem.type_of)
     carried = np.zeros((len(types), 2, max(arm.n_states for arm in types)))  # reward, spend
-    found = np.empty((len(types), 3))
+    found, sweep = np.empty((len(types), 3)), float(sum(arm.moves.size for arm in types))
 
     def evaluate(price: float) -> Outcome:
-        run = functools.partial(_solve, problem.tables, price, horizon.discount, tol / _FINER)
-        work = carried.size * carried.shape[2] / 2
-        over_rows(run, np.arange(len(types)), carried, found, work=work)
+        left = max(effort.left / _CUTS / sweep, 1)
+        for run in runs(int(min(left, MOST_SWEEPS)), sweep):
+            terms = price, horizon.discount, tol / _FINER, run.stop - run.start
+            solve = functools.partial(_solve, problem.tables, *terms)
+            parts = over_rows(solve, np.arange(len(types)), carried, found, work=sweep / 6)
+            effort.spend(max(parts) * sweep)
+            if max(parts) < terms[3]:
+                break
         value, reward, spend = (counts[:, None] * found).sum(axis=0)
         return Outcome(value, reward, np.array([spend]))
 
     lines = Lines(passive_value(problem, infinite=True), problem.budget * horizon.length)
-    price, upper = cutting_planes(evaluate, lines, [0.0], lambda _: _SEARCH * tol * problem.n_arms)
+    close, more = _SEARCH * tol * problem.n_arms, lambda: effort.left > 0
+    price, upper = cutting_planes(evaluate, lines, [0.0], lambda _: close, more=more)
     lowest, lower = lines.lowest()
     margin = Margin.of(problem, problem.budget, horizon)
     lower, upper = lower - margin(lowest), float(upper) + margin(price)
@@ -57,22 +65,27 @@ def _solve(
     price: float,
     discount: float,
     accuracy: float,
+    most_sweeps: int,
     arm_types: Ints,
     carried: Floats,
     found: Floats,
-) -> None:
-    """`found[row]`: at least the value, and one policy's least reward and greatest spend."""
+) -> int:
+    """`found[row]`: at least the value, and one policy's least reward and greatest spend.
+
+    Returns the most sweeps after which an arm was still short of the accuracy.
+    """
     widest = tables.layout[:, ACTIONS].max()
     scores, after = np.empty((2, widest, carried.shape[2])), np.empty(carried.shape[1:])
-    ends, reach = np.empty((3, 2)), discount / (1 - discount)
+    ends, reach, most = np.empty((3, 2)), discount / (1 - discount), 0
     for row, arm_type in enumerate(arm_types):
         states, now = shape_of(tables, arm_type).states, carried[row]
-        for _ in range(MOST_SWEEPS):
+        for sweep in range(most_sweeps):
             _sweep(tables, arm_type, price, discount, (now, scores, after, ends))
             spans = ends[1, 1] - ends[1, 0] + max(price, 1e-9) * (ends[2, 1] - ends[2, 0])
             rounding = 1e-14 * (abs(after[0, 0]) + price * after[1, 0])
             if reach * spans <= accuracy or spans <= rounding:
                 break
+            most = max(most, sweep + 1)
             for state in range(states):
                 now[0, state], now[1, state] = after[0, state], after[1, state]
         found[row, 0] = -np.inf
@@ -86,6 +99,7 @@ def _solve(
             if value > found[row, 0]:
                 found[row, 0], found[row, 1] = value, reward + reach * ends[1, 0]
                 found[row, 2] = spend + reach * ends[2, 1]
+    return most
 
 
 @routine

@@ -89,7 +89,7 @@ def solve_one_price(
     Unless `certified`, the sides are only compared at the best price, and `lower` is not raised.
     """
     for solver in relaxation.solvers:
-        solver.spends = certified
+        solver.spends = certified or relaxation.horizon.steps is None  # to reprice endless plans
     rounds = _Rounds(relaxation, tolerance, relaxation.search(effort))
     search = rounds.search
     for _ in range(MOST_ROUNDS):
@@ -166,10 +166,10 @@ class _Rounds:
             reach = np.clip(_OVERSHOOT * shift, -price / 2, price) if shift < math.inf else 0.0
             first = [price + float(reach) if reach else lines.lowest()[0]]
             cutting_planes(evaluate, lines, first, self.close, more=self._affordable, best=dual)
-        price = min(sides.values(), key=lambda side: side[0])[2][0].price
+        surveys = min(sides.values(), key=lambda side: side[0])[2]
+        price = surveys[0].price
         if not self._affordable() and math.isinf(self.gap):
             return price, 0.0  # the passive value stays the lower side
-        surveys = min(sides.values(), key=lambda side: side[0])[2]
         if len(sides) == 2:
             (_, over, dear), (_, under, cheap) = sides[True], sides[False]
             share, apart = under / (under - over), cheap[0].price - dear[0].price

@@ -129,8 +129,7 @@ class OptimalPolicy:
         """Make a node of each reachable belief. Also returns the most there are in one step."""
         most, affordable = len(nodes), np.flatnonzero(arm.costs <= planning_limit(problem.tables))
         for _ in range(self._steps - 1):
-            pairs = np.repeat(nodes, len(affordable)), np.tile(affordable, len(nodes))
-            targets = np.unique(graph.mdp.successors[graph.edges_of(*pairs)[1]]).astype(np.int64)
+            targets = np.unique(graph.targets_of(nodes, affordable))
             entries = (len(graph.nodes) + len(targets)) * arm.rewards.size * arm.n_signals
             if len(targets) > _MOST_BELIEFS or entries > self._work / _GRAPH_SHARES:
                 raise TooLarge(problem, f"over {len(targets):,} beliefs of a single arm")

@@ -92,7 +92,7 @@ class Relaxation:
         rewards, costs = (misfit * horizon.length for misfit in self.groups.misfit)
         self.margin = Margin(free + rewards, priced + costs)
         self.lower, self.upper, self.prices = self.passive - self.margin.free, np.inf, np.zeros(1)
-        self.coarse, self.room = list(map(new_graph, bundles)), max_points * len(arms)
+        self.coarse, self.room = list(map(new_graph, bundles)), max_points * len(problem.arm_types)
         self.solvers = [
             solver_for(graph, horizon, arm) for graph, arm in zip(self.coarse, arms, strict=False)
         ]
@@ -122,10 +122,8 @@ class Relaxation:
         if search.pace(gap) < tolerance.patience * self.gain:
             search.ended = True
             return False
-        helps, self.room = (
-            search.refine(0.0 if anyway else self.width(tolerance), reserve),
-            search.room,
-        )
+        helps = search.refine(0.0 if anyway else self.width(tolerance), reserve)
+        self.room = search.room
         return helps
 
     @property
@@ -163,10 +161,6 @@ class Relaxation:
 
 def _planning_work(graph: Graph) -> float:
     """The operations that a node takes in one step of a table."""
-    mdp, centres = graph.mdp, graph.centres
-    pairs = (
-        np.repeat(centres, mdp.costs.shape[1]),
-        np.tile(np.arange(mdp.costs.shape[1]), len(centres)),
-    )
-    sizes = graph.beliefs.sizes[mdp.successors[graph.edges_of(*pairs)[1]]]
+    centres = graph.centres
+    sizes = graph.beliefs.sizes[graph.targets_of(centres)]
     return float(len(sizes) * search_work(_PLANNING_VECTORS, sizes.mean()) / len(centres))

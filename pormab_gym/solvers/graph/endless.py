@@ -40,8 +40,7 @@ def improve(
     """
     desk, mdp, blocks, work = Desk.of(graph), graph.mdp, graph.bundle.blocks, 0.0
     actions = mdp.costs.shape[1]
-    pairs = np.repeat(plans.points, actions), np.tile(np.arange(actions), len(plans.points))
-    targets = np.unique(mdp.successors[graph.edges_of(*pairs)[1]]).astype(np.int64)
+    targets = np.unique(graph.targets_of(plans.points))
     own, scores = graph.blocks_at(plans.points), by_action(mdp)
     order = np.argsort(-plans.points)  # later nodes mostly lie deeper
     each = len(order) * backup_work(graph) * (2 if len(plans.spends) else 1)

@@ -70,6 +70,12 @@ class Graph(NamedTuple):
     def blocks_at(self, nodes: Ints | slice) -> Ints:
         return self.bundle.blocks.holding(self.beliefs, self.nodes[nodes])
 
+    def targets_of(self, nodes: Ints, actions: Ints | None = None) -> Ints:
+        """Those that follow these nodes, after any action or any of these."""
+        actions = np.arange(self.mdp.costs.shape[1]) if actions is None else actions
+        edges = self.edges_of(np.repeat(nodes, len(actions)), np.tile(actions, len(nodes)))[1]
+        return self.mdp.successors[edges].astype(np.int64)
+
     def edges_of(self, nodes: Ints, actions: Ints) -> tuple[Ints, Ints]:
         """For each edge of these pairs, the pair's position and the edge."""
         pairs = nodes * self.mdp.costs.shape[1] + actions

@@ -14,7 +14,9 @@ from ...model.chances import FEW_STATES, Entries, chances_of
 from ...model.problem import Problem
 from .bundle import Bundle, bundle_of
 
-_DIGITS = 10  # to which two arms' numbers must be in proportion; the bounds allow for the rest
+_DIGITS = (
+    11  # to which each number of two arms must be in proportion; the bounds allow for the rest
+)
 _WIDEST_FACTOR = 1e30  # of an arm's unit either way, so that rescaling loses no digits
 # Threads take a bundle each. More of them cost calls, but keep each one's values in the cache.
 _FEWEST_BUNDLES, _MOST_BUNDLES = 2, 12
@@ -111,11 +113,12 @@ def _in_proportion(problem: Problem, arm_types: list[int]) -> list[list[int]]:
     found: dict[object, list[int]] = {}
     for index in arm_types:
         arm = problem.arm_types[index]
-        unit, size = _unit(arm), float(np.abs(arm.rewards).max() or _unit(arm))
-        key: object = arm.rewards.tobytes(), arm.costs.tobytes()
-        if min(unit, size) > 1 / _WIDEST_FACTOR and max(unit, size) < _WIDEST_FACTOR:
-            shape = [*(arm.rewards / size).flat, *(arm.costs / unit), np.log(size / unit)]
-            key = (np.round(shape, _DIGITS) + 0.0).tobytes(), (arm.costs > 0).tobytes()
+        numbers, unit = np.append(arm.rewards, arm.costs), _unit(arm)
+        key: object = numbers.tobytes()
+        if 1 / _WIDEST_FACTOR < unit < _WIDEST_FACTOR:
+            # Each number is compared with itself: beside a huge penalty, the others still differ.
+            sizes = np.log(np.abs(numbers[numbers != 0])) - np.log(unit)
+            key = np.sign(numbers).tobytes(), (np.round(sizes, _DIGITS) + 0.0).tobytes()
         found.setdefault(key, []).append(index)
     return list(found.values())
 

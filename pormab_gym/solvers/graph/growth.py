@@ -77,10 +77,8 @@ def grown(
         known, entries = len(graph.node_of), len(graph.beliefs.chances)
         graph = with_nodes(graph, targets)
         parents, edges = graph.edges_of(graph.node_of[targets], actions)
-        children, fresh = (
-            graph.mdp.successors[edges].astype(np.int64),
-            np.arange(known, len(graph.node_of)),
-        )
+        children = graph.mdp.successors[edges].astype(np.int64)
+        fresh = np.arange(known, len(graph.node_of))
         scans = np.ones(len(fresh), np.int64)
         scans[children[children >= known] - known] = 2
         work += relink(graph, heights, fresh, scans)

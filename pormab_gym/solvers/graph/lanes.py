@@ -113,10 +113,8 @@ def scatter_lanes(
         added = _vector(builder, cgutils.unpack_tuple(builder, given[6]))
 
         def add(place: Any, weight: Any) -> None:
-            row, term = (
-                _lanes_at(builder, place, given[5]),
-                builder.fmul(_vector(builder, [weight] * LANES), added),
-            )
+            row = _lanes_at(builder, place, given[5])
+            term = builder.fmul(_vector(builder, [weight] * LANES), added)
             builder.store(builder.fadd(builder.load(row, align=8), term), row, align=8)
 
         _for_entries(context, builder, signature, given, add)

@@ -73,11 +73,9 @@ def _soften_four(scores: Four, softness: float) -> tuple[float, Four]:
     a, b, c, d = scores
     best = greater(greater(a, b), greater(c, d))
     if softness == 0:
-        one, two, three = (
-            a == best,
-            (a != best) & (b == best),
-            (greater(a, b) != best) & (c == best),
-        )
+        one = a == best
+        two = (a != best) & (b == best)
+        three = (greater(a, b) != best) & (c == best)
         return best, (1.0 * one, 1.0 * two, 1.0 * three, 1.0 - (one | two | three))
     scale = 1 / softness
     a, b, c, d = (a - best) * scale, (b - best) * scale, (c - best) * scale, (d - best) * scale

@@ -83,14 +83,9 @@ def _steady(
                 else:
                     continue
                 start, count = table.starts[slot, block, 0], table.counts[slot, block, 0]
-                value = best_vector(
-                    table.numbers, places, room.chances, 0, len(places), start, count
-                )[0]
-                surprise += (
-                    value / max(chance, 1e-300) - value
-                    if signal == signals[episode, arm]
-                    else -value
-                )
+                belief_at = places, room.chances, 0, len(places)
+                value = best_vector(table.numbers, *belief_at, start, count)[0]
+                surprise += value * ((signal == signals[episode, arm]) / max(chance, 1e-300) - 1)
             rewards[episode, arm] = reward - discount * table.scales[arm_type] * surprise
 
 

@@ -88,10 +88,8 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
     values = table_of_plans(problem, view.groups, graphs, steps, stages)
     centres = list(map(_centres, graphs))
     nearest = table_of_plans(problem, view.groups, graphs, lambda index: [centres[index]])
-    effects, targets = (
-        np.zeros((len(prices), nodes, width, window), np.float32),
-        np.zeros((len(prices), 0)),
-    )
+    effects = np.zeros((len(prices), nodes, width, window), np.float32)
+    targets = np.zeros((len(prices), 0))
     if window > 0:
         ends = np.cumsum([len(graph.nodes) for graph in graphs])
 

@@ -13,6 +13,7 @@ from ...model.arm import Arm, check_arm
 from ...model.luck import branches, episode_keys, sample_keys
 from ...model.problem import Problem
 from ...model.simulator import Simulator
+from ...progress import shown
 from ..arm.value_function import ValueFunction
 from ..horizon import Horizon
 from ..prices import net_rewards
@@ -39,6 +40,7 @@ class Rollouts:
     truncation: float
 
 
+@shown("rolling out")
 def rollout_values(
     arm: Arm,
     discount: float,

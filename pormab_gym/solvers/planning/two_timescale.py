@@ -9,6 +9,7 @@ from ...errors import check_choice, check_flag, check_integer, check_real, ignor
 from ...model.arm import Arm
 from ...model.luck import branches, episode_keys, sample_keys
 from ...model.problem import Problem, check_problem
+from ...progress import shown
 from ...threads import each
 from ..arm.infinite import solver_for
 from ..arm.interval import narrow
@@ -61,6 +62,7 @@ class PriceTrace:
     subgradients: Floats
 
 
+@shown("moving the price")
 def two_timescale(
     problem: Problem,
     values: str = "pbvi",

@@ -132,10 +132,8 @@ def _joined(
         before = own.cumsum().reshape(own.shape) - own
         starts[at], counts[at] = (size + length * before).swapaxes(1, 2), own.swapaxes(1, 2)
         first, size = first + own.shape[2], size + len(numbers)
-    numbers, stages = (
-        np.concatenate([*(part[0] for part in parts), np.zeros(OVERRUN)]),
-        np.array(stages, np.int64),
-    )
+    numbers = np.concatenate([*(part[0] for part in parts), np.zeros(OVERRUN)])
+    stages = np.array(stages, np.int64)
     types = groups.group_of, groups.scales, problem.type_of.copy()
     return VectorTable(
         numbers, starts, counts, blocks, *types, stages, problem.horizon, int(counts.max())
@@ -165,16 +163,12 @@ def _look_up(
                         break
                 size, first, done = 0, blocks.firsts[block], block
                 for corner in range(first, blocks.firsts[block + 1]):
-                    room.places[size], room.chances[size] = (
-                        corner - first,
-                        belief[blocks.state_of[corner]],
-                    )
+                    room.places[size] = corner - first
+                    room.chances[size] = belief[blocks.state_of[corner]]
                     size += room.chances[size] != 0
                 for action in range(values.shape[2]):
-                    start, count = (
-                        table.starts[slot, block, action],
-                        table.counts[slot, block, action],
-                    )
+                    start = table.starts[slot, block, action]
+                    count = table.counts[slot, block, action]
                     value, row = best_vector(
                         table.numbers, room.places, room.chances, 0, size, start, count
                     )

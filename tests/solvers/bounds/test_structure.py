@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 import pormab_gym as pg
 from pormab_gym.solvers import effort
-from pormab_gym.solvers.bounds.lagrangian import outlook
+from pormab_gym.solvers.bounds.lagrangian import bound_curve, outlook
 from pormab_gym.solvers.bounds.optimal import TooLarge
 from pormab_gym.solvers.bounds.yardstick import yardstick
 from pormab_gym.solvers.cache import kept_work
@@ -20,7 +20,7 @@ from pormab_gym.solvers.graph import groups
 from pormab_gym.solvers.graph.bundle import known_part
 from pormab_gym.solvers.planning.action_values import values_at_price
 
-from support import DISCOUNTS, arms, joint_kernel, padded, random_arm, tree_value
+from support import DISCOUNTS, arms, joint_kernel, observed_arm, padded, random_arm, tree_value
 
 SEEDS = st.integers(0, 2**32)
 TIMINGS = st.sampled_from(["current", "next"])
@@ -65,10 +65,8 @@ def structured_problems(draw):
     rng, chosen = np.random.default_rng(draw(SEEDS)), []
     for arm in draw(st.lists(structured_arms(), min_size=1, max_size=2)):
         for _ in range(draw(st.integers(1, 3))):
-            factor, blur = (
-                draw(st.sampled_from([1, 0.3, 7])),
-                draw(st.sampled_from([0, 1e-12, 0.01])),
-            )
+            factor = draw(st.sampled_from([1, 0.3, 7]))
+            blur = draw(st.sampled_from([0, 1e-12, 0.01]))
             start = (
                 rng.random(arm.n_states) * (arm.belief > 0) if draw(st.booleans()) else arm.belief
             )
@@ -187,10 +185,8 @@ def test_an_arm_too_dense_for_a_graph_keeps_a_valid_interval(monkeypatch):
     arm = random_arm(np.random.default_rng(3), 14, 2, 3)
     problem = pg.Problem([arm] * 2, 1, 0.9, 3)
     monkeypatch.setattr(groups, "_MOST_ENTRIES", 10)
-    value, truth = (
-        pg.arm_value(arm, 0.9, 0.3, horizon=3),
-        tree_value(arm, arm.belief, 0.9, [0.3] * 3),
-    )
+    value = pg.arm_value(arm, 0.9, 0.3, horizon=3)
+    truth = tree_value(arm, arm.belief, 0.9, [0.3] * 3)
     assert value.lower <= truth < value.upper - 0.01
     with mock.patch(f"{yardstick.__module__}.optimal_value", side_effect=TooLarge(problem, "")):
         stick = yardstick(problem)
@@ -225,3 +221,33 @@ def test_a_longer_time_limit_gives_a_narrower_bound(monkeypatch):
         bound = pg.lagrangian_bound(problem, tol=0, time_limit=limit)
         widths.append(bound.upper - bound.lower)
     assert 0 < widths[1] < widths[0] / 20
+
+
+def test_a_huge_number_hides_no_difference_between_the_others():
+    def arm(reward, cost, penalty):
+        return pg.Arm(
+            np.ones((3, 1, 1)), np.ones((3, 1, 1)), [[0], [reward], [penalty]], [0, cost, 1]
+        )
+
+    bound = pg.lagrangian_bound(pg.Problem([arm(1, 1e-12, 1), arm(1, 4e-11, 1)], 2e-12, 0.9, 5))
+    assert bound.lower <= (1 + 1 / 40) * (1 - 0.9**5) / 0.1 <= bound.upper < 4.3
+    problem = pg.Problem([arm(0.01, 1, -1e12), arm(0.02, 1, -1e12)], 1)
+    assert outlook(problem).groups.group_of.tolist() == [0, 1]
+
+
+def test_observed_arms_keep_to_a_limit_too():
+    ring = np.roll(np.eye(30), 1, 1)
+    arm = observed_arm([ring, ring.T], np.random.default_rng(0).random((2, 30)))
+    problem = pg.Problem([arm] * 2, 0.1, 0.999)
+    quick, full = (pg.lagrangian_bound(problem, infinite=True, time_limit=t) for t in (0, None))
+    assert (quick.converged, full.converged) == (False, True)
+    assert quick.lower <= full.lower <= full.upper <= quick.upper
+
+
+@pytest.mark.parametrize("infinite", [False, True])
+def test_the_plotted_curve_is_a_bound_at_each_price(infinite):
+    problem = pg.make_problem(arms=3, types=1, budget=1, discount=0.7)
+    prices, uppers = bound_curve(problem, infinite)
+    for price, upper in zip(prices[::10], uppers[::10], strict=True):
+        value = pg.arm_value(problem.arms[0], 0.7, price)
+        assert 0 <= upper - 3 * value.lower - price / 0.3 < 0.1

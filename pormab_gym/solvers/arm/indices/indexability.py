@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ....arrays import Floats
 from ....errors import check_integer
 from ....model.arm import Arm, check_arm
+from ....progress import shown
 from ...effort import Effort
 from ...graph.bundle import one_arm
 from ...graph.children import children_of
@@ -67,6 +68,7 @@ class Indexability:
         )
 
 
+@shown("testing indexability")
 def check_indexability(
     arm: Arm, discount: float, *, beliefs: ArrayLike | None = None, points: int = POINTS
 ) -> Indexability:

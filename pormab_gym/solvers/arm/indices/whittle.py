@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from ....arrays import Floats
 from ....errors import PormabError, check_integer, check_real, warn
 from ....model.arm import Arm, check_arm
+from ....progress import shown
 from ..beliefs import check_beliefs
 from .price_path import trace_path
 
@@ -32,6 +33,7 @@ def check_endless(discount: float) -> float:
     return float(discount)
 
 
+@shown("finding indices")
 def whittle_indices(
     arm: Arm, beliefs: ArrayLike, discount: float, *, points: int = POINTS
 ) -> Floats:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from timing import in_new_process, timed
 
-_CAP = 120  # seconds for the earlier release
+_CAP = 60  # seconds for the earlier release
 # name: (the problem, the aims in seconds and in points of width)
 _PROBLEMS = {
     "Outreach, 100 arms, 5 states": ("pg.make_problem(arms=100, states=5)", 20, 0.3),

@@ -12,7 +12,8 @@ _CELL_SHARE = 0.15  # of its neighbours' scores, which a new node takes away too
 _WORTHLESS = 1e-4  # a target with under this share of the best score is not worth a node
 _MOST_WAVES = 20  # deeper guesses are too rough
 # The random walk that `cover` follows: it needs only a rough picture of the first steps.
-_WALK_DISCOUNT, _WALK_STEPS = 0.9, 12
+_WALK_DISCOUNT, _WALK_STEPS = 0.9, 24
+_RESTING = 0.5  # the share of its steps that are passive anyway, as most are under a budget
 _FROM_CORNERS = 0.2  # its mass that starts at the corners, to which new targets are linked
 _UNVISITED = 1e-6  # the share of the visits that is granted to a node that it never reaches
 
@@ -117,9 +118,9 @@ def cover(graph: Graph, points: int) -> Graph:
         start = np.bincount(graph.roots, minlength=len(graph.node_of)) / len(graph.roots)
         start[:corners] += _FROM_CORNERS / corners
         steps = np.zeros(_WALK_STEPS, np.int64)
-        equal = by_action(mdp, 1)
-        equal[..., mdp.costs.shape[1] :] = -np.inf
-        flows = follow(mdp, start, equal, _WALK_DISCOUNT, 1.0, steps)
+        walk = by_action(mdp, 1)
+        walk[..., 0], walk[..., mdp.costs.shape[1] :] = _RESTING, -np.inf
+        flows = follow(mdp, start, walk, _WALK_DISCOUNT, 1.0, steps)
         # A policy that rests or repeats an action goes where a random one rarely does.
         visits = np.sqrt(flows.visits[0] + _UNVISITED / len(graph.centres))
         arrived = arrivals_from(mdp, visits) + np.sqrt(start)

@@ -42,7 +42,7 @@ class Stages:
     """Plans at a graph's `points`, for ever more steps.
 
     Args:
-        softness: if positive, the values are those of the softmax policy, with its entropy.
+        softness: unless 0, the values are those of the policy that `soften` gives.
         factors: `[block]`, by which the prices are multiplied.
     """
 

@@ -11,6 +11,7 @@ from .graph import Mdp
 from .lanes import LANES, gather, gather_lanes, greater, lesser, scatter_lanes
 
 MOST_SWEEPS = 20_000  # at an infinite horizon; the bounds hold wherever the sweeps stop
+_SOFTMAX_REACH = 25  # temperatures behind the best, where a weight is under 1e-10 and left out
 
 Four = tuple[float, float, float, float]
 
@@ -109,11 +110,21 @@ def soften(scores: Floats, actions: int, softness: float) -> float:
     With a positive `softness` it is the sparsemax (Martins and Astudillo 2016): it also earns
     `softness / 2` times the chance that two draws of it differ. So it mixes actions that are nearly
     as good as the best, its value is smooth in the prices, and it takes no exponentials.
+    A negative one is the temperature of a softmax, which planners need for its long tails.
     """
     best, second, chosen = scores[0], -np.inf, 0
     for action in range(1, actions):
         chosen = action if scores[action] > best else chosen
         second, best = max(second, min(best, scores[action])), max(best, scores[action])
+    if softness < 0:
+        total = 0.0
+        for action in range(actions):
+            behind = (scores[action] - best) / softness
+            scores[action] = np.exp(-behind) if 0 < behind < _SOFTMAX_REACH else behind == 0
+            total += scores[action]
+        for action in range(actions if total > 1 else 0):
+            scores[action] /= total
+        return float(best - softness * np.log(total) if total > 1 else best)
     if not best - second < softness:
         for action in range(actions):
             scores[action] = action == chosen
@@ -139,9 +150,9 @@ def soften(scores: Floats, actions: int, softness: float) -> float:
 @bare_kernel
 def _target_values(mdp: Mdp, values: Floats, softness: float, out: Floats, mixed: Floats) -> None:
     for target in range(len(out)):
-        if len(mixed) == LANES:
+        if len(mixed) == LANES and softness >= 0:
             out[target] = _soften_four(_mix(mdp, values, target, 0), softness)[0]
-        elif softness > 0:
+        elif softness != 0:
             out[target] = _soften_all(mdp, values, target, softness, mixed)
         else:
             best = -np.inf
@@ -238,7 +249,7 @@ def _forward(
                 if period >= 0:
                     arrivals[period, target] += mass[target]
                 each, mass[target] = mass[target], 0.0
-                if len(mixed) == LANES:
+                if len(mixed) == LANES and softness >= 0:
                     shares = _soften_four(_mix(mdp, now, target, 0), softness)[1]
                     _spread(mdp, target, each, 0, shares, occupancy)
                     continue

@@ -54,7 +54,7 @@ def planning_stages(
     """At all of a planning graph's nodes. Arms whose every belief is a corner get exact values."""
     blocks = graph.bundle.blocks
     observed = is_exact(graph) and graph.mdp.successors.max() < len(blocks.block_of)
-    tolerance = 0.0 if observed and not softness else slack * step_gain(problem)
+    tolerance = 0.0 if observed else slack * step_gain(problem)
     pruning = Pruning(tolerance, _MOST_VECTORS + blocks.width, noise=1e-13)
     every = np.arange(len(graph.nodes))
     return Stages(graph, every, problem.discount, pruning, softness, factors=factors)

@@ -39,10 +39,10 @@ _MOST_ENTRIES = 60_000_000  # in `Repricing.effects`
 # Chance moves the clearing price, the less the more arms there are, and that blurs the arms'
 # choices. The power was tuned on instance and episode seed 1.
 _BLUR_POWER = 0.4
-_WIDTH = 3  # a sparsemax of this many times the softness is about as soft as a softmax
-_WARM_START = 4  # a first search at this many times the softness is smoother, and gets near
+_WARM_START = 4  # a first search at this many times the temperature is smoother, and gets near
 _PASSES, _PRICE_WORK = 400, 6e8  # the most for each search, and their operations
 _CLOSE = 1e-6  # of the gain: what further passes must add
+_SURE = 1e-4  # a node whose other actions have less weight adds no curvature
 _LEAST_CURVATURE = 0.1  # in budgets a price: keeps a correction within the size of the prices
 
 _Arrays = tuple[Floats, NDArray[np.float32], Floats, Floats, Ints, Floats, Floats]
@@ -63,22 +63,22 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
     """With `soft_values`, actions are valued as the softened plan values them."""
     view, horizon = outlook(problem), Horizon.of(problem)
     graphs, budget = view.graphs, min(view.dearest, usable_budget(problem))
-    softness *= _WIDTH * step_gain(problem) * problem.n_arms**-_BLUR_POWER
+    temperature = softness * step_gain(problem) * problem.n_arms**-_BLUR_POWER
     prices, flat = horizon.constant(view.price), Flat(list(map(flattened, graphs)), horizon)
     nodes, width = sum(len(g.nodes) for g in graphs), max(g.mdp.costs.shape[1] for g in graphs)
     window = min(window, len(prices) - 1, _MOST_ENTRIES // (len(prices) * nodes * width))
-    if softness > 0 and 0 < budget < view.dearest:
-        unit = max(view.price, softness * problem.n_arms / view.dearest)
+    if temperature > 0 and 0 < budget < view.dearest:
+        unit = max(view.price, temperature * problem.n_arms / view.dearest)
         descent = Descent(horizon, budget, view.dearest, unit)
         passes = int(np.clip(_PRICE_WORK / flat.pass_work, 6, _PASSES))
-        for warmth in (_WARM_START * softness, softness):
-            soft = functools.partial(flat.outcome, softness=warmth)
+        for warmth in (_WARM_START * temperature, temperature):
+            soft = functools.partial(flat.outcome, softness=-warmth)
             prices = descent.minimise(soft, prices, _CLOSE * view.gain, passes, 1.0).prices
     else:
-        window, softness = 0, 0.0
+        window, temperature = 0, 0.0
 
     def steps(index: int) -> Iterator[Plans]:
-        passes = planning_stages(problem, graphs[index], SLACK, softness * soft_values)
+        passes = planning_stages(problem, graphs[index], SLACK, -temperature * soft_values)
         for price in prices[::-1]:
             passes.advance(np.array([price]), by_action=True)
             yield passes.action_plans()
@@ -96,7 +96,7 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
         def follow_plan(index: int) -> tuple[Floats, Floats]:
             order, (mdp, start) = centres[index].points, flat.parts[index]
             own = effects[:, ends[index] - len(order) : ends[index], : mdp.costs.shape[1]]
-            return _later_spends(mdp, start, prices, horizon.discount, softness, order, own)
+            return _later_spends(mdp, start, prices, horizon.discount, temperature, order, own)
 
         parts = each(follow_plan, range(len(graphs)), effects.size)
         planned, curvatures = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
@@ -117,7 +117,7 @@ def _later_spends(
     start: Floats,
     prices: Floats,
     discount: float,
-    softness: float,
+    temperature: float,
     order: Ints,
     out: NDArray[np.float32],
 ) -> tuple[Floats, Floats]:
@@ -127,23 +127,25 @@ def _later_spends(
     the later prices: the curvature `[step, 1 + lag, 1 + lag]`.
     """
     steps, nodes, actions, window = out.shape
-    values, moves = backward_induction(mdp, prices, discount, softness)[0], discount * moves_of(mdp)
-    arms = follow(mdp, start, values, 1.0, softness, np.arange(steps)).visits
+    values, moves = (
+        backward_induction(mdp, prices, discount, -temperature)[0],
+        discount * moves_of(mdp),
+    )
+    arms = follow(mdp, start, values, 1.0, -temperature, np.arange(steps)).visits
     planned, curvatures = np.zeros((steps, window)), np.zeros((steps, window + 1, window + 1))
     following, spends = np.zeros((nodes, window + 1)), np.empty((nodes, actions, window + 1))
     spends[..., 0] = mdp.costs
     for step in range(steps - 1, -1, -1):
         check_stop()
         spends[..., 1:] = (moves @ following[:, :-1]).reshape(nodes, actions, window)
-        policy = policy_of(values[step, :, :actions], softness)
+        policy = policy_of(values[step, :, :actions], -temperature)
         following, out[step] = np.einsum("na,nak->nk", policy, spends), spends[order, :, 1:]
         planned[step] = np.einsum("n,nk->k", arms[step], following[:, 1:])
-        # Each action that is mixed gains weight by how far its spends are from their plain mean.
-        tied = np.flatnonzero((np.count_nonzero(policy, axis=1) > 1) & (arms[step] > 0))
-        mixed, own = (policy[tied] > 0)[..., None], spends[tied]
-        centred = own - (mixed * own).sum(axis=1, keepdims=True) / mixed.sum(axis=1, keepdims=True)
-        centred = (centred * mixed * np.sqrt(arms[step, tied, None, None])).reshape(-1, window + 1)
-        curvatures[step] = np.einsum("nk,nl->kl", centred, centred) / softness
+        # The covariance of the spends that a node's choices lead to.
+        tied = np.flatnonzero((policy.max(axis=1) < 1 - _SURE) & (arms[step] > 0))
+        roots = np.sqrt(arms[step, tied, None] * policy[tied])[..., None]
+        centred = ((spends[tied] - following[tied, None]) * roots).reshape(-1, window + 1)
+        curvatures[step] = centred.T @ centred / temperature
     return planned, curvatures
 
 

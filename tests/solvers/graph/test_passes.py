@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog, minimize
+from scipy.special import softmax
 
 from pormab_gym.solvers.graph import upper
 from pormab_gym.solvers.graph.bundle import one_arm
@@ -31,7 +32,7 @@ def test_the_corners_alone_give_the_fast_informed_bound(seed, actions, timing):
     assert pytest.approx(informed) == values[0, :4, :actions].T
 
 
-@given(SEEDS, st.integers(2, 9), st.sampled_from([0.01, 0.3, 5]))
+@given(SEEDS, st.integers(2, 9), st.sampled_from([0.01, 0.3, 5, -0.01, -0.3]))
 def test_the_softened_values_slope_is_the_spend(seed, actions, softness):
     rng = np.random.default_rng(seed)
     graph, prices = cover(new_graph(one_arm(random_arm(rng, 3, actions))), 10), rng.random(4) / 2
@@ -58,6 +59,7 @@ def test_the_softened_policy_is_the_nearest_distribution_to_the_scores(seed, act
         tol=1e-12,
     )
     assert upper.policy_of(scores[None], 1.5)[0] == pytest.approx(nearest.x, abs=1e-5)
+    assert upper.policy_of(scores[None], -1.5)[0] == pytest.approx(softmax(scores / 1.5))
 
 
 @given(SEEDS, st.integers(2, 5), st.sampled_from([0.05, 1]))

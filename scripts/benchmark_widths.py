@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from timing import agree, timed
 
 import pormab_gym as pg
@@ -93,13 +94,17 @@ def _draw(curves: dict[str, tuple[Curve, Curve]]) -> None:
 
 
 def _fill(drawing: Figure, rows: int, curves: dict[str, tuple[Curve, Curve]]) -> None:
-    panels = list(drawing.subplots(rows, 4, sharex=True, squeeze=False).flat)
+    panels = list(drawing.subplots(rows, 4, squeeze=False).flat)
     for axes, (name, both) in zip(panels, curves.items(), strict=False):
         for label, curve, marker in zip(("pormab-gym", "SARSOP"), both, ("o", ""), strict=True):
             seconds, low, high = np.array([row for row in curve if row[0] > 0]).T
             axes.loglog(seconds, high - low, marker=marker, markersize=3, label=label)
         axes.set(title=name, xlim=(0.05, 15))
-        axes.tick_params(axis="y", which="minor", labelsize=7)
+        low, high = axes.get_ylim()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
     for axes in panels[len(curves) :]:
         axes.set_visible(False)
     drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)

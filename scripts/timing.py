@@ -40,7 +40,7 @@ def agree(same: object, what: str) -> None:
 def in_new_process(
     code: str, environment: dict[str, str] | None = None, cap: float | None = None
 ) -> str:
-    command = [sys.executable, "-c", code]
+    command = [sys.executable, "-P", "-c", code]  # so that a checkout is not found by its folder
     return subprocess.run(
         command, check=True, stdout=subprocess.PIPE, text=True, env=environment, timeout=cap
     ).stdout

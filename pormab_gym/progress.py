@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ParamSpec, TextIO, TypeVar
 
+from .text import means_off
+
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
@@ -79,9 +81,9 @@ class _Line:
 
 def _watched_stream() -> TextIO | None:
     """Standard error, if someone is looking at it or `PORMAB_PROGRESS` says so."""
-    wish, stream = os.environ.get("PORMAB_PROGRESS", "").lower(), sys.stderr
+    wish, stream = os.environ.get("PORMAB_PROGRESS"), sys.stderr
     if wish:
-        return None if wish in ("off", "0", "no", "false") else stream
+        return None if means_off(wish) else stream
     with contextlib.suppress(AttributeError, ValueError):
         if type(stream).__module__.startswith("ipykernel.") or stream.isatty():
             return stream

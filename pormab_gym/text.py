@@ -14,3 +14,8 @@ def printable(text: str, keep: str = "") -> str:
         else character
         for character in text
     )
+
+
+def means_off(setting: str) -> bool:
+    """For an environment variable's value."""
+    return setting.lower() in ("off", "0", "no", "false")

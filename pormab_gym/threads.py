@@ -16,7 +16,7 @@ Output = TypeVar("Output")
 
 # Handing work to a thread costs about as much as this many arm steps.
 _WORTH_A_THREAD = 20_000
-_CALL_WORK = 1e8  # operations in one call of a kernel, which Ctrl-C must wait for
+CALL_WORK = 1e8  # operations in one call of a kernel, which Ctrl-C must wait for
 
 
 def thread_count() -> int:
@@ -40,7 +40,7 @@ if hasattr(os, "register_at_fork"):
 
 def runs(count: int, work: float) -> list[slice]:
     """Cut `count` items of so much `work` each into runs that a kernel gets through quickly."""
-    size = max(int(_CALL_WORK / max(work, 1)), 1)
+    size = max(int(CALL_WORK / max(work, 1)), 1)
     return [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
 
 

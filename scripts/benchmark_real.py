@@ -20,8 +20,9 @@ _PROBLEMS = {
     "1,000 different arms of 3 or 4 states": ("models.different_arms()", 60, 0.5),
     "200 road segments of differing lengths": ("models.roads()", 60, 1),
     "60 building components": ("models.buildings()", 20, 0.1),
-    "300 arms of 3 hidden kinds of patient": ("models.hidden_patients()", 60, 4),
-    "300 arms of 3 kinds that only trying tells": ("models.hidden_responses()", 60, 4),
+    "300 arms of 3 hidden kinds of 3 states": ("models.hidden_responses(apart=0.6)", 60, 4),
+    "The same with kinds that signals tell": ("models.hidden_patients()", 60, 4),
+    "The same with kinds further apart": ("models.hidden_responses()", 60, 4),
     "`Random`, 20 states, 4 signals": (
         "pg.make_problem('PORMAB-Random-v0', states=20, signals=4)",
         *(60, 15),

@@ -95,9 +95,12 @@ def hidden_patients(count: int = 300) -> pg.Problem:
     return _one_of(pg.make_problem(arms=3, types=3).arms, count)
 
 
-def hidden_responses(count: int = 300) -> pg.Problem:
-    """A patient responds to calls, to visits or to neither. Left alone, all three are alike."""
+def hidden_responses(count: int = 300, apart: float = 1.0) -> pg.Problem:
+    """A patient responds to calls, to visits or to neither. Left alone, all three are alike.
+
+    With `apart` below 1, each kind's chances lie only that far from one outreach patient's.
+    """
     patient, rewards = pg.make_problem(arms=1, noise=0.3).arms[0], [[0, 0.5, 1]] * 3
-    acts_as = [0, 2, 2], [0, 0, 2], [0, 0, 0]
-    kinds = [patient.replace(transitions=patient.transitions[a], rewards=rewards) for a in acts_as]
-    return _one_of(kinds, count)
+    moves, acts_as = patient.transitions, ([0, 2, 2], [0, 0, 2], [0, 0, 0])
+    own = (apart * moves[actions] + (1 - apart) * moves for actions in acts_as)
+    return _one_of([patient.replace(transitions=one, rewards=rewards) for one in own], count)

@@ -39,9 +39,8 @@ def read_pomdp(path: PathLike, horizon: int = 100) -> Problem:
 
 def _identity(size: int) -> Floats:
     """The identity matrix, as a view of one row of numbers."""
-    return np.lib.stride_tricks.sliding_window_view(np.eye(1, 2 * size - 1, size - 1)[0], size)[
-        ::-1
-    ]
+    row = np.eye(1, 2 * size - 1, size - 1)[0]
+    return np.lib.stride_tricks.sliding_window_view(row, size)[::-1]
 
 
 @dataclass

@@ -30,11 +30,11 @@ class Effort:
         self._whole: Effort | None = None
 
     @classmethod
-    def checked(cls, time_limit: float | None, max_points: int | None) -> "Effort":
+    def checked(cls, time_limit: float | None, points: float) -> "Effort":
         """A user's limit takes the place of the default."""
         if time_limit is not None:
             return cls(math.inf, check_real("time_limit", time_limit, 0))
-        return cls(DEFAULT_WORK if max_points is None else math.inf)
+        return cls(DEFAULT_WORK if math.isinf(points) else math.inf)
 
     def spend(self, work: float) -> None:
         self.spent += work

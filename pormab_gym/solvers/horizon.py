@@ -1,7 +1,7 @@
 """Horizons, and the exact value of repeating one action."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,16 +88,14 @@ def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:
     """`[state]`: the discounted reward of taking `action` at every step."""
     states, steps = arm.n_states, horizon.steps or horizon.steps_that_matter
     reward, total, span = arm.rewards[action], np.zeros(states), 1
-    if arm.moves.sparse:
-        rows = arm.moves.matrix[action * states : (action + 1) * states]
-        # One step at a time, unless products of whole matrices are less work.
-        if steps * (rows.nnz + _CALL) < states**3 * math.log2(steps + 1) / _PRODUCT_SPEED:
-            for _ in range(steps):
-                total = reward + horizon.discount * (rows @ total)
-            return total
-        moves = horizon.discount * rows.toarray()
-    else:
-        moves = horizon.discount * arm.transitions[action]
+    sparse, own = arm.moves.sparse, slice(action * states, (action + 1) * states)
+    rows: Any = arm.moves.matrix[own] if sparse else arm.transitions[action]
+    # One step at a time, unless products of whole matrices are less work.
+    if steps * (rows.size + _CALL) < states**3 * math.log2(steps + 1) / _PRODUCT_SPEED:
+        for _ in range(steps):
+            total = reward + horizon.discount * (rows @ total)
+        return total
+    moves = horizon.discount * (rows.toarray() if sparse else rows)
     if horizon.steps is None and horizon.length < _SHORT:
         return np.asarray(np.linalg.solve(np.eye(states) - moves, reward), np.float64)
     while steps:  # by doubling: `reward` and `moves` are those of `span` steps

@@ -18,6 +18,7 @@ import numpy as np
 import scipy
 
 from ..errors import PormabError
+from ..text import means_off
 
 _MEGABYTES = 1000  # the default limit
 _LARGEST_SHARE = 0.2  # of it, for one solve
@@ -50,7 +51,7 @@ def _settings() -> tuple[Path | None, float]:
         raise PormabError(f"PORMAB_CACHE_MB is {size!r}; give a number of megabytes, such as 500")
     home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = Path(os.path.expanduser(given or os.path.join(home, "pormab-gym", "solves")))
-    off = (given or "").lower() in ("off", "0", "no", "false") or most == 0
+    off = means_off(given or "") or most == 0
     off |= not (_PACKAGE / "__init__.py").is_file()  # without the source, code cannot be told apart
     return None if off else folder, most
 

@@ -67,9 +67,8 @@ class FiniteSolver(Solver):
         if survey is not None:
             self._choose_points(survey)
             self._rounds += 1
-            marks = self._spaced(survey.periods, np.array([self._rounds * _GOLDEN % 1]))[
-                :, 0
-            ].tolist()
+            share = np.array([self._rounds * _GOLDEN % 1])
+            marks = self._spaced(survey.periods, share)[:, 0].tolist()
         terms = self.horizon.discount, pruning(accuracy, self)
         stages = Stages(self.graph, self.points, *terms, spends=self.spends)
         for mark in reversed(marks):

@@ -1,8 +1,5 @@
 """The solver for an infinite horizon. Each solve starts from the one before."""
 
-import copy
-from typing import Self
-
 import numpy as np
 
 from ...arrays import Floats, Ints
@@ -31,11 +28,6 @@ class InfiniteSolver(Solver):
         self._future, self._excess = np.zeros(len(graph.node_of)), np.inf
         self._values = upper.by_action(graph.mdp)
         self._plans: Plans | None = None
-
-    def fork(self) -> Self:
-        twin = super().fork()
-        twin._future, twin._plans = self._future.copy(), copy.deepcopy(self._plans)
-        return twin
 
     def _iterate(self, price: float, accuracy: float, most_sweeps: int) -> int:
         terms = price, self.horizon.discount, accuracy, most_sweeps

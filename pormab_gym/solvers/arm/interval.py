@@ -54,9 +54,9 @@ def arm_value(
         max_points: a limit in beliefs, in place of the default one.
         time_limit: a limit in seconds, likewise. Results then vary from run to run.
     """
-    span, effort = Horizon.checked(discount, horizon), Effort.checked(time_limit, max_points)
+    span, room = Horizon.checked(discount, horizon), check_points(max_points)
     prices, tol = span.constant(check_real("price", price)), check_real("tol", tol, 0)
-    room = check_points(max_points)
+    effort = Effort.checked(time_limit, room)
     with activity("bounding the arm's value"):
         margin = arm_margin(check_arm(arm), span, prices)
         (solved,) = within_reach([arm], span.steps)

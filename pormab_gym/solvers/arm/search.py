@@ -123,7 +123,9 @@ class Search:
         most = min(self._round_work * growth, (self.effort.left - reserve) / 2.5)
         each_node = most * min(len(solvers), 2) / self.nodes
         self.each(lambda one, own: one.relink(own, each_node * len(one.graph.nodes)), surveys)
-        helped, self._error = helped or error < 0.9 * self._error, error
+        # Each round measures the error at other steps, so only a new low shows that links helped.
+        helped |= error < 0.9 * self._error
+        self._error = error if grew else min(error, self._error)
         return grew or helped
 
     def _add_points(self, growth: float, lack: float, error: float, least: float) -> bool:

@@ -1,8 +1,7 @@
 """Both sides of a bundle's value, on a belief graph that grows where they disagree."""
 
-import copy
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,10 +72,6 @@ class Solver(ABC):
         self.errors, self.lacks, self.points = np.zeros(0), np.zeros(0), graph.centres
         self.capacity = len(graph.centres) + _FIRST_POINTS * len(graph.bundle.tables.layout)
         self._residuals = np.zeros(0)  # [node]: `lacks` for each visit
-
-    def fork(self) -> Self:
-        """A solver that can be refined apart from this one."""
-        return copy.copy(self)
 
     @property
     def mass(self) -> float:

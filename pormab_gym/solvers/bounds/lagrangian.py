@@ -20,7 +20,8 @@ from ..prices import top_price
 from .observed import observed_bound
 from .one_price import solve_one_price
 from .relaxation import Bound, Relaxation, Tolerance
-from .step_prices import solve_step_prices
+from .repeating import best_repetition
+from .step_prices import solve_step_prices, steps_work
 
 DEFAULT_TOL = 1e-3
 _BOUNDING = "bounding"
@@ -28,6 +29,7 @@ _BOUNDING = "bounding"
 STANDARD = Tolerance(share=5e-4, patience=3e-3)
 # A first search with one price serves the agents, and per-step prices start from its graphs.
 _FIRST, _FIRST_SHARE = Tolerance(share=3e-3), 0.08
+_MOST_FOR_STEPS = 0.6  # of the limit: if per-step prices need more to start with, one price is used
 _CURVE_REACH, _CURVE_POINTS = 2.5, 51  # a plot's prices, in units of the best one
 _COVER_WORK = 1e5  # about what filling one bundle's graph out takes, in arm steps
 
@@ -63,21 +65,13 @@ def lagrangian_bound(
         raise PormabError("per-step prices need a finite horizon; use prices='one' with infinite")
     if per_step:
         check_episode_length(problem, "per-step prices")
-    effort, points = Effort.checked(time_limit, max_points), check_points(max_points)
+    terms = per_step, infinite, tolerance, check_points(max_points)
     if time_limit is None:
-        found = _kept_bound(problem, per_step, infinite, tolerance, max_points)
+        found = _kept_bound(problem, *terms)
     else:
         with activity(_BOUNDING):
-            found = _bound(problem, per_step, infinite, tolerance, points, effort)
+            found = _bound(problem, *terms, time_limit)
     return Bound(found[0], found[1], found[2].copy(), found[3])
-
-
-@once_per_problem(_BOUNDING)
-def _kept_bound(
-    problem: Problem, per_step: bool, infinite: bool, tolerance: Tolerance, max_points: int | None
-) -> _Sides:
-    effort = Effort.checked(None, max_points)
-    return _bound(problem, per_step, infinite, tolerance, check_points(max_points), effort)
 
 
 def _bound(
@@ -86,24 +80,34 @@ def _bound(
     infinite: bool,
     tolerance: Tolerance,
     points: float,
-    effort: Effort,
+    time_limit: float | None = None,
 ) -> _Sides:
+    effort = Effort.checked(time_limit, points)
     if infinite and all(map(is_observed, problem.arm_types)):
         quick = observed_bound(problem, tolerance.per_arm, effort)
         if quick.converged or effort.left < effort.spent:
             return quick.lower, quick.upper, quick.prices, quick.converged
-    found, first = (
-        Relaxation(problem, infinite, points),
-        effort.part(_FIRST_SHARE if per_step else 1),
-    )
+    found = Relaxation(problem, infinite, points)
+    first = effort.part(_FIRST_SHARE if per_step else 1)
     solve_one_price(found, tolerance, first)
     if per_step:
         effort.spend(first.spent)
         found = solve_step_prices(found, tolerance, effort)
+    _ensure_lower(problem, found, tolerance)
     # Steps too far discounted to matter are not solved for, and keep the last price.
     count = problem.horizon if per_step else 1
     padded = np.pad(found.prices, (0, count - len(found.prices)), "edge")
     return float(found.lower), float(found.upper), padded, found.within(tolerance)
+
+
+_kept_bound = once_per_problem(_BOUNDING)(_bound)
+
+
+def _ensure_lower(problem: Problem, found: Relaxation, tolerance: Tolerance) -> None:
+    """Where the plans were too dear or are not real, do better than the passive value."""
+    if found.lower <= found.passive and not found.within(tolerance):
+        price, value = best_repetition(problem, found.horizon)
+        found.lower = max(found.lower, value - found.margin(price))
 
 
 @shown("bounding at each price")
@@ -127,11 +131,16 @@ def first_search(problem: Problem) -> Relaxation:
     return found
 
 
-def standard_bound(problem: Problem) -> Relaxation:
-    """The bound of a score."""
+def standard_bound(problem: Problem) -> tuple[Relaxation, str]:
+    """The bound of a score, and the name of its method."""
     first, effort = first_search(problem), Effort()
     effort.spend(first.spent)
-    return solve_step_prices(first, STANDARD, effort)
+    if steps_work(first) < _MOST_FOR_STEPS * effort.left:
+        found, method = solve_step_prices(first, STANDARD, effort), "per-step prices"
+    else:
+        found, method = solve_one_price(first.fork(), STANDARD, effort), "one price"
+    _ensure_lower(problem, found, STANDARD)
+    return found, method
 
 
 class Outlook(NamedTuple):

@@ -101,9 +101,9 @@ class Relaxation:
         self.points = (blocks * min(_PLANNING_POINTS, _PLANNING_WORK / work)).astype(int).tolist()
 
     def fork(self) -> Self:
-        """A copy that can be refined apart."""
+        """A copy that can be refined apart, for a finite horizon."""
         twin = copy.copy(self)
-        twin.solvers = [solver.fork() for solver in self.solvers]
+        twin.solvers = list(map(copy.copy, self.solvers))  # which change none of their arrays
         return twin
 
     def search(self, effort: Effort) -> Search:

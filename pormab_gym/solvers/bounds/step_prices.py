@@ -50,6 +50,12 @@ def solve_step_prices(one_price: Relaxation, tolerance: Tolerance, effort: Effor
     return relaxation
 
 
+def steps_work(one_price: Relaxation) -> float:
+    """About the least that gives both sides: one round on its graphs, and the fluid policy."""
+    search = one_price.search(Effort())
+    return (_PASSES[0] + 1) * search.pass_work + search.plan_work + fluid_work(search)
+
+
 class _Rounds:
     def __init__(
         self, relaxation: Relaxation, tolerance: Tolerance, effort: Effort, softness: float

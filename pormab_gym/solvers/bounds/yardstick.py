@@ -48,9 +48,9 @@ def yardstick(problem: Problem) -> Yardstick:
         optimum = optimal_value(roomy)
     except TooLarge:
         tightened = _tightened(problem, min(problem.budget, usable_budget(roomy)))
-        found = standard_bound(tightened)
+        found, method = standard_bound(tightened)
         width, rounding = found.upper - found.lower, found.margin(found.prices)
-        return Yardstick(passive, found.upper, width, "per-step prices", rounding)
+        return Yardstick(passive, found.upper, width, method, rounding)
     rounding = Margin.of(problem, 0.0, Horizon.of(problem)).free
     return Yardstick(passive, optimum + rounding, rounding, EXACT, rounding)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Ints
 from ...compiled import bare_kernel
-from ...threads import check_stop
+from ...threads import CALL_WORK, check_stop
 from .envelope import dot
 from .graph import Graph
 from .plans import Desk, Plans, add_step, backup_work, points_by_block
@@ -12,7 +12,6 @@ from .upper import by_action, node_values
 
 _LEAST_REPEATS = 4  # sweeps between two searches, which are the dear part
 _REPEATS_A_STEP = 0.2  # more of them for each discounted step, since values converge more slowly
-_CALL_WORK = 2e8  # operations between two looks for Ctrl-C
 
 
 def at_points(graph: Graph, known: Plans, points: Ints) -> tuple[Plans, float]:
@@ -55,7 +54,7 @@ def improve(
         left, work, first = int(min(repeats, 1 + most_work / each)), work + searching, np.nan
         while left > 0:
             check_stop()
-            most = min(left, 1 + int(_CALL_WORK / each))
+            most = min(left, 1 + int(CALL_WORK / each))
             terms = price, discount, tolerance
             gain, made = _sweeps(desk, plans, order, own, chosen, terms, most)
             first, work = gain if np.isnan(first) else first, work + made * each

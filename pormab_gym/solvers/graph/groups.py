@@ -14,9 +14,7 @@ from ...model.chances import FEW_STATES, Entries, chances_of
 from ...model.problem import Problem
 from .bundle import Bundle, bundle_of
 
-_DIGITS = (
-    11  # to which each number of two arms must be in proportion; the bounds allow for the rest
-)
+_DIGITS = 11  # to which two arms' numbers must be in proportion; the bounds allow for the rest
 _WIDEST_FACTOR = 1e30  # of an arm's unit either way, so that rescaling loses no digits
 # Threads take a bundle each. More of them cost calls, but keep each one's values in the cache.
 _FEWEST_BUNDLES, _MOST_BUNDLES = 2, 12
@@ -41,9 +39,8 @@ def grouped(problem: Problem, steps: int | None) -> tuple[Groups, list[Arm], lis
     types, counts = problem.arm_types, np.bincount(problem.type_of).astype(np.float64)
     by_dynamics: dict[object, list[int]] = {}
     for index, arm in enumerate(types):
-        by_dynamics.setdefault((arm.moves.key, arm.emissions.key, arm.signal_from), []).append(
-            index
-        )
+        dynamics = arm.moves.key, arm.emissions.key, arm.signal_from
+        by_dynamics.setdefault(dynamics, []).append(index)
     members = [own for alike in by_dynamics.values() for own in _in_proportion(problem, alike)]
     members.sort(key=lambda own: (types[own[0]].n_actions, types[own[0]].n_states))
     group_of, scales, misfit = np.empty(len(types), np.int64), np.ones(len(types)), np.zeros(2)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...arrays import Floats, Ints, ranges
-from .graph import Graph, Mdp, is_exact, squared_lengths, with_nodes, with_own_links
+from .bundle import Beliefs
+from .graph import Graph, Mdp, is_exact, squared_lengths, with_nodes, with_own_links, with_targets
 from .links import MOST_SCANS, relink
 from .upper import by_action, follow
 
@@ -11,6 +12,9 @@ _GROWTH = 8  # `cover` adds this many nodes a block and half of those it has, an
 _CELL_SHARE = 0.15  # of its neighbours' scores, which a new node takes away too
 _WORTHLESS = 1e-4  # a target with under this share of the best score is not worth a node
 _MOST_WAVES = 20  # deeper guesses are too rough
+# A target with this many states, and this much weight on corners, lies outside the nodes' hull.
+_MANY_STATES, _OUTSIDE = 6, 0.05
+_OUTPOSTS, _FAINT = 0.5, 0.2  # the most for each chosen target; the share of the top that is cut
 # The random walk that `cover` follows: it needs only a rough picture of the first steps.
 _WALK_DISCOUNT, _WALK_STEPS = 0.9, 24
 _RESTING = 0.5  # the share of its steps that are passive anyway, as most are under a budget
@@ -54,6 +58,38 @@ def apart(graph: Graph, targets: Ints, scores: Floats) -> Floats:
     return out
 
 
+def _with_outposts(
+    graph: Graph, targets: Ints, scores: Floats, most: int
+) -> tuple[Graph, Ints, Floats]:
+    """Add to the chosen targets some beliefs that no arm reaches, and that enclose them.
+
+    With many states, few targets are mixtures of reachable beliefs. The corners make up the rest,
+    and give away what is worth most, such as an arm's kind. An outpost is a target's belief
+    squared, without its faint entries: it lies farther out, and so can take the corners' place.
+    """
+    mdp, sizes = graph.mdp, graph.beliefs.sizes[targets]
+    starts, at = ranges(mdp.starts[targets], mdp.starts[targets + 1])
+    at_corners = mdp.weights[at] * (mdp.links[at] < len(graph.bundle.blocks.block_of))
+    shares = np.add.reduceat(at_corners, starts[:-1])
+    # One with nothing but corners may only need a node of its own, as where beliefs can be listed.
+    outside = np.flatnonzero((sizes >= _MANY_STATES) & (shares > _OUTSIDE) & (shares < 1 - 1e-9))
+    chosen = outside[np.argsort(-scores[outside], kind="stable")]
+    chosen = chosen[: int(_OUTPOSTS * min(most, len(targets)))]
+    if len(chosen) == 0:
+        return graph, targets, scores
+    starts, corners, chances = graph.beliefs.take(targets[chosen])
+    squares, own = np.square(chances), np.repeat(np.arange(len(chosen)), sizes[chosen])
+    kept = squares >= _FAINT * np.maximum.reduceat(squares, starts[:-1])[own]
+    squares, own = squares[kept], own[kept]
+    starts = np.searchsorted(own, np.arange(len(chosen) + 1))
+    outposts = Beliefs(starts, corners[kept], squares / np.bincount(own, squares)[own])
+    graph, added = with_targets(graph, outposts)
+    targets, inverse = np.unique(np.append(targets, added), return_inverse=True)
+    scores = np.bincount(inverse, np.append(scores, scores[chosen])).astype(np.float64)
+    fresh = graph.node_of[targets] < 0
+    return graph, targets[fresh], scores[fresh]
+
+
 def grown(
     graph: Graph,
     heights: Floats,
@@ -67,6 +103,7 @@ def grown(
 
     A follower's score is guessed from its parent's. Returns the operations taken too.
     """
+    graph, targets, scores = _with_outposts(graph, targets, scores, most)
     work = 0.0
     for _ in range(_MOST_WAVES):
         kept = np.sort(np.argsort(-scores, kind="stable")[:most])

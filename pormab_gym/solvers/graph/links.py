@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...arrays import Floats, Indices, Ints, Keys
 from ...compiled import bare_kernel, leaf, routine
-from ...threads import check_stop, over_rows
+from ...threads import CALL_WORK, check_stop, over_rows
 from .bundle import Beliefs
 from .graph import Graph, Mdp
 
@@ -23,7 +23,6 @@ _MOST_BUCKETS = 48  # a scan takes the best node of each bucket
 _MOST_PIVOTS = 40  # after each scan; a mixture that is not the best is still valid
 _LEAST_PIVOT = 1e-10  # a smaller one would magnify rounding errors too much
 _DUST = 1e-16  # is added to a belief's entries, so that those below rounding rule out no node
-_CALL_WORK = 2e8  # operations between two looks for Ctrl-C
 
 Singles = NDArray[np.float32]  # enough to pick candidates, and twice as quick
 
@@ -92,11 +91,11 @@ def relink(graph: Graph, heights: Floats, targets: Ints, scans: Ints) -> float:
     targets, scans = targets[order], scans[order]
     work = link_work(graph, targets, scans, len(heights)).cumsum()
     run, done = functools.partial(_run, graph, nodes), 0.0
-    cuts = np.flatnonzero(np.diff(work // _CALL_WORK)) + 1
+    cuts = np.flatnonzero(np.diff(work // CALL_WORK)) + 1
     for part in zip(np.split(targets, cuts), np.split(scans, cuts), strict=True):
         check_stop()
         if len(part[0]):
-            done += sum(over_rows(run, *part, work=min(work[-1], _CALL_WORK) / 100))
+            done += sum(over_rows(run, *part, work=min(work[-1], CALL_WORK) / 100))
     return done
 
 

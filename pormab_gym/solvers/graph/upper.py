@@ -25,6 +25,11 @@ class Flows(NamedTuple):
     visits: Floats  # [period, node]
 
 
+def softmax(temperature: float) -> float:
+    """The `softness` that stands for a softmax, which planners need for its long tails."""
+    return -temperature
+
+
 def sweep_work(mdp: Mdp) -> float:
     """The operations in one step over the whole MDP."""
     lanes = -(-mdp.costs.shape[1] // LANES)
@@ -110,7 +115,7 @@ def soften(scores: Floats, actions: int, softness: float) -> float:
     With a positive `softness` it is the sparsemax (Martins and Astudillo 2016): it also earns
     `softness / 2` times the chance that two draws of it differ. So it mixes actions that are nearly
     as good as the best, its value is smooth in the prices, and it takes no exponentials.
-    A negative one is the temperature of a softmax, which planners need for its long tails.
+    A negative one comes from `softmax`.
     """
     best, second, chosen = scores[0], -np.inf, 0
     for action in range(1, actions):

@@ -27,7 +27,7 @@ from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
 from ..graph.graph import Graph, Mdp, flattened, moves_of, nearest_node_vectors
 from ..graph.plans import Plans, points_by_block
-from ..graph.upper import backward_induction, follow, policy_of
+from ..graph.upper import backward_induction, follow, policy_of, softmax
 from ..horizon import Horizon
 from .action_values import SLACK, planning_stages, step_gain
 from .vector_table import VectorTable, table_of_plans
@@ -72,13 +72,13 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
         descent = Descent(horizon, budget, view.dearest, unit)
         passes = int(np.clip(_PRICE_WORK / flat.pass_work, 6, _PASSES))
         for warmth in (_WARM_START * temperature, temperature):
-            soft = functools.partial(flat.outcome, softness=-warmth)
+            soft = functools.partial(flat.outcome, softness=softmax(warmth))
             prices = descent.minimise(soft, prices, _CLOSE * view.gain, passes, 1.0).prices
     else:
         window, temperature = 0, 0.0
 
     def steps(index: int) -> Iterator[Plans]:
-        passes = planning_stages(problem, graphs[index], SLACK, -temperature * soft_values)
+        passes = planning_stages(problem, graphs[index], SLACK, softmax(temperature * soft_values))
         for price in prices[::-1]:
             passes.advance(np.array([price]), by_action=True)
             yield passes.action_plans()
@@ -127,18 +127,16 @@ def _later_spends(
     the later prices: the curvature `[step, 1 + lag, 1 + lag]`.
     """
     steps, nodes, actions, window = out.shape
-    values, moves = (
-        backward_induction(mdp, prices, discount, -temperature)[0],
-        discount * moves_of(mdp),
-    )
-    arms = follow(mdp, start, values, 1.0, -temperature, np.arange(steps)).visits
+    soft, moves = softmax(temperature), discount * moves_of(mdp)
+    values = backward_induction(mdp, prices, discount, soft)[0]
+    arms = follow(mdp, start, values, 1.0, soft, np.arange(steps)).visits
     planned, curvatures = np.zeros((steps, window)), np.zeros((steps, window + 1, window + 1))
     following, spends = np.zeros((nodes, window + 1)), np.empty((nodes, actions, window + 1))
     spends[..., 0] = mdp.costs
     for step in range(steps - 1, -1, -1):
         check_stop()
         spends[..., 1:] = (moves @ following[:, :-1]).reshape(nodes, actions, window)
-        policy = policy_of(values[step, :, :actions], -temperature)
+        policy = policy_of(values[step, :, :actions], soft)
         following, out[step] = np.einsum("na,nak->nk", policy, spends), spends[order, :, 1:]
         planned[step] = np.einsum("n,nk->k", arms[step], following[:, 1:])
         # The covariance of the spends that a node's choices lead to.

@@ -58,10 +58,8 @@ class VectorTable(NamedTuple):
 
     def best_rows(self, beliefs: Floats) -> Ints:
         """`[episode, arm]`: the best vector, counted over all blocks, if each has one set."""
-        rows = self._search(0, beliefs)[1]
-        found: Ints = (self.counts[0, :, 0].cumsum() - self.counts[0, :, 0])[rows[..., 0]] + rows[
-            ..., 1
-        ]
+        rows, counts = self._search(0, beliefs)[1], self.counts[0, :, 0]
+        found: Ints = (counts.cumsum() - counts)[rows[..., 0]] + rows[..., 1]
         return found
 
     def room(self) -> Room:

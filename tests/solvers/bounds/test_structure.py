@@ -12,12 +12,15 @@ from scipy.optimize import linprog
 
 import pormab_gym as pg
 from pormab_gym.solvers import effort
+from pormab_gym.solvers.arm.search import Search
 from pormab_gym.solvers.bounds.lagrangian import bound_curve, outlook
 from pormab_gym.solvers.bounds.optimal import TooLarge
+from pormab_gym.solvers.bounds.repeating import best_repetition
 from pormab_gym.solvers.bounds.yardstick import yardstick
 from pormab_gym.solvers.cache import kept_work
-from pormab_gym.solvers.graph import groups
+from pormab_gym.solvers.graph import groups, growth
 from pormab_gym.solvers.graph.bundle import known_part
+from pormab_gym.solvers.horizon import Horizon
 from pormab_gym.solvers.planning.action_values import values_at_price
 
 from support import DISCOUNTS, arms, joint_kernel, observed_arm, padded, random_arm, tree_value
@@ -190,7 +193,7 @@ def test_an_arm_too_dense_for_a_graph_keeps_a_valid_interval(monkeypatch):
     assert value.lower <= truth < value.upper - 0.01
     with mock.patch(f"{yardstick.__module__}.optimal_value", side_effect=TooLarge(problem, "")):
         stick = yardstick(problem)
-    assert stick.upper - stick.width <= relaxed_value(problem, True) <= stick.upper
+    assert stick.passive < stick.upper - stick.width <= relaxed_value(problem, True) <= stick.upper
     assert pg.evaluate(problem, "lp-update", 50).mean > stick.passive
 
 
@@ -251,3 +254,50 @@ def test_the_plotted_curve_is_a_bound_at_each_price(infinite):
     for price, upper in zip(prices[::10], uppers[::10], strict=True):
         value = pg.arm_value(problem.arms[0], 0.7, price)
         assert 0 <= upper - 3 * value.lower - price / 0.3 < 0.1
+
+
+def responder():
+    """To calls, to visits or to neither: only trying tells."""
+    patient = pg.make_problem(arms=1, noise=0.3).arms[0]
+    acts_as = [0, 2, 2], [0, 0, 2], [0, 0, 0]
+    moves = [block_diag(*patient.transitions[actions]) for actions in np.transpose(acts_as)]
+    return pg.Arm(moves, np.tile(patient.signals, (1, 3, 1)), np.tile([0, 0.5, 1], (3, 3)))
+
+
+def test_a_search_without_room_for_nodes_soon_ends():
+    with mock.patch.object(Search, "refine", autospec=True, side_effect=Search.refine) as refine:
+        assert not pg.arm_value(responder(), 0.99, 0.3, horizon=60, max_points=200).converged
+    assert refine.call_count < 25
+
+
+def test_outposts_keep_a_hidden_kind_hidden(monkeypatch):
+    monkeypatch.setattr(effort, "DEFAULT_WORK", 5e8)
+    solve = functools.partial(pg.arm_value, responder(), 0.99, 0.3, horizon=60)
+    found = solve()
+    monkeypatch.setattr(growth, "_OUTPOSTS", 0)
+    without = solve()
+    assert without.lower <= found.upper < without.upper - (without.upper - without.lower) / 10
+
+
+@given(structured_problems())
+def test_the_best_repetition_is_that_of_a_linear_programme(problem):
+    gains, costs, weights = [], [], problem.discount ** np.arange(problem.horizon)
+    for arm in problem.arms:
+        for moves, rewards in zip(arm.transitions, arm.rewards, strict=True):
+            later = [np.linalg.matrix_power(moves, n) @ rewards for n in range(problem.horizon)]
+            gains.append(weights @ later @ arm.belief)
+        costs.extend(arm.costs)
+    one_each = block_diag(*(np.ones(arm.n_actions) for arm in problem.arms))
+    best = linprog(-np.array(gains), [costs], [problem.budget], one_each, [1] * problem.n_arms)
+    assert best_repetition(problem, Horizon.of(problem))[1] == pytest.approx(-best.fun, abs=1e-6)
+
+
+def test_a_score_falls_back_on_one_price_where_steps_are_too_many(monkeypatch):
+    problem = pg.make_problem(arms=5, discount=1, horizon=300)
+    exact = pg.lagrangian_bound(problem)
+    monkeypatch.setattr(effort, "DEFAULT_WORK", 3e8)
+    stick = yardstick(problem)
+    assert stick.method == "one price"
+    assert stick.upper - stick.width <= exact.upper
+    assert exact.lower <= stick.upper
+    assert stick.points(stick.width) < 2

@@ -67,6 +67,7 @@ def main() -> None:
     }
     tables: dict[str, Callable[[], None]] = {
         "real": functools.partial(real.scores, given.release),
+        "extremes": real.extremes,
         "waits": functools.partial(real.waits, given.release),
         "standard": functools.partial(real.standard, given.release),
         "training": simulation.training_share,

@@ -28,6 +28,16 @@ _PROBLEMS = {
         *(60, 15),
     ),
 }
+_EXTREMES = {
+    "10,000 different arms": "pg.make_problem(arms=10_000, types=10_000)",
+    "30,000 different arms": "pg.make_problem(arms=30_000, types=30_000)",
+    "10,000 steps at a discount of 1": "pg.make_problem(arms=100, discount=1, horizon=10_000)",
+    "100,000 such steps": "pg.make_problem(arms=100, discount=1, horizon=100_000)",
+    "A dense arm with 500 actions": "models.dense(5, 500, 5)",
+    "With 5,000 signals": "models.dense(6, 3, 5000)",
+    "With 300 states": "models.dense(300, 3, 10)",
+    "With 1,500 states and 500 signals": "models.dense(1500, 3, 500)",
+}
 _START = "import resource, time, numpy as np, pormab_gym as pg, large_models as models\n"
 _WARM_UP = "pg.evaluate(pg.make_problem(arms=4, budget=2, horizon=30), 'lp-update', 2).score\n"
 _SCORE = """
@@ -38,6 +48,13 @@ problem = {problem}
 score, stick = pg.evaluate(problem, "lp-update").score, yardstick(problem)
 width, peak = stick.width / (stick.upper - stick.passive), resource.getrusage(0).ru_maxrss
 print(time.perf_counter() - started, 100 * width, score, peak / 2**20)
+"""
+_BOUND = """
+from pormab_gym.solvers.bounds.yardstick import yardstick
+problem, started = {}, time.perf_counter()
+stick, seconds = yardstick(problem), time.perf_counter() - started
+peak = resource.getrusage(0).ru_maxrss / 2**20
+print(f"{{seconds:.0f}} s | {{stick.points(stick.width):.2g}} | {{stick.method}} | {{peak:.1f}} GB")
 """
 _STEP = """
 import gymnasium as gym
@@ -105,6 +122,14 @@ def scores(release: Path | None) -> None:
         theirs = f"{before[0]:.0f} s, {before[1]:.2f}" if before else f"none in {_CAP} s"
         aim = f"{most_seconds} s, {widest}: {met}"
         print(f"| {name} | {ours} | {aim} | {theirs if release else ''} |", flush=True)
+
+
+def extremes() -> None:
+    print("| Problem | Time | Width | Bound | Peak memory |\n| --- | --: | --: | --- | --: |")
+    with _environment(None) as environment:
+        for name, problem in _EXTREMES.items():
+            cells = in_new_process(_START + _WARM_UP + _BOUND.format(problem), environment)
+            print(f"| {name} | {cells.strip()} |", flush=True)
 
 
 def waits(release: Path | None) -> None:

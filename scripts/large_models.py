@@ -81,6 +81,14 @@ def different_arms(count: int = 1000) -> pg.Problem:
     return halves[0].replace(arms=halves[0].arms + halves[1].arms, budget=0.3 * count)
 
 
+def dense(states: int, actions: int, signals: int) -> pg.Problem:
+    """Ten arms of one type, whose chances are random and have no structure to find."""
+    rng = np.random.default_rng(0)
+    tables = (rng.dirichlet([0.3] * size, (actions, states)) for size in (states, signals))
+    rewards = rng.random((actions, states)) + 0.1 * np.arange(actions)[:, None]
+    return pg.Problem([pg.Arm(next(tables), next(tables), rewards)] * 10, actions)
+
+
 def _one_of(kinds: Sequence[pg.Arm], count: int) -> pg.Problem:
     """Two years of weeks, for arms of which nobody says which of three kinds they are."""
     moves = [block_diag(*(kind.transitions[action] for kind in kinds)) for action in range(3)]

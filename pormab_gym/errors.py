@@ -11,6 +11,25 @@ from collections.abc import Iterable
 
 from .installed import LIBRARIES
 
+# Our words, and the field's others for them, in lower case and without underscores.
+_SYNONYMS = {
+    "signals": "observations observation obs emissions emission observationmatrix o z",
+    "observations": "signals emissions obs",
+    "transitions": "p t transitionmatrix transitionprobabilities kernel dynamics",
+    "rewards": "r payoffs utilities utility",
+    "costs": "c",
+    "belief": "start prior b0 initial init initialbelief initialstate startprob",
+    "discount": "gamma beta discountfactor",
+    "horizon": "t h steps periods maxsteps",
+    "budget": "b capacity",
+    "count": "n number copies",
+    "arms": "n narms numarms",
+    "state_names": "states",
+    "action_names": "actions",
+    "signal_names": "observationnames",
+    "signal_from": "timing",
+}
+
 
 class PormabError(ValueError):
     """Bad input. The message names the place and the fix, and is fit to show to a user."""
@@ -54,7 +73,9 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
     known = list(choices)
     if isinstance(value, str) and value in known:
         return value
-    nearest = difflib.get_close_matches(str(value), known, n=1)
+    word = str(value).lower().replace("_", "")
+    nearest = [ours for ours in known if word in _SYNONYMS.get(ours, "").split()]
+    nearest = nearest or difflib.get_close_matches(str(value), known, n=1)
     hint = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
     raise PormabError(f"unknown {what} {_shown(value)}: {hint} from {', '.join(known)}")
 

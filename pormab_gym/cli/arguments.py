@@ -2,21 +2,24 @@
 
 import math
 import os
+import re
 from collections.abc import Iterable
 from typing import Annotated, Any
 
 import typer
 
 from ..errors import PormabError, check_choice, ignored
+from ..files.text import at
 from ..model.problem import Problem
-from ..scenarios.families import ENV_IDS, make_problem
+from ..scenarios.families import ENV_IDS, OVERRIDES, make_problem, scenario_name
 from ..scenarios.suites import SUITES
 
 ProblemArgument = Annotated[
     str,
     typer.Argument(
         metavar="ENV_ID | FILE",
-        help="An env ID with any arguments, as in PORMAB-v0,arms=100, or a problem or .pomdp file.",
+        help="An env ID, a problem file or a .pomdp file, with any options: "
+        "PORMAB-v0,arms=100 or mine.json,budget=5.",
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -73,11 +76,19 @@ def read_problem(text: str) -> Problem:
     if name in ENV_IDS:
         name, arguments = one_named(text)
         return make_problem(name, **arguments)
-    if not os.path.exists(text) and not any(mark in name for mark in "./\\"):
+    if not any(map(os.path.exists, (text, name))) and not any(mark in name for mark in "./\\"):
         if text in SUITES:
             raise PormabError(f"{text!r} is a suite; give one of its scenarios (see pormab list)")
         check_choice("env ID or file", name, [*ENV_IDS, *SUITES])
     from ..files.problem_file import load_problem
 
-    problem = load_problem(text)
-    return problem if problem.name else problem.replace(name=os.path.basename(text))
+    # A file's own name may hold commas too.
+    ends = [*(match.start() for match in re.finditer(r",\s*\w+=", text)), len(text)]
+    end = max((end for end in ends if os.path.exists(text[:end])), default=ends[0])
+    changes = one_named(f"file{text[end:]}")[1]
+    problem = load_problem(text[:end])
+    with at(text):
+        for key in changes:
+            check_choice("option of a file", key, OVERRIDES)
+        name = scenario_name(problem.name or os.path.basename(text[:end]), changes)
+        return problem.replace(name=name, **changes)

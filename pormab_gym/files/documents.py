@@ -2,7 +2,6 @@
 
 import json
 import re
-import typing
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -10,13 +9,26 @@ import pydantic
 
 from ..errors import PormabError, check_choice
 from . import limits
-from .text import UNDECODED, PathLike, at, read_text
+from .text import UNDECODED, PathLike, read_text
+
+_TEXT = r'"(?:[^"\\]|\\.)*+"?'
+BACKSLASH = "a backslash in JSON starts an escape, so write a path with / instead"
 
 
 class Record(pydantic.BaseModel):
     """A JSON object with known keys, whose values are never coerced."""
 
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, data: object) -> object:
+        if isinstance(data, dict):
+            known = cls.model_fields
+            for key in data:
+                if key not in known:
+                    check_choice("key", key, known)
+        return data
 
 
 def _whole(value: object) -> object:
@@ -35,7 +47,11 @@ def read_document(
     most_bytes: int = limits.FILE_BYTES,
 ) -> Model:
     """Read and validate a document. Messages leave out the path: wrap the call in `at(path)`."""
-    data = _parse(read_text(path, most_bytes))
+    return parse_document(read_text(path, most_bytes), model, format_name, version)
+
+
+def parse_document(text: str, model: type[Model], format_name: str, version: int) -> Model:
+    data = _parse(text)
     if not isinstance(data, dict) or data.get("format") != format_name:
         raise PormabError(
             f'is not a {format_name} file, which starts {{"format": "{format_name}", '
@@ -52,14 +68,10 @@ def read_document(
     try:
         return model.model_validate(data)
     except pydantic.ValidationError as error:
-        faults = error.errors(include_url=False)
-    # A misspelt key is also a missing one: the spelling is the more useful of the two.
-    fault = min(faults, key=lambda fault: fault["type"] != "extra_forbidden")
-    *parents, last = fault["loc"] or ("the top level",)
-    if fault["type"] == "extra_forbidden":
-        with at(_path(parents) or "the top level"):
-            check_choice("key", last, _model_at(model, parents).model_fields)
-    where = _path([*parents, last])
+        fault = error.errors(include_url=False)[0]
+    where = _path(list(fault["loc"])) or "the top level"
+    if isinstance(cause := fault.get("ctx", {}).get("error"), PormabError):
+        raise PormabError(f"{where}: {cause}")
     if fault["type"] == "missing":
         raise PormabError(f"{where} is missing; add it")
     advice = "it should be an object" if fault["type"] == "model_type" else fault["msg"]
@@ -68,13 +80,32 @@ def read_document(
     )
 
 
+def without_comments(text: str) -> str:
+    """JSON from what people write: comments and trailing commas become spaces, so places stay."""
+
+    def blank(match: re.Match[str]) -> str:
+        if match[0].startswith("/*") and not match[0][2:].endswith("*/"):
+            line = text.count("\n", 0, match.start()) + 1
+            raise PormabError(f"line {line}: a comment is never closed; end it with */")
+        return match[0] if match[0][0] == '"' else re.sub("[^\n]", " ", match[0])
+
+    def trailing(match: re.Match[str]) -> str:
+        before = match.start() - 1
+        while before > 0 and match.string[before].isspace():
+            before -= 1
+        return " " if match[0] == "," and match.string[before] not in "[{,:" else match[0]
+
+    plain = re.sub(rf"{_TEXT}|(?:#|//)[^\n]*|/\*(?s:.*?)(?:\*/|\Z)", blank, text)
+    return re.sub(rf"{_TEXT}|,(?=\s*+[\]}}])", trailing, plain)
+
+
 def _parse(text: str) -> object:
     if undecoded := UNDECODED.search(text):
         line = text.count("\n", 0, undecoded.start()) + 1
         raise PormabError(f"line {line} is not UTF-8, and its code page is unknown; save as UTF-8")
     if not text.strip():
         raise PormabError("is empty")
-    structure = re.sub(r'"(?:[^"\\]|\\.)*+"?', "", text)
+    structure = re.sub(_TEXT, "", text)
     marks = np.frombuffer(structure.encode(), dtype=np.uint8) | 0x20  # '[' becomes '{'
     brackets = marks[(marks == ord("{")) | (marks == ord("}"))]
     depth = np.cumsum(np.where(brackets == ord("{"), np.int8(1), np.int8(-1)), dtype=np.int32)
@@ -83,9 +114,10 @@ def _parse(text: str) -> object:
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
+        cause = BACKSLASH if "escape" in error.msg else error.msg
         raise PormabError(
             f"line {error.lineno}, column {error.colno}: not valid JSON "
-            f"at {text[error.pos : error.pos + 12]!r}: {error.msg}"
+            f"at {text[error.pos : error.pos + 12]!r}: {cause}"
         ) from None
     except PormabError:
         raise
@@ -104,16 +136,6 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _path(parts: list[int | str]) -> str:
     return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).lstrip(".")
-
-
-def _model_at(model: type[Record], parts: list[int | str]) -> type[Record]:
-    for part in parts:
-        if isinstance(part, str):
-            inner: Any = model.model_fields[part].annotation
-            while typing.get_args(inner):
-                inner = typing.get_args(inner)[0]
-            model = inner
-    return model
 
 
 def format_document(value: object, indent: str = "") -> str:

@@ -11,13 +11,14 @@ from ..arrays import Floats
 from ..errors import PormabError, check_choice
 from ..model.arm import Arm
 from ..model.chances import Entries, chances_of
-from ..model.checks import ROW_TOLERANCE, bad_sum
 from ..model.problem import Problem
+from ..model.rounding import ROW_TOLERANCE, bad_sum, rescale
+from ..remarks import remarks_at
 from . import limits
 from .pomdp_tokens import HEADERS, INDEX, NUMBER, SECTIONS, Tokens
 from .text import PathLike, at, read_text
 
-_ALL = slice(None)
+_ALL, _EACH = slice(None), slice(0, None)  # with one value for all, and with one for each
 _MOST_FAULTS = 10
 _AT_ONCE = 4_000_000  # entries that are written out together, if one action has no more
 _ENTRY_COST = 200  # replaying an entry takes as long as setting this many numbers
@@ -29,10 +30,17 @@ def read_pomdp(path: PathLike, horizon: int = 100) -> Problem:
     """A problem of one arm, with the file's discount and a budget that never binds.
 
     The format has no horizon and no action costs: the arm gets the default costs 0, 1, 2, ...
-    Rewards that depend on the next state or the signal are reduced to their expectation.
+    Rewards that depend on the next state or the signal are reduced to their expectation. A file
+    without `observations:` is an MDP, and gives an observed arm.
     """
     with at(path):
-        reader = _Reader(read_text(path))
+        text = read_text(path)
+    return parse_pomdp(text, path, horizon)
+
+
+def parse_pomdp(text: str, path: PathLike, horizon: int = 100) -> Problem:
+    with at(path), remarks_at(path):
+        reader = _Reader(text)
         arm = reader.read()
     return Problem([arm], float(arm.costs.max()), reader.discount, horizon, name=Path(path).stem)
 
@@ -70,7 +78,7 @@ class _Reader:
         self.faults: list[str] = []
         self.discount, self.sign = 1.0, 1.0
         self.axes: dict[str, _Axis] = {}
-        self.writes = 0
+        self.writes, self.observed = 0, False
 
     def read(self) -> Arm:
         try:
@@ -83,6 +91,9 @@ class _Reader:
             }
             self.lines = {key: np.zeros((actions.size, states.size), np.int64) for key in "TO"}
             self.entries: dict[str, list[tuple[Where, Floats]]] = {key: [] for key in "TOR"}
+            if self.observed:
+                self.shapes["R"] = self.shapes["T"]
+                self.entries["O"].append(((_ALL,), _identity(states.size)))
             while self.tokens.peek():
                 self._read_entry()
             tables, rewards = self._build()
@@ -136,14 +147,16 @@ class _Reader:
                 start = mode, tokens.until_section(limits.STATES)
             else:
                 self.axes[key] = self._read_axis(key)
-        missing = [f"'{key}:'" for key in HEADERS if key not in lines]
+        if "states" in lines and "observations" not in lines:
+            self.observed, self.axes["observations"] = True, self.axes["states"]
+        missing = [f"'{key}:'" for key in HEADERS[:-1] if key not in lines]
         if missing:
             fault = f"line {tokens.line}: the headers end without {', '.join(missing)}; add that"
             if len(self.axes) < 3:
                 raise PormabError(fault)
             self.faults.append(fault)
         limits.check_sizes(*(self.axes[key].size for key in HEADERS[2:]))
-        with at(f"line {lines.get('start')}: start"):
+        with at(place := f"line {lines.get('start')}"), at("start"), remarks_at(place):
             self.start = self._start_belief(*start)
 
     def _read_axis(self, key: str) -> _Axis:
@@ -171,7 +184,9 @@ class _Reader:
             if not 0 <= belief.min() <= belief.max() <= 2:
                 raise PormabError("probabilities must be from 0 to 1")
             if abs(belief.sum() - 1) > ROW_TOLERANCE:
-                raise PormabError(bad_sum(belief.sum()))
+                if rescale(belief[None], lambda _: "start"):
+                    raise PormabError(bad_sum(belief.sum()))
+                return belief
         else:
             listed = np.isin(np.arange(states.size), [states.index(word) for word in words])
             belief = (listed != (mode == "exclude")).astype(np.float64)
@@ -184,6 +199,8 @@ class _Reader:
         key, _ = self._take_section()
         if key not in self.shapes:
             raise tokens.fault(f"'{key}' comes after the first T, O or R entry; move it up")
+        if key == "O" and self.observed:
+            raise tokens.fault("an O entry needs the header 'observations:'; add that")
         axes = self.shapes[key]
         where: list[int | slice] = []
         while not where or (len(where) < len(axes) and tokens.skip(":")):
@@ -195,12 +212,25 @@ class _Reader:
         shape = tuple(axis.size for axis in axes[len(where) :])
         if len(shape) > 2:
             raise tokens.fault("a reward entry needs an action and a state: 'R: action : state'")
+        if not shape:
+            self._skip_to_number(key)
         values, lines = self._read_values(key, shape)
-        self.entries[key].append((tuple(where), values))
+        if key == "R" and self.observed and shape:
+            rows = enumerate(values) if len(shape) == 2 else [(where[1], values)]
+            self.entries[key] += [((where[0], at, _EACH, _ALL), row[:, None]) for at, row in rows]
+        else:
+            no_signal = [_ALL] * (key == "R" and self.observed)
+            self.entries[key].append(((*where, *no_signal), values))
         if key != "R":
             spread = [axis.size for axis, part in zip(axes, where, strict=False) if part == _ALL]
             self._count_writes(math.prod(spread) * math.prod(shape))
             self.lines[key][tuple(where[:2])] = lines
+
+    def _skip_to_number(self, key: str) -> None:
+        """Some writers put a colon before an entry's number, or a wildcard for an MDP's signal."""
+        tokens = self.tokens
+        if tokens.skip(":") and key == "R" and self.observed and tokens.skip("*"):
+            tokens.skip(":")
 
     def _read_values(self, key: str, shape: tuple[int, ...]) -> tuple[Floats, int | list[int]]:
         """An entry, row or matrix, and the line on which each of its rows starts."""
@@ -269,16 +299,18 @@ class _Reader:
 
     def _check_rows(self, key: str, first: int, table: Floats) -> list[str]:
         """Rescale the rows of the actions from `first` on, and return their faults."""
-        (actions, states, _), sums, faults = self.shapes[key], table.sum(axis=2), []
-        for action, state in np.argwhere(np.abs(sums - 1) > ROW_TOLERANCE)[:_MOST_FAULTS]:
-            row = f"the {key} row of {actions.label(first + action)}, {states.label(state)}"
-            line, total = self.lines[key][first + action, state], sums[action, state]
-            faults.append(
-                f"line {line}: {row} {bad_sum(total)}" if line else f"{row} is never set; add it"
-            )
-        off = np.abs(sums - 1) > 1e-14
-        table[off] /= np.maximum(sums[off], 0.5)[:, None]
-        return faults
+        (actions, states, _), rows = self.shapes[key], table.reshape(-1, table.shape[2])
+        lines = self.lines[key][first:].ravel()
+
+        def place(row: int) -> str:
+            action, state = divmod(row, states.size)
+            name = f"the {key} row of {actions.label(first + action)}, {states.label(state)}"
+            return f"line {lines[row]}: {name}" if lines[row] else name
+
+        return [
+            f"{place(row)} {bad_sum(rows[row].sum()) if lines[row] else 'is never set; add it'}"
+            for row in rescale(rows, place, _MOST_FAULTS)
+        ]
 
     def _expected_rewards(
         self, action: int, moves: Floats, signals: Floats, groups: dict[tuple[int, ...], list[int]]

@@ -86,3 +86,8 @@ class Tokens:
         found = repr(token[:40]) if token else "the end of the file"
         hint = "; write decimals with a point, and no commas" if "," in token else ""
         return self.fault(f"expected {wanted}, found {found}{hint}")
+
+
+def starts_with_header(text: str) -> bool:
+    first = (match[0] for match in _PIECE.finditer(text) if match[0][0] not in "\n#")
+    return next(first, "") in SECTIONS and next(first, "") == ":"

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,17 +13,17 @@ from ..errors import PormabError
 from ..model.arm import Arm
 from ..model.chances import Chances
 from ..model.problem import Problem
+from ..remarks import remarks_at
 from . import limits
-from .documents import Record, Whole, format_document, read_document
-from .pomdp_reader import read_pomdp
-from .text import PathLike, at, write_atomically
+from .documents import BACKSLASH, Record, Whole, format_document, parse_document, without_comments
+from .pomdp_reader import parse_pomdp, read_pomdp
+from .pomdp_tokens import starts_with_header
+from .table_forms import Rewards, Row, Signals, Transitions, for_arm, written
+from .text import PathLike, at, read_text, write_atomically
 
-FORMAT, VERSION = "pormab-problem", 1
+FORMAT, VERSION = "pormab-problem", 2
+_DYNAMICS = ("transitions", "signals", "signal_from")
 
-# Stopping at the first bad entry keeps a large bad file from making millions of messages.
-Row = Annotated[list[float], pydantic.Field(fail_fast=True)]
-Matrix = Annotated[list[Row], pydantic.Field(fail_fast=True)]
-Matrices = Annotated[list[Matrix], pydantic.Field(fail_fast=True)]
 Names = Annotated[list[str], pydantic.Field(fail_fast=True)]
 
 
@@ -30,12 +31,13 @@ class _ArmEntry(Record):
     name: str | None = None
     count: Whole = pydantic.Field(default=1, ge=1)
     pomdp: str | None = None
+    dynamics_of: Whole | None = None
     state_names: Names | None = None
     action_names: Names | None = None
     signal_names: Names | None = None
-    transitions: Matrices | None = None
-    signals: Matrices | None = None
-    rewards: Matrix | None = None
+    transitions: Transitions | None = None
+    signals: Signals | None = None
+    rewards: Rewards | None = None
     costs: Row | None = None
     belief: Row | None = None
     signal_from: str | None = None
@@ -52,19 +54,23 @@ class _ProblemFile(Record):
 
 
 def load_problem(path: PathLike) -> Problem:
-    """Read a problem file, or a file named `*.pomdp` as `read_pomdp` does."""
-    if str(path).lower().endswith(".pomdp"):
-        return read_pomdp(path)
+    """Read a problem file, or one in Cassandra's format as `read_pomdp` does, whatever its name."""
     with at(path):
-        file = read_document(path, _ProblemFile, FORMAT, VERSION)
+        text = read_text(path)
+    is_json = re.match(r"(?:\s|#.*)*+[{/]", text)
+    if starts_with_header(text) or (str(path).lower().endswith(".pomdp") and not is_json):
+        return parse_pomdp(text, path)
+    with at(path), remarks_at(path):
+        file = parse_document(without_comments(text), _ProblemFile, FORMAT, VERSION)
         limits.check_limit("arms", sum(entry.count for entry in file.arms), limits.ARMS)
         arms: list[Arm] = []
+        earlier: list[Arm] = []
         included: dict[Path, Arm] = {}
         counted: set[Chances] = set()
         entries = widest = 0
         for index, entry in enumerate(file.arms):
-            with at(f"arms[{index}]"):
-                arm = _build_arm(entry, Path(path).parent, included)
+            with at(f"arms[{index}]"), remarks_at(f"arms[{index}]"):
+                earlier.append(arm := _build_arm(entry, Path(path).parent, earlier, included))
                 limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
             entries += sum(table.size for table in {arm.moves, arm.emissions} - counted)
             counted |= {arm.moves, arm.emissions}
@@ -75,46 +81,47 @@ def load_problem(path: PathLike) -> Problem:
         return Problem(arms, file.budget, file.discount, file.horizon, name=file.name)
 
 
-def _build_arm(entry: _ArmEntry, folder: Path, included: dict[Path, Arm]) -> Arm:
-    given: dict[str, Any] = {
-        key: value for key, value in entry if value is not None and key not in ("count", "pomdp")
-    }
-    for key in {"transitions", "signals", "belief"} & given.keys():
-        given[key] = _restore_even_rows(given[key])
-    if entry.pomdp is None:
-        for key in ("transitions", "signals", "rewards"):
-            if key not in given:
-                raise PormabError(f'"{key}" is missing; add it, or name a file with "pomdp"')
-        return Arm(**given)
-    for key in ("transitions", "signals", "rewards", "signal_from"):
+def _build_arm(
+    entry: _ArmEntry, folder: Path, earlier: list[Arm], included: dict[Path, Arm]
+) -> Arm:
+    given: dict[str, Any] = {key: for_arm(key, value) for key, value in entry if value is not None}
+    given.pop("count")
+    if "pomdp" in given:
+        _check_alone(given, "pomdp", (*_DYNAMICS, "rewards", "dynamics_of"))
+        return _included(given.pop("pomdp"), folder, included).replace(**given)
+    if "dynamics_of" in given:
+        _check_alone(given, "dynamics_of", _DYNAMICS)
+        if not 0 <= (index := given.pop("dynamics_of")) < len(earlier):
+            raise PormabError(
+                f'"dynamics_of" is {index}; give an earlier entry\'s position in "arms", from 0'
+            )
+        given |= {key: earlier[index]._arguments()[key] for key in _DYNAMICS}
+    for key in ("transitions", "signals", "rewards"):
+        if key not in given:
+            other = '"observed" if the state is seen' if key == "signals" else 'a "pomdp" file'
+            raise PormabError(f'"{key}" is missing; add it, or give {other}')
+    return Arm(**given)
+
+
+def _check_alone(given: dict[str, Any], source: str, others: tuple[str, ...]) -> None:
+    for key in others:
         if key in given:
-            raise PormabError(f'"{key}" and "pomdp" both define the arm; remove one')
-    path = folder / entry.pomdp.replace("\\", "/")
+            raise PormabError(f'"{key}" and "{source}" both define the arm; remove one')
+
+
+def _included(name: str, folder: Path, included: dict[Path, Arm]) -> Arm:
+    path = folder / name.replace("\\", "/")
     if path not in included:
         try:
             found = path.is_file()
         except OSError:
             found = False
         if not found:
-            raise PormabError(
-                f'"pomdp": there is no file {str(path)!r}; give a path from this file\'s folder'
-            )
+            escaped = any(mark in name for mark in "\b\f\n\r\t")
+            fix = BACKSLASH if escaped else "give a path from this file's folder"
+            raise PormabError(f'"pomdp": there is no file {str(path)!r}; {fix}')
         included[path] = read_pomdp(path).arms[0]
-    return included[path].replace(**given)
-
-
-def _restore_even_rows(rows: list[Any]) -> list[Any]:
-    """Read a row such as 0.333, 0.333, 0.333 as thirds. No other rounding has just one reading."""
-    if rows and isinstance(rows[0], list):
-        return [_restore_even_rows(row) for row in rows]
-    shares = [share for share in rows if share != 0]
-    if len(set(shares)) == 1:
-        exact = 1 / len(shares)
-        for scale in (100, 1000, 10_000, 100_000):
-            rounded = (round(exact * scale) / scale, int(exact * scale) / scale)
-            if shares[0] in rounded and abs(sum(shares) - 1) < 0.025:
-                return [exact if share else 0.0 for share in rows]
-    return rows
+    return included[path]
 
 
 def save_problem(problem: Problem, path: PathLike) -> None:
@@ -130,12 +137,23 @@ def format_problem(problem: Problem) -> str:
     limits.check_limit("arms", problem.n_arms, limits.ARMS)
     limits.check_limit("arms times states", math.prod(problem.belief_shape), limits.BELIEF_ENTRIES)
     runs = [(arm, sum(1 for _ in run)) for arm, run in itertools.groupby(problem.arms)]
-    entries = sum(limits.check_sizes(a.n_states, a.n_actions, a.n_signals) for a, _ in runs)
-    limits.check_limit("transition and signal entries", entries, limits.NUMBERS)
-    document = {"format": FORMAT, "version": VERSION} | problem._arguments()
-    document["arms"] = [
-        _ordered(_ArmEntry, arm._arguments() | {"count": count}) for arm, count in runs
-    ]
+    entries: list[dict[str, Any]] = []
+    first_with: dict[object, int] = {}
+    stored = 0
+    for arm, count in runs:
+        limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
+        own = arm._arguments() | {"count": count}
+        dynamics = tuple(own[key] for key in _DYNAMICS)
+        if arm.moves.sparse and dynamics in first_with:
+            own |= dict.fromkeys(_DYNAMICS) | {"dynamics_of": first_with[dynamics]}
+        else:
+            first_with[dynamics] = len(entries)
+            limits.check_stored(stored := stored + arm.moves.size + arm.emissions.size)
+        entries.append(_ordered(_ArmEntry, own))
+    # The first version is written where it serves, so that the first release can read it too.
+    sparse = any(arm.moves.sparse or arm.emissions.sparse for arm in problem.arm_types)
+    document = {"format": FORMAT, "version": VERSION if sparse else 1} | problem._arguments()
+    document["arms"] = entries
     text = format_document(_ordered(_ProblemFile, document)) + "\n"
     limits.check_limit("bytes", len(text.encode(errors="replace")), limits.FILE_BYTES)
     return text
@@ -149,5 +167,5 @@ def _ordered(model: type[Record], values: dict[str, Any]) -> dict[str, Any]:
 
 def _plain(value: object) -> object:
     if isinstance(value, Chances):
-        return np.concatenate(list(value.runs())).reshape(value.shape).tolist()
+        return written(value)
     return value.tolist() if isinstance(value, np.ndarray) else value

@@ -3,18 +3,29 @@
 import functools
 import hashlib
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..errors import PormabError, check_choice, check_integer
-from . import checks
+from ..remarks import remark, remarks_at
+from . import checks, given
 from .chances import FEW_STATES, Chances
 from .dynamics import update_one
 from .frozen import Frozen
 from .tables import Tables, pack
+
+
+class _Unsaid(str):
+    """A default that can be told from the same word, given."""
+
+
+_CURRENT = _Unsaid("current")
+_A_STEP_LATE = (
+    'write signals="observed" to see the state before acting, or signal_from="current" to keep this'
+)
 
 
 class Arm(Frozen):
@@ -22,16 +33,18 @@ class Arm(Frozen):
 
     Args:
         transitions: `[action, state, next state]`; each row sums to 1.
-        signals: `[action, state, signal]`; each row sums to 1.
-        rewards: `[action, state]`.
+        signals: `[action, state, signal]`; each row sums to 1. `"observed"` shows the next state.
+        rewards: `[action, state]`, `[state]`, or `[action, state, next state]`, of which the mean
+            over the next state is kept.
         costs: `[action]`, reals of at least 0 of which the first is 0. Default 0, 1, 2, ...
         belief: `[state]`, the start distribution. Default uniform.
         signal_from: whether a signal is drawn from the state before the move (`"current"`) or
             after it (`"next"`, as in `.pomdp` files).
         name, state_names, action_names, signal_names: shown in messages and pictures.
 
-    Rows that miss 1 by up to 1e-5 are rescaled. Of a table that is mostly zeros only the rest is
-    stored, and once for all arms that have it.
+    A table with three axes may be a list of SciPy sparse matrices, one an action. Rows that miss 1
+    by up to 1e-5 are rescaled; so, with a warning, are those that were rounded to two or more
+    decimals. Of a table that is mostly zeros only the rest is stored, once for all that have it.
     """
 
     _ARGUMENTS = (
@@ -55,12 +68,12 @@ class Arm(Frozen):
 
     def __init__(
         self,
-        transitions: ArrayLike | Chances,
-        signals: ArrayLike | Chances,
-        rewards: ArrayLike,
+        transitions: given.Table,
+        signals: given.Table,
+        rewards: given.Table,
         costs: ArrayLike | None = None,
         belief: ArrayLike | None = None,
-        signal_from: str = "current",
+        signal_from: str = _CURRENT,
         *,
         name: str | None = None,
         state_names: Sequence[str] | None = None,
@@ -70,20 +83,48 @@ class Arm(Frozen):
         self._freeze(name=checks.optional_name(name))
         try:
             self._freeze(
-                signal_from=check_choice("signal_from", signal_from, ("current", "next")),
+                signal_from=str(check_choice("signal_from", signal_from, ("current", "next"))),
                 state_names=checks.optional_names("state_names", state_names),
                 action_names=checks.optional_names("action_names", action_names),
                 signal_names=checks.optional_names("signal_names", signal_names),
             )
-            self._take_arrays(transitions, signals, rewards, costs, belief)
+            if isinstance(signals, str):
+                self._observe(signals, signal_from)
+            with remarks_at():
+                self._take_arrays(transitions, signals, rewards, costs, belief)
+                if signal_from is _CURRENT and self.signal_from == "current":
+                    self._check_timing()
         except PormabError as error:
             raise PormabError(f"arm {name!r}: {error}" if name else str(error)) from None
 
+    def _observe(self, word: str, signal_from: str) -> None:
+        if word != given.OBSERVED:
+            raise PormabError(
+                f"signals is {word[:40]!r}; give an array [action, state, signal], or 'observed'"
+            )
+        if signal_from == "current" and signal_from is not _CURRENT:
+            raise PormabError(
+                "signals='observed' shows the next state, but signal_from is 'current'; remove "
+                "that, or give identity matrices to see the state a step late"
+            )
+        self._freeze(signal_from="next", signal_names=self.signal_names or self.state_names)
+
+    def _check_timing(self) -> None:
+        if given.is_identity(self.emissions):
+            case = "signals are the identity, so by default they show each state a step late"
+            remark(case, _A_STEP_LATE)
+
+    def replace(self, **changes: Any) -> Self:
+        """A new arm with some of the constructor's arguments changed."""
+        if isinstance(changes.get("signals"), str):
+            changes = {"signal_from": "next", "signal_names": None} | changes
+        return super().replace(**changes)
+
     def _take_arrays(
         self,
-        transitions: ArrayLike | Chances,
-        signals: ArrayLike | Chances,
-        rewards: ArrayLike,
+        transitions: given.Table,
+        signals: given.Table,
+        rewards: given.Table,
         costs: ArrayLike | None,
         belief: ArrayLike | None,
     ) -> None:
@@ -94,29 +135,26 @@ class Arm(Frozen):
                 ("next state", states, self.state_names),
             ]
 
-        if not isinstance(transitions, Chances):
-            transitions = checks.numbers("transitions", transitions, axes(None, None))
-        actions, states, _ = transitions.shape
-        action, state, next_state = axes(actions, states)
-        signal = ("signal", None, self.signal_names)
+        moves = given.table("transitions", transitions, axes(None, None))
+        given.check_square(moves.shape)
+        actions, states, _ = moves.shape
+        action, state, _ = by_next = axes(actions, states)
+        checks.check_shape("transitions", moves.shape, by_next)
+        self._freeze(moves=given.chances("transitions", moves, by_next))
+        by_signal = [action, state, ("signal", None, self.signal_names)]
+        signals = given.identity(actions, states) if isinstance(signals, str) else signals
         costs = np.arange(actions) if costs is None else costs
         belief = np.full(states, 1 / states) if belief is None else belief
         self._freeze(
-            moves=checks.chances("transitions", transitions, [action, state, next_state]),
-            emissions=checks.chances("signals", signals, [action, state, signal]),
-            rewards=checks.numbers("rewards", rewards, [action, state]),
+            emissions=given.chances(
+                "signals", given.table("signals", signals, by_signal), by_signal
+            ),
+            rewards=given.rewards(rewards, self.moves, by_next),
             costs=checks.numbers("costs", costs, [action]),
             belief=checks.probabilities("belief", belief, [state]),
         )
         self._freeze(n_states=states, n_actions=actions, n_signals=self.emissions.shape[2])
-        if self.costs.min() < 0:
-            where = checks.place("costs", [action], [self.costs.argmin()])
-            raise PormabError(f"{where} is {self.costs.min():g}; a cost cannot be negative")
-        if self.costs[0] != 0:
-            raise PormabError(
-                f"{checks.place('costs', [action], [0])} is {self.costs[0]:g}; "
-                "the first action is the passive one and must cost 0"
-            )
+        given.check_costs(self.costs, action)
         for what, size in (("state", states), ("action", actions), ("signal", self.n_signals)):
             names = getattr(self, f"{what}_names")
             if names is not None and len(names) != size:

@@ -1,16 +1,16 @@
 """Checks that turn a user's arrays into clean ones, or say which entry is wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
 from ..errors import PormabError
-from .chances import Chances, chances_of
+from .rounding import bad_sum, rescale
 
-ROW_TOLERANCE = 1.0001e-5  # published models miss 1 by up to 1e-5
 LARGEST_NUMBER = 1e100  # beyond this, sums of squares overflow
+SWAP = "the action comes first, so swap the first two axes"
 
 Axis = tuple[str, int | None, Sequence[str] | None]  # meaning, size if known, names if any
 
@@ -26,62 +26,62 @@ def numbers(field: str, values: ArrayLike, axes: Sequence[Axis]) -> Floats:
         raise PormabError(
             f"{field} must be an array {_layout(axes)} of real numbers, with rows of equal length"
         ) from None
-    _check_shape(field, array.shape, axes)
-    usable = np.abs(array) <= LARGEST_NUMBER
-    if not usable.all():
-        at = np.argwhere(~usable)[0]
-        raise PormabError(
-            f"{place(field, axes, at)} is {array[tuple(at)]}; "
-            f"use a finite number of size at most {LARGEST_NUMBER:g}"
-        )
+    check_shape(field, array.shape, axes)
+    check_finite(array.ravel(), lambda at: place(field, axes, np.unravel_index(at, array.shape)))
     array += 0.0  # -0.0 becomes 0.0, so that equal arrays have equal bytes
     return array
+
+
+def check_finite(values: Floats, place_of: Callable[[int], str]) -> None:
+    usable = np.abs(values) <= LARGEST_NUMBER
+    if not usable.all():
+        at = int(usable.argmin())
+        raise PormabError(
+            f"{place_of(at)} is {values[at]}; "
+            f"use a finite number of size at most {LARGEST_NUMBER:g}"
+        )
 
 
 def _layout(axes: Sequence[Axis]) -> str:
     return "[" + ", ".join(axis[0] for axis in axes) + "]"
 
 
-def _check_shape(field: str, shape: tuple[int, ...], axes: Sequence[Axis]) -> None:
-    if len(shape) != len(axes) or any(
-        found == 0 or size not in (None, found)
-        for found, (_, size, _) in zip(shape, axes, strict=True)
-    ):
+def check_shape(field: str, shape: tuple[int, ...], axes: Sequence[Axis]) -> None:
+    if not _fits(shape, axes):
         wanted = ", ".join("at least 1" if size is None else str(size) for _, size, _ in axes)
-        raise PormabError(f"{field} has shape {shape}; it must be {_layout(axes)} = ({wanted})")
+        hint = f"; {SWAP}" if _fits((*shape[1::-1], *shape[2:]), axes) else ""
+        raise PormabError(
+            f"{field} has shape {shape}; it must be {_layout(axes)} = ({wanted}){hint}"
+        )
 
 
-def chances(field: str, values: ArrayLike | Chances, axes: Sequence[Axis]) -> Chances:
-    """Like `probabilities`, for one of an arm's two tables. Another arm's is not copied."""
-    if isinstance(values, Chances):
-        _check_shape(field, values.shape, axes)
-        return values
-    array = probabilities(field, values, axes)
-    return chances_of(array.shape, array)
+def _fits(shape: tuple[int, ...], axes: Sequence[Axis]) -> bool:
+    return len(shape) == len(axes) and all(
+        found > 0 and size in (None, found) for found, (_, size, _) in zip(shape, axes, strict=True)
+    )
 
 
 def probabilities(field: str, values: ArrayLike, axes: Sequence[Axis]) -> Floats:
     """Like `numbers`, for an array whose rows are distributions. Near misses are rescaled."""
     array = numbers(field, values, axes)
-    if array.min() < 0:
-        at = np.argwhere(array < 0)[0]
-        raise PormabError(
-            f"{place(field, axes, at)} is {array[tuple(at)]:g}; a probability cannot be negative"
-        )
-    sums = array.sum(axis=-1, keepdims=True)
-    miss = np.abs(sums - 1)
-    if miss.max() > ROW_TOLERANCE:
-        at = np.argwhere(miss > ROW_TOLERANCE)[0]
-        total = sums[tuple(at)]
-        raise PormabError(f"{place(field, axes, at[:-1])} {bad_sum(total)}")
-    # Rows that are right to rounding stay untouched, so checking twice changes nothing.
-    array /= np.where(miss > 1e-14, sums, 1.0)
+    check_rows(field, array.reshape(-1, array.shape[-1]), axes, array.shape)
     return array
 
 
-def bad_sum(total: float) -> str:
-    fix = "if it is rounded, give six decimals" if abs(total - 1) < 0.025 else "correct it"
-    return f"sums to {total:.8g}, not 1; {fix}"
+def check_rows(
+    field: str, rows: Floats, axes: Sequence[Axis], shape: tuple[int, ...], first: int = 0
+) -> None:
+    """Make distributions of an array's `rows[row, column]` from its `first` on, in place."""
+
+    def row_at(row: int, *column: int) -> str:
+        at = np.unravel_index((first + row) * shape[-1], shape)[:-1]
+        return place(field, axes, [*map(int, at), *column])
+
+    if rows.min() < 0:
+        at = np.argwhere(rows < 0)[0]
+        raise PormabError(f"{row_at(*at)} is {rows[tuple(at)]:g}; a probability cannot be negative")
+    if wrong := rescale(rows, row_at):
+        raise PormabError(f"{row_at(wrong[0])} {bad_sum(rows[wrong[0]].sum())}")
 
 
 def place(field: str, axes: Sequence[Axis], at: ArrayLike) -> str:

@@ -27,7 +27,7 @@ FAMILIES = {
 ENV_IDS = {"PORMAB-v0": "outreach"} | FAMILIES
 
 MOST_ARMS = 5_000_000
-_OVERRIDES = ("budget", "discount", "horizon")
+OVERRIDES = ("budget", "discount", "horizon")
 
 
 def family(env_id: str) -> Callable[..., "Problem"]:
@@ -45,10 +45,10 @@ def make_problem(env_id: str = "PORMAB-v0", /, **arguments: Any) -> "Problem":
     """
     build = family(env_id)
     for name in arguments:
-        known = [*inspect.signature(build).parameters, *_OVERRIDES]
+        known = [*inspect.signature(build).parameters, *OVERRIDES]
         check_choice(f"argument of {env_id}", name, known)
     given = {name: value for name, value in arguments.items() if value is not None}
-    overrides = {name: given.pop(name) for name in _OVERRIDES if name in given}
+    overrides = {name: given.pop(name) for name in OVERRIDES if name in given}
     given["arms"] = check_integer("arms", given.get("arms", 10), 1, MOST_ARMS)
     given["instance_seed"] = check_integer("instance_seed", given.get("instance_seed", 0), 0)
     if "noise" in given:

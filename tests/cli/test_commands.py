@@ -23,6 +23,18 @@ def test_an_exported_scenario_is_the_same_problem(pormab, env_id):
     assert pg.load_problem("p.json") == pg.make_problem(env_id, arms=25, noise=0.2)
 
 
+@pytest.mark.parametrize("name", ["mine.json", "mine", "a,b=1.json"])
+def test_a_file_takes_options_as_an_id_does(pormab, name):
+    problem = pg.make_problem(arms=2).replace(name=None)
+    problem.save(name)
+    assert pormab("export", f"{name},horizon=7, budget=5", "--out", "p.json")[0] == 0
+    changed = problem.replace(budget=5, horizon=7, name=f"{name},budget=5,horizon=7")
+    assert pg.load_problem("p.json") == changed
+    assert "did you mean 'discount'" in pormab("export", f"{name},gamma=0.5")[2]
+    assert f"{name},budget=-1: budget must be" in pormab("export", f"{name},budget=-1")[2]
+    assert "none.json: cannot be read" in pormab("export", "none.json,budget=5")[2]
+
+
 def test_export_does_not_overwrite_an_edited_file(pormab):
     Path("p.json").write_text("mine")
     assert "--force" in pormab("export", "PORMAB-v0", "--out", "p.json")[2]

@@ -11,6 +11,7 @@ from support import ROOT, arms, mutated, published_pomdps, tree_value
 
 VALVE = ROOT / "tests" / "data" / "problem-v1" / "valve.pomdp"
 HEAD = "discount: 0.9\nvalues: reward\nstates: a b c\nactions: go stay\nobservations: x y\n"
+MDP = HEAD.replace("observations: x y\n", "")
 BODY = "T: * identity\nO: * uniform\n"
 
 
@@ -78,6 +79,32 @@ def test_files_as_people_save_them(tmp_path, encoding):
     assert read(tmp_path, content) == pg.read_pomdp(VALVE).arms[0]
 
 
+def test_an_mdp_is_an_observed_arm(tmp_path):
+    moves = "T: go 0 1 0  0 0.5 0.5  0.25 0 0.75  T: stay identity\n"
+    rewards = "R: go 1 2 3  4 5 6  7 8 9  R: go : c 4 0 8  R: stay : * : * 1  R: * : b : b -2 "
+    arm = read(tmp_path, f"{MDP}start: b\n{moves}{rewards} R: stay : c : c : * 3")
+    assert arm == arm.replace(signals="observed")
+    assert (arm.rewards.tolist(), arm.belief[1]) == ([[2, 2, 7], [1, -2, 3]], 1)
+
+
+def test_a_colon_may_stand_before_a_number(tmp_path):
+    entries = "T: go : a : a{0} 0 T: go : a : b{0} 1 O: go : a : *{0} 0.5 R: go : a : b : x{0} 4"
+    plain, with_colons = (read(tmp_path, HEAD + BODY + entries.format(c)) for c in ("", " :"))
+    assert (with_colons, plain.rewards[0, 0]) == (plain, 2)
+
+
+def test_rounded_rows_are_read_as_in_python(tmp_path):
+    row, third = [0.17, 0.41, 0.41], [0.333] * 3
+    text = f"{HEAD}start: 0.17 0.41 0.41\n{BODY}T: go : * 0.17 0.41 0.41 T: stay : * .333 .333 .333"
+    with pytest.warns(
+        UserWarning, match=r"m.pomdp: line 6: start sums to 0.99 \(and 6 more"
+    ) as own:
+        arm = read(tmp_path, text)
+    with pytest.warns(UserWarning, match="rescaled"):
+        assert arm == arm.replace(transitions=[[row] * 3, [third] * 3], belief=row)
+    assert len(own) == 1
+
+
 def test_names_in_any_script(tmp_path):
     arm = read(tmp_path, HEAD.replace("a b c", "好 плохо R") + BODY + "R: * : плохо : * : * 2")
     assert (arm.state_names, arm.rewards[0].tolist()) == (("好", "плохо", "R"), [0, 2, 0])
@@ -87,8 +114,8 @@ def test_names_in_any_script(tmp_path):
     ("content", "message"),
     [
         (
-            HEAD + BODY + "T: go : b\n0.333 0.333 0.333",
-            "line 9: the T row of action go, state b.*rounded",
+            HEAD + BODY + "T: go : b\n0.333 0.333 0.331",
+            "line 9: the T row of action go, state b.*rounding",
         ),
         (
             HEAD + BODY + "O: stay\n1 0\n1 1\n0 1",
@@ -110,6 +137,8 @@ def test_names_in_any_script(tmp_path):
         (HEAD.replace("a b c", "é b c").encode("cp1252"), "line 3: a name is not UTF-8"),
         (HEAD.replace("a b c", "100000000") + BODY, "states is over the limit of 5,000"),
         (HEAD.replace("a b c", "2000").replace("go stay", "900"), "entries is over the limit"),
+        (MDP + BODY, "line 6: an O entry needs the header 'observations:'"),
+        (HEAD.replace("observations", "signals") + BODY, "did you mean 'observations'"),
         ("", "the headers end without 'discount:'"),
     ],
     ids=lambda value: str(value)[-30:],
@@ -146,11 +175,15 @@ def test_written_files_keep_to_what_other_solvers_read(tmp_path):
     assert pg.read_pomdp(tmp_path / "m.pomdp").arms[0].fingerprint == arm.fingerprint
 
 
-def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path):
+@pytest.mark.filterwarnings("ignore:.*rescaled")
+@pytest.mark.parametrize("is_mdp", [False, True])
+def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path, is_mdp):
+    mdp = MDP + "T: * uniform R: go 1 2 3 4 5 6 7 8 9 R: * : a 1 0 2 R: stay : b : * : * 1"
+    sample = mdp.encode() if is_mdp else VALVE.read_bytes()
     rng, outcomes = random.Random(0), set()
     for _ in range(4000):
         try:
-            arm = read(tmp_path, mutated(VALVE.read_bytes(), rng))
+            arm = read(tmp_path, mutated(sample, rng))
         except pg.PormabError:
             outcomes.add("refused")
         else:

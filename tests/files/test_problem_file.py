@@ -12,6 +12,8 @@ import pormab_gym as pg
 from support import ROOT, TINY, mutated, problems, tiny
 
 SAMPLE = ROOT / "tests" / "data" / "problem-v1" / "problem.json"
+SAMPLE_2 = ROOT / "tests" / "data" / "problem-v2.json"
+NO_DYNAMICS = dict.fromkeys(["transitions", "signals", "signal_from"])
 CLEAN = (TINY / "three-arms.json").read_text()
 
 
@@ -27,6 +29,10 @@ def edited(top=None, **arm):
     return json.dumps(data)
 
 
+def non_zeros(shape, *entries):
+    return {"shape": shape, "entries": entries}
+
+
 def test_version_1_opens_whole():
     problem = pg.load_problem(SAMPLE)
     assert (problem.name, problem.budget, problem.discount) == ("Водопровод", 2.5, 0.9)
@@ -38,6 +44,52 @@ def test_version_1_opens_whole():
     assert (pump.signals[0, 1, 1], pump.rewards[1, 0], pump.belief[1]) == (0.6, 0.8, 0.25)
     assert (valve.signal_from, valve.costs.tolist()) == ("next", [0, 1.5])
     assert valve.rewards.tolist() == [[0, -3], [-1, -1]]
+
+
+def test_version_2_opens_whole():
+    problem = pg.load_problem(SAMPLE_2)
+    assert (problem.name, problem.budget, problem.type_of.tolist()) == ("a // b,]", 1, [0, 0, 1])
+    one, other = problem.arm_types
+    for arm in problem.arm_types:
+        assert arm.transitions.tolist() == [[[0.75, 0.25], [0, 1]], [[1, 0], [1, 0]]]
+        assert (arm.signals.tolist(), arm.signal_from) == ([[[1, 0], [0, 1]]] * 2, "next")
+    assert (one.rewards.tolist(), one.signal_names) == ([[1, 0]] * 2, ("sound", "worn"))
+    assert (other.rewards.tolist(), other.costs[1]) == ([[-1, 0], [0, -2]], 0.5)
+
+
+def test_large_arms_are_written_by_their_non_zeros_and_once(tmp_path):
+    wear = 0.9 * np.eye(400) + 0.1 * np.roll(np.eye(400), 1, 1)
+    arm = pg.Arm([wear, np.eye(400)[[0] * 400]], "observed", np.arange(400))
+    problem = pg.Problem([arm.replace(costs=[0, n]) for n in range(1, 21)], 3)
+    problem.save(tmp_path / "p.json")
+    assert pg.load_problem(tmp_path / "p.json") == problem
+    assert (tmp_path / "p.json").stat().st_size < 300_000  # with every number, 64 MB
+    tiny("three-arms").save(tmp_path / "small.json")
+    found = (json.loads((tmp_path / name).read_bytes()) for name in ("p.json", "small.json"))
+    assert [file["version"] for file in found] == [2, 1]
+
+
+def test_a_format_is_known_by_its_content(tmp_path):
+    valve = SAMPLE.with_name("valve.pomdp")
+    for name in ("valve.pomdp.txt", "valve.json", "valve"):
+        assert (
+            pg.load_problem(shutil.copy(valve, tmp_path / name)).arms == pg.read_pomdp(valve).arms
+        )
+    assert pg.load_problem(shutil.copy(SAMPLE_2, tmp_path / "p.pomdp")) == pg.load_problem(SAMPLE_2)
+
+
+def test_a_comment_may_be_in_a_legacy_code_page(tmp_path):
+    assert load(tmp_path, ("// café\n" + CLEAN).encode("cp1252")) == tiny("three-arms")
+
+
+def test_a_file_says_once_that_rows_were_rounded(tmp_path):
+    data = json.loads(edited(belief=[0.17, 0.41, 0.41]))
+    data["arms"] += [data["arms"][1]] * 4
+    with pytest.warns(UserWarning, match="rescaled") as caught:
+        problem = load(tmp_path, json.dumps(data))
+    (warning,) = caught
+    assert "p.json: arms[1]: belief sums to 0.99 (and 4 more)" in str(warning.message)
+    assert problem.arms[-1].belief == pytest.approx([17 / 99, 41 / 99, 41 / 99])
 
 
 @given(problem=problems())
@@ -77,7 +129,30 @@ def test_rounded_thirds_are_thirds(tmp_path, third):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (edited(belief=[0.167, 0.167, 0.667]), r"arms\[1\]: belief sums to 1.001.*rounded"),
+        (edited(belief=[0.167, 0.167, 0.668]), r"arms\[1\]: belief sums to 1.002.*rounding"),
+        (edited(observations=[]), "unknown key 'observations': did you mean 'signals'"),
+        (edited({"gamma": 0.9}), "the top level: unknown key 'gamma': did you mean 'discount'"),
+        (edited(signals="seen"), "signals is 'seen'; give an array .* or 'observed'"),
+        (edited(transitions="observed"), r"arms\[1\].transitions is .observed.; it should be a"),
+        (edited(rewards=[1, "2"]), r'arms\[1\].rewards\[1\] is "2"'),
+        (edited(rewards={"shape": [1, 1, 1]}), r"arms\[1\].rewards.entries is missing"),
+        (edited(signals={"entires": []}), r"arms\[1\].signals: unknown key .* mean 'entries'"),
+        (edited(signals=non_zeros([3, 3])), r"signals.shape must be three counts"),
+        (edited(signals=non_zeros([3, 10**9, 2])), "states is over the limit"),
+        (edited(transitions=non_zeros([3, 3, 10**9])), "states is over the limit"),
+        (edited(signals=non_zeros([3, 3, 2], [0, 0, 1])), r"signals.entries\[0\] must be \[act"),
+        (edited(signals=non_zeros([3, 3, 2], [0, 0, 2, 1])), "the signal is 2; count from 0 to 1"),
+        (edited(signals=non_zeros([3, 3, 2], [0, 0.5, 1, 1])), "the state is 0.5; count from 0"),
+        (edited(signals=non_zeros([3, 3, 2], *[[0, 0, 1, 0.5]] * 2)), r"\[0\] and \[1\] are for"),
+        (edited(signals=non_zeros([3, 3, 2], [0, 0, 1, 1])), r"\[action 0, state 1\] sums to 0,"),
+        (edited(dynamics_of=0), '"transitions" and "dynamics_of" both define the arm'),
+        (edited(dynamics_of=1, **NO_DYNAMICS), '"dynamics_of" is 1; give an earlier entry'),
+        (CLEAN.replace("{", r'{"name": "models\pump",', 1), "line 1, .*write a path with /"),
+        (CLEAN.replace("{", r'{"name": "C:\users",', 1), "line 1, .*write a path with /"),
+        (edited(pomdp="a\tank.pomdp", rewards=None, **NO_DYNAMICS), "no file .*a path with /"),
+        (CLEAN + "/* to do", "a comment is never closed"),
+        (CLEAN.replace('"budget": 2,', '"budget": 2,,'), "line 5, column 14"),
+        (edited(costs=[]).replace("[]", "[,]"), "not valid JSON"),
         (edited(belief=[0.3] * 3), "belief sums to 0.9"),
         (edited(transitons=[]), r"arms\[1\]: unknown key 'transitons': did you mean 'transitions'"),
         (edited({"budgte": 1}), "did you mean 'budget'"),
@@ -89,7 +164,7 @@ def test_rounded_thirds_are_thirds(tmp_path, third):
         (edited(count=0), r"arms\[1\].count is 0"),
         (edited(pomdp="x.pomdp"), "both define the arm"),
         (edited({"budget": -1}), "budget must be"),
-        (edited({"version": 2}), "upgrade pormab-gym"),
+        (edited({"version": 3}), "upgrade pormab-gym"),
         (edited({"format": "other"}), "is not a pormab-problem file"),
         (CLEAN.replace('"budget": 2,', ""), "budget is missing"),
         (CLEAN.replace('"budget": 2,', '"budget": 2, "budget": 3,'), "'budget' stands twice"),
@@ -129,12 +204,14 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path):
+@pytest.mark.filterwarnings("ignore:.*(rescaled|a step late)")
+@pytest.mark.parametrize("sample", [SAMPLE, SAMPLE_2], ids=["1", "2"])
+def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path, sample):
     shutil.copy(SAMPLE.with_name("valve.pomdp"), tmp_path)
     rng, outcomes = random.Random(0), set()
     for _ in range(3000):
         try:
-            problem = load(tmp_path, mutated(SAMPLE.read_bytes(), rng))
+            problem = load(tmp_path, mutated(sample.read_bytes(), rng))
         except pg.PormabError:
             outcomes.add("refused")
         else:

@@ -21,7 +21,7 @@ def changed(array, index, value):
     ("changes", "message"),
     [
         ({"transitions": np.ones((2, 3))}, r"transitions has shape \(2, 3\).*next state"),
-        ({"transitions": np.ones((2, 3, 2)) / 2}, r"transitions has shape.*\(2, 3, 3\)"),
+        ({"transitions": np.ones((2, 3, 4)) / 4}, r"transitions has shape.*\(2, 3, 3\)"),
         ({"transitions": [[[1], [1, 0]]]}, "transitions must be an array.*equal length"),
         ({"signals": ARM.signals[:1]}, r"signals has shape \(1, 3, 4\)"),
         ({"rewards": ARM.rewards.T}, r"rewards has shape \(3, 2\).*\[action, state\] = \(2, 3\)"),

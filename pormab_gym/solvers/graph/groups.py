@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...model.arm import Arm
-from ...model.chances import FEW_STATES, Entries, chances_of
+from ...model.chances import FEW_STATES
 from ...model.problem import Problem
 from .bundle import Bundle, bundle_of
 
@@ -84,10 +84,7 @@ def within_reach(arms: list[Arm], steps: int | None) -> list[Arm]:
     for index in np.argsort(-savings, kind="stable"):
         arm, states = arms[index], arms[index].n_states
         if excess > 0 and states > FEW_STATES and savings[index] > entries[index] / 2:
-            rows = np.arange(arm.rewards.size + 1)
-            seen = Entries(rows, rows[:-1] % states, np.ones(arm.rewards.size))
-            tables = arm.moves, chances_of((*arm.rewards.shape, states), seen)
-            solved[index] = Arm(*tables, arm.rewards, arm.costs, arm.belief, "next")
+            solved[index] = arm.replace(signals="observed")
             excess -= savings[index]
     return solved
 

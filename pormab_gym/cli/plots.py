@@ -68,7 +68,7 @@ def plot_indices(problem: Problem, index: int, price: float | None, path: Path) 
     beliefs[:, shown] = np.maximum(1 - np.abs(way[:, None] - np.arange(len(shown))), 0)
     found = whittle_indices(arm, beliefs, problem.discount)
     colours = matplotlib.colormaps["tab10" if arm.n_actions <= 10 else "tab20"]
-    triangle = arm.n_states == 3
+    triangle = arm.n_states == 3 and problem.discount < 1
     with figure(10.5 if triangle else 8, 4.2) as drawing:
         axes = drawing.subplots(1, 1 + triangle, squeeze=False)[0]
         for action, line in zip(levels_of(arm)[1:].tolist(), found.T, strict=True):

@@ -105,8 +105,8 @@ def indices(
 
         plots.check_ending(plot)
     model = problem.arms[check_integer("--arm", arm, 0, problem.n_arms - 1)]
-    if price is not None and (plot is None or model.n_states != 3):
-        ignored("--price", "it is for the --plot of an arm with three states")
+    if price is not None and (plot is None or model.n_states != 3 or problem.discount == 1):
+        ignored("--price", "it is for the --plot of an arm with three states and a discount")
     if model.n_actions < 2:
         raise PormabError(f"arm {arm} has only one action, and so no index; choose another --arm")
     if belief:

@@ -15,11 +15,12 @@ from ...graph.bundle import one_arm
 from ...graph.children import children_of
 from ...graph.graph import is_observed, new_graph
 from ...horizon import Horizon
+from ...prices import net_rewards
 from ..beliefs import belief_grid, check_beliefs
 from ..infinite import InfiniteSolver
 from ..interval import arm_margin, narrow
 from ..search import Search
-from .price_path import Path, levels_of, trace_path
+from .price_path import Path, levels_of, trace_path, value_operator
 from .whittle import MOST_PATH_POINTS, POINTS, check_endless
 
 _MOST_SUSPECTS = 4  # the widest ones, since each proof takes two solves
@@ -80,7 +81,8 @@ def check_indexability(
     states = check_arm(arm).n_states
     if beliefs is None:
         beliefs = np.eye(states) if is_observed(arm) else belief_grid(states, _GRID_POINTS)
-    discount, points = check_endless(discount), check_integer("points", points, 1, MOST_PATH_POINTS)
+    discount = check_endless(arm, discount)
+    points = check_integer("points", points, 1, MOST_PATH_POINTS)
     return judge(arm, discount, trace_path(arm, check_beliefs(beliefs, states), discount, points))
 
 
@@ -97,18 +99,24 @@ def judge(arm: Arm, discount: float, path: Path) -> Indexability:
                 found = room, (start + middle) / 2, (middle + end) / 2, float(costs[cheap])
                 suspects[row] = max(found, suspects.get(row, found))
     for row in sorted(suspects, key=lambda row: suspects[row], reverse=True)[:_MOST_SUSPECTS]:
-        witness = _prove(arm, discount, path.beliefs[row], *suspects[row])
+        witness = _prove(arm, discount, path, row, suspects[row])
         if witness:
             return Indexability(False, witness, len(path.beliefs), len(suspects) - 1)
     return Indexability(True, None, len(path.beliefs), len(suspects))
 
 
 def _prove(
-    arm: Arm, discount: float, belief: Floats, room: float, low: float, high: float, cost: float
+    arm: Arm, discount: float, path: Path, row: int, suspect: tuple[float, float, float, float]
 ) -> Witness | None:
+    (room, low, high, cost), belief = suspect, path.beliefs[row]
     actions, margins = [], []
     for price, side in ((low, arm.costs <= cost), (high, arm.costs > cost)):
-        for below, above in _action_values(arm, discount, belief, price, room * arm.costs.max()):
+        sides = (
+            _action_values(arm, discount, belief, price, room * arm.costs.max())
+            if discount < 1
+            else [_relative_values(arm, path, belief, price)]
+        )
+        for below, above in sides:
             margin = float(below[side].max() - above[~side].max())
             if margin > 0 or above[side].max() < below[~side].max():
                 break
@@ -117,6 +125,20 @@ def _prove(
         actions.append(int(np.where(side, below, -np.inf).argmax()))
         margins.append(margin)
     return Witness(belief.copy(), (low, high), (actions[0], actions[1]), min(margins))
+
+
+def _relative_values(arm: Arm, path: Path, belief: Floats, price: float) -> tuple[Floats, Floats]:
+    """Both sides of each action's value under the average reward, up to one constant.
+
+    The path's policy is solved afresh. Unless no action improves on it, the sides say nothing.
+    """
+    states, net = np.arange(arm.n_states), net_rewards(arm, price)
+    policy = levels_of(arm)[path.levels_at(price)[states]]
+    inverse = value_operator(arm.transitions[policy, states], 1.0)
+    values = net + arm.transitions @ (inverse @ net[policy, states])
+    error = 1e-14 * arm.n_states * np.abs(net).max() * np.abs(inverse).sum(axis=1).max() ** 2
+    error = error if (values - values[policy, states]).max() <= error else np.inf
+    return values @ belief - error, values @ belief + error
 
 
 def _action_values(

@@ -4,6 +4,9 @@ The arm is a finite MDP: itself if it is fully observed, else its belief graph. 
 the dearest action is best everywhere. From there, each next price at which one belief changes its
 action follows from the current policy's values, which a rank-one update keeps current (as in Gast,
 Gaujal and Khun 2023, for any number of actions). No indexability is assumed.
+
+At a discount of 1 the values are those relative to the average reward. They solve the same system
+with one more term, as long as each policy on the way has one closed set of states.
 """
 
 from typing import NamedTuple
@@ -22,6 +25,11 @@ from ...prices import check_price_range
 _MOST_ROOTS = 64  # of the beliefs asked about, from which the graph grows
 _MOST_CHANGES = 50  # for each belief and action; a path needs a few, so this many is a cycle
 _DROWNING = 1000  # a constant in all rewards, in units of their range, that costs too many digits
+_SPLIT = 1e-9  # a chain that joins its parts by a smaller chance counts as several closed sets
+_SEVERAL_SETS = (
+    "at some price the arm's best policy has several closed sets of states, where average-reward "
+    "indices are not defined; use a discount below 1, such as 0.9999"
+)
 
 
 class Path(NamedTuple):
@@ -44,6 +52,13 @@ class Path(NamedTuple):
                 changes[row].pop()
             changes[row].append((price, level))
         return changes
+
+    def levels_at(self, price: float) -> Ints:
+        """`[row]`"""
+        levels, passed = np.full(len(self.beliefs), self.first_level), self.prices <= price
+        for row, level in zip(self.rows[passed], self.levels[passed], strict=True):
+            levels[row] = level
+        return levels
 
 
 def levels_of(arm: Arm) -> Ints:
@@ -72,6 +87,16 @@ def trace_path(arm: Arm, beliefs: Floats, discount: float, points: int) -> Path:
     return _path(arm, rows, graph.node_of[asked], moves, discount)
 
 
+def value_operator(moves: Floats, discount: float) -> Floats:
+    """From a policy's `rewards[state]` to its values; at a discount of 1, up to a constant."""
+    system = np.eye(len(moves)) - discount * moves
+    if discount == 1:
+        system += 1 / len(moves)
+        if np.linalg.svd(system, compute_uv=False)[-1] < _SPLIT:
+            raise PormabError(_SEVERAL_SETS)
+    return np.asarray(np.linalg.inv(system), np.float64)
+
+
 def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float) -> Path:
     order, (rows, actions, columns) = levels_of(arm), moves.shape
     # A constant in all rewards changes no action, but a large one would drown their differences.
@@ -80,17 +105,24 @@ def _path(arm: Arm, beliefs: Floats, asked: Ints, moves: Floats, discount: float
     rewards = beliefs @ (arm.rewards[order] - offset).T
     top = int(costs.argmax())
     # How each level's value, less level 0's, answers to a reward at each node.
-    system = np.eye(columns) - discount * moves[:columns, top]
+    inverse = value_operator(moves[:columns, top], discount)
     differences = discount * (moves[:, 1:] - moves[:, :1]).reshape(-1, columns)
-    answers = (differences @ np.linalg.inv(system)).reshape(rows, actions - 1, columns)
+    answers = (differences @ inverse).reshape(rows, actions - 1, columns)
     gains = rewards - rewards[:, :1]
     gains[:, 1:] += answers @ rewards[:columns, top]
     spends = np.tile(costs, (rows, 1))  # later spending is the same after every action, so far
     most = _MOST_CHANGES * rows * actions
     prices, changes = np.empty(most), np.empty((2, most), dtype=np.int64)
-    noise = np.array([np.abs(rewards).max(), costs.max()]) * 1e-12 / (1 - discount)
+    rate = 1 - discount or 1 / np.abs(inverse).sum(axis=1).max()
+    noise = np.array([np.abs(rewards).max(), costs.max()]) * 1e-12 / rate
     policy = np.full(rows, top)
-    count = _pivot(answers, gains, spends, policy, noise, np.empty(columns), prices, changes)
+    arrays = answers, gains, spends, policy, noise, np.empty(columns), prices, changes
+    count, split = _pivot(*arrays, _SPLIT if discount == 1 else -np.inf)
+    # A state that rests for ever at the average reward ties with its way out, at every price.
+    held = np.arange(rows), policy
+    ties = (np.abs(gains[held] - gains[:, 0]) <= noise[0]) & (costs[policy] > 0)
+    if (split and policy.any()) or (discount == 1 and ties.any()):
+        raise PormabError(_SEVERAL_SETS)
     if count == most:
         raise PormabError("rounding keeps the arm's policy from settling; lower the discount")
     grain = 1e-13 * float(np.abs(rewards).max() / (costs.max() or 1))
@@ -107,8 +139,12 @@ def _pivot(
     change: Floats,
     prices: Floats,
     changes: Ints,
-) -> int:
-    """A level's value is `gains - price * spends`. Returns the number of changes."""
+    least_pivot: float,
+) -> tuple[int, bool]:
+    """A level's value is `gains - price * spends`.
+
+    Returns the number of changes, and whether the last one left the system singular.
+    """
     rows, levels = gains.shape
     columns, price = len(change), -np.inf
     for count in range(len(prices)):
@@ -126,7 +162,7 @@ def _pivot(
                 if crossing < next_price:
                     next_price, row, level = crossing, candidate, other
         if row < 0:
-            return count
+            return count, False
         price, held, policy[row] = max(price, next_price), policy[row], level
         prices[count], changes[0, count], changes[1, count] = price, row, level
         if row >= columns:
@@ -135,6 +171,8 @@ def _pivot(
             change[column] = answers[row, level - 1, column] if level else 0.0
             change[column] -= answers[row, held - 1, column] if held else 0.0
         gain, extra = gains[row, level] - gains[row, held], spends[row, level] - spends[row, held]
+        if 1 - change[row] < least_pivot:
+            return count + 1, True
         scale = 1 / (1 - change[row])
         for candidate in range(rows):
             for other in range(1, levels):
@@ -144,4 +182,4 @@ def _pivot(
                 spends[candidate, other] += weight * extra
                 for column in range(columns):
                     answer[column] += weight * change[column]
-    return len(prices)
+    return len(prices), False

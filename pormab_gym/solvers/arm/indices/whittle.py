@@ -7,6 +7,7 @@ from ....arrays import Floats
 from ....errors import PormabError, check_integer, check_real, warn
 from ....model.arm import Arm, check_arm
 from ....progress import shown
+from ...graph.graph import is_observed
 from ..beliefs import check_beliefs
 from .price_path import trace_path
 
@@ -17,9 +18,13 @@ _SAFE_DISCOUNT, HIGHEST_DISCOUNT = 0.99999, 1 - 1e-9
 _CHUNK = 2000  # beliefs on one path; its time grows with their square
 
 
-def check_endless(discount: float) -> float:
+def check_endless(arm: Arm, discount: float) -> float:
     if check_real("discount", discount, 0, 1) == 1:
-        raise PormabError("indices need an infinite horizon, and so a discount below 1")
+        if is_observed(arm):
+            return 1.0
+        raise PormabError(
+            "average-reward indices are for observed arms; this one needs a discount below 1"
+        )
     if discount > HIGHEST_DISCOUNT:
         raise PormabError(
             f"at a discount of {discount:.16g}, rounding would decide the indices; "
@@ -44,10 +49,12 @@ def whittle_indices(
     negative, and between levels of equal cost, infinite. This is defined whether or not the arm
     is indexable: see `check_indexability`.
 
-    Exact for a fully observed arm. Otherwise the arm is approximated on `points` beliefs.
+    Exact for a fully observed arm, which at a discount of 1 gets average-reward indices.
+    Otherwise the arm is approximated on `points` beliefs.
     """
     asked = check_beliefs(beliefs, check_arm(arm).n_states)
-    discount, points = check_endless(discount), check_integer("points", points, 1, MOST_PATH_POINTS)
+    discount = check_endless(arm, discount)
+    points = check_integer("points", points, 1, MOST_PATH_POINTS)
     indices = np.full((len(asked), arm.n_actions - 1), np.inf)
     for first in range(0, len(asked) if arm.n_actions > 1 else 0, _CHUNK):
         path = trace_path(arm, asked[first : first + _CHUNK], discount, points)

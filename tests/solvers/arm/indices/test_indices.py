@@ -31,11 +31,48 @@ def test_fully_observed_arms_match_markovianbandit(peer, seed):
     assert ours[:, 0] == pytest.approx(theirs.whittle_indices(discount=0.9), abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("states", [2, 3, 8, 40])
+def test_average_reward_indices_match_markovianbandit(peer, states):
+    rng = np.random.default_rng(states)
+    for _ in range(10):
+        transitions, rewards = rng.dirichlet([0.4] * states, (2, states)), rng.random((2, states))
+        theirs = peer.restless_bandit_from_P0P1_R0R1(*transitions, *rewards)
+        arm = pg.Arm(transitions, "observed", rewards)
+        assert pg.check_indexability(arm, 1).indexable == bool(theirs.is_indexable())
+        ours = pg.whittle_indices(arm, np.eye(states), 1)[:, 0]
+        assert ours == pytest.approx(theirs.whittle_indices(), abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_average_reward_indices_are_the_limit_of_discounted_ones(seed):
+    rng = np.random.default_rng(seed)
+    arm = pg.Arm(rng.dirichlet([1] * 4, (3, 4)), "observed", rng.random((3, 4)), [0, 2.5, 1])
+    beliefs = [*np.eye(4), arm.belief]
+    near = pg.whittle_indices(arm, beliefs, 0.99999)
+    assert pg.whittle_indices(arm, beliefs, 1) == pytest.approx(near, abs=1e-4)
+
+
+def test_a_violation_under_the_average_reward_is_proven():
+    arm = pg.make_problem("PORMAB-NonIndexable-v0").arms[0]
+    found, near = (pg.check_indexability(arm, discount).witness for discount in (1, 0.9999))
+    assert (found.belief.tolist(), found.actions) == (near.belief.tolist(), near.actions)
+    assert (*found.prices, found.margin) == pytest.approx((*near.prices, near.margin), rel=0.1)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_several_closed_sets_have_no_average_reward_indices(order):
+    moves = [np.eye(3), np.full((3, 3), 1 / 3)][::order]
+    with pytest.raises(pg.PormabError, match="several closed sets"):
+        pg.whittle_indices(pg.Arm(moves, "observed", [[0, 0, 0], [1, 2, 3]]), np.eye(3), 1)
+
+
 def test_the_circulant_and_restart_arms_have_their_known_indices():
     around = (np.eye(4) + np.roll(np.eye(4), -1, axis=1)) / 2
     circulant = observed_arm([around, around.T], [[-1, 0, 0, 1]] * 2)
     found = pg.whittle_indices(circulant, np.eye(4), 0.9)[:, 0]
     assert found == pytest.approx([-0.45, 0.45, 0.891089, -0.891089], abs=1e-6)
+    assert pg.whittle_indices(circulant, np.eye(4), 1)[:, 0] == pytest.approx([-0.5, 0.5, 1, -1])
     back = np.eye(5)[[0] * 5]
     up = 0.9 * np.eye(5)[[1, 2, 3, 4, 4]] + 0.1 * back
     restart = observed_arm([up, back], [0.9 ** np.arange(1, 6), np.zeros(5)])
@@ -115,9 +152,9 @@ def test_a_violation_that_only_the_approximation_has_is_not_reported():
     assert "1 may be approximation noise" in str(verdict)
 
 
-def test_indices_need_a_discount_below_1():
+def test_indices_of_hidden_states_need_a_discount_below_1():
     with pytest.raises(pg.PormabError, match="discount below 1"):
-        pg.whittle_indices(NOT_INDEXABLE, np.eye(3), 1)
+        pg.whittle_indices(pg.make_problem().arms[0], np.eye(3), 1)
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])

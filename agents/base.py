@@ -6,6 +6,7 @@ from pormab_gym import PormabError, Problem, View
 from pormab_gym.arrays import Keys
 from pormab_gym.evaluation.agent import check_view
 from pormab_gym.model.luck import branches, spawned_keys
+from pormab_gym.model.problem import needs_the_step
 
 
 class Planner:
@@ -24,7 +25,7 @@ class Planner:
 
     def _check(self, view: View) -> None:
         """Compiled code would not notice a wrong view."""
-        check_view(view, self.problem, self.timeless)
+        check_view(view, self.problem, self.timeless and not needs_the_step(self.problem))
 
     def _follow(self, view: View) -> None:
         """`_check`, for an agent that keeps its own beliefs and so needs every step."""

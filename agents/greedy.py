@@ -18,5 +18,5 @@ class Greedy(Planner):
         self._rewards = resting_values(problem, [0])
 
     def act(self, view: View) -> Ints:
-        keys, rewards = self._luck(view), self._rewards.at(view.beliefs)
-        return by_priority(self.problem, rewards, keys, upgrade=False)
+        keys, rewards = self._luck(view), self._rewards.at(view.beliefs, view.step)
+        return by_priority(self.problem, rewards, keys, view.step, upgrade=False)

@@ -18,5 +18,5 @@ class Knapsack(Planner):
         self._rewards = resting_values(problem, [0])
 
     def act(self, view: View) -> Ints:
-        keys, rewards = self._luck(view), self._rewards.at(view.beliefs)
-        return choose_actions(self.problem, rewards, keys)
+        keys, rewards = self._luck(view), self._rewards.at(view.beliefs, view.step)
+        return choose_actions(self.problem, rewards, keys, view.step)

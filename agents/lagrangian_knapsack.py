@@ -24,4 +24,4 @@ class LagrangianKnapsack(Planner):
     def act(self, view: View) -> Ints:
         keys = self._luck(view)
         values = values_at_price(self.problem, self.price).at(view.beliefs, view.step)
-        return choose_actions(self.problem, values, keys)
+        return choose_actions(self.problem, values, keys, view.step)

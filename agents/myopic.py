@@ -17,4 +17,5 @@ class Myopic(Planner):
 
     def act(self, view: View) -> Ints:
         keys, following = self._luck(view), int(view.step + 1 < self.problem.horizon)
-        return choose_actions(self.problem, self._values.at(view.beliefs, variant=following), keys)
+        values = self._values.at(view.beliefs, view.step, following)
+        return choose_actions(self.problem, values, keys, view.step)

@@ -2,6 +2,7 @@
 
 from pormab_gym import View
 from pormab_gym.arrays import Ints
+from pormab_gym.model.problem import tables_at
 from pormab_gym.solvers.allocation.priority import at_random
 
 from .base import Planner
@@ -13,4 +14,5 @@ class Random(Planner):
     given, timeless = "nothing", True
 
     def act(self, view: View) -> Ints:
-        return at_random(self.problem.tables, self._luck(view))
+        keys = self._luck(view)
+        return at_random(tables_at(self.problem, view.step), keys)

@@ -7,7 +7,7 @@ from pormab_gym.model.luck import branches
 from pormab_gym.solvers.allocation.knapsack import choose_actions, cost_rows
 from pormab_gym.solvers.bounds.lagrangian import price_or_best
 from pormab_gym.solvers.planning.action_values import resting_values
-from pormab_gym.solvers.planning.rollouts import roll_out, shaped
+from pormab_gym.solvers.planning.rollouts import ending, roll_out, shaped
 
 from .base import Planner
 
@@ -36,13 +36,14 @@ class Rollout(Planner):
         self.samples = check_integer("samples", samples, 1)
         self.depth = check_integer("depth", depth, 1)
         self.price = price_or_best(problem, price)
-        self._base = resting_values(problem, [check_integer("foresight", foresight, 0, 10_000)])
+        foresight = check_integer("foresight", foresight, 0, 10_000)
+        self._base, self._ending = resting_values(problem, [foresight], False), ending(problem)
         self._costs, self._shaped = cost_rows(problem), shaped(problem, self.depth)
 
     def act(self, view: View) -> Ints:
         keys, left = self._luck(view), self.problem.horizon - view.step
-        problem = self._shaped if left > self.depth else self.problem
+        problem = self._shaped if left > self.depth else self._ending
         depth, luck = min(self.depth, left), branches(keys, -2)
         totals = roll_out(problem, self._base, self.price, view.beliefs, luck, self.samples, depth)
         later_spend = totals[..., 1] - self._costs
-        return choose_actions(problem, totals[..., 0] - self.price * later_spend, keys)
+        return choose_actions(problem, totals[..., 0] - self.price * later_spend, keys, view.step)

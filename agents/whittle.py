@@ -4,6 +4,7 @@ import warnings
 
 from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
+from pormab_gym.model.arm import warn_of_final_rewards
 from pormab_gym.solvers.allocation.priority import by_priority
 from pormab_gym.solvers.arm.indices.whittle import HIGHEST_DISCOUNT
 from pormab_gym.solvers.planning.index_table import index_priorities, index_table
@@ -21,10 +22,14 @@ class Whittle(Planner):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._table, self.timeless = index_table(problem), problem.discount <= HIGHEST_DISCOUNT
+        if self.timeless:
+            warn_of_final_rewards(
+                "whittle's indices are for an endless horizon", *problem.arm_types
+            )
         if self._table.violation:
             warnings.warn(f"whittle may act poorly: {self._table.violation}", stacklevel=2)
 
     def act(self, view: View) -> Ints:
         keys = self._luck(view)
         priorities = index_priorities(self.problem, self._table, view.beliefs, view.step)
-        return by_priority(self.problem, priorities, keys, upgrade=True)
+        return by_priority(self.problem, priorities, keys, view.step, upgrade=True)

@@ -17,6 +17,7 @@ _SYNONYMS = {
     "observations": "signals emissions obs",
     "transitions": "p t transitionmatrix transitionprobabilities kernel dynamics",
     "rewards": "r payoffs utilities utility",
+    "final_rewards": "terminalrewards terminal salvage salvagevalue",
     "costs": "c",
     "belief": "start prior b0 initial init initialbelief initialstate startprob",
     "discount": "gamma beta discountfactor",

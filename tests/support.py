@@ -117,7 +117,7 @@ def tree_value(arm, belief, discount, prices):
 
     def value(mass, step):
         if step == len(prices):
-            return 0.0
+            return mass @ arm.final_rewards
         return max(
             mass @ (arm.rewards[action] - prices[step] * arm.costs[action])
             + discount * sum(value(mass @ matrix, step + 1) for matrix in kernel[action])

@@ -7,6 +7,7 @@ import torch
 from pormab_gym import Agent, View
 from pormab_gym.arrays import Floats, Ints
 from pormab_gym.model.luck import episode_keys
+from pormab_gym.model.problem import tables_at
 from pormab_gym.model.simulator import SPENT
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 
@@ -95,7 +96,8 @@ class LagrangianDQN(Learner):
             for step in range(min(problem.horizon, int(_TRIAL_LENGTHS / (1 - self.gamma)) + 1)):
                 simulator.step(self.net_values(simulator.beliefs, type_of, price).argmax(2), False)
                 spent = simulator.totals[0, SPENT] / _TRIAL_ARMS
-                excess += problem.discount**step * (spent - problem.budget / problem.n_arms)
+                budget = tables_at(problem, step).budget
+                excess += problem.discount**step * (spent - budget / problem.n_arms)
             low, high = (price, high) if excess > 0 else (low, price)
         return (low + high) / 2
 
@@ -111,4 +113,4 @@ class _Decoder(Planner):
     def act(self, view: View) -> Ints:
         keys = self._luck(view)
         values = self._learner.net_values(view.beliefs, self.problem.type_of, self._price)
-        return choose_actions(self.problem, values + self._charges, keys)
+        return choose_actions(self.problem, values + self._charges, keys, view.step)

@@ -16,10 +16,11 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 
 from pormab_gym import Agent, PormabError, Problem, Training, View, evaluate
-from pormab_gym.errors import check_choice, check_flag, check_integer, check_real, ignored
+from pormab_gym.errors import check_choice, check_flag, check_integer, check_real, ignored, warn
 from pormab_gym.evaluation.models.global_luck import GlobalLuck
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
 from pormab_gym.files.text import PathLike, at
+from pormab_gym.model.problem import needs_the_step
 from pormab_gym.solvers.horizon import check_episode_length
 from pormab_gym.stopwatch import clock
 
@@ -58,6 +59,8 @@ class Learner(abc.ABC):
         **settings: Any,
     ) -> None:
         check_episode_length(problem, "playing episodes")
+        if needs_the_step(problem):
+            warn(f"{self.kind} is not shown the step, so cannot plan for budgets or final rewards")
         self.problem, self._made_for = problem, problem.fingerprint
         self.gamma = problem.discount if problem.discount < 1 else 1 - 1 / (1 + problem.horizon)
         self.config = config = checkpoints.Config(

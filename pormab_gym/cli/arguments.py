@@ -73,6 +73,8 @@ def _value(text: str) -> bool | int | float | str:
 def read_problem(text: str) -> Problem:
     """An env ID's problem or a file's. It always has a name."""
     name = text.partition(",")[0]
+    if re.search(r",budget=(\[|by-step)", text) and not os.path.exists(text):
+        raise PormabError(f"{text}: a budget for each step goes in a problem file, as a list")
     if name in ENV_IDS:
         name, arguments = one_named(text)
         return make_problem(name, **arguments)
@@ -83,9 +85,15 @@ def read_problem(text: str) -> Problem:
     from ..files.problem_file import load_problem
 
     # A file's own name may hold commas too.
-    ends = [*(match.start() for match in re.finditer(r",\s*\w+=", text)), len(text)]
-    end = max((end for end in ends if os.path.exists(text[:end])), default=ends[0])
-    changes = one_named(f"file{text[end:]}")[1]
+    ends = [*(match.start() for match in re.finditer(",", text)), len(text)]
+    end = max((end for end in ends if os.path.exists(text[:end])), default=len(text))
+    if "=" in text[ends[0] :] and not os.path.exists(text[:end]):
+        end = ends[0]
+    (_, changes), *others = named_options([f"file{text[end:]}"])
+    if others:
+        raise PormabError(
+            f"{text}: {others[0][0]!r} must be an option with a value, as in budget=5"
+        )
     problem = load_problem(text[:end])
     with at(text):
         for key in changes:

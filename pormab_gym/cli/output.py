@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -46,6 +47,12 @@ def print_table(
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     console().print(table)
+
+
+def rounded_outwards(lower: float, upper: float) -> tuple[float, float]:
+    """To eight digits, so that the printed interval holds too."""
+    unit = 10.0 ** (math.floor(math.log10(max(abs(upper), abs(lower), 1e-9))) - 7)
+    return math.floor(lower / unit) * unit, math.ceil(upper / unit) * unit
 
 
 def print_json(data: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from ..errors import check_choice
 from ..evaluation.agent import Training
+from ..evaluation.result import Result
 from ..figures import figure, image_bytes
 from ..files.text import at, write_atomically
 from ..model.arm import Arm
@@ -50,6 +51,29 @@ def plot_bound(problem: Problem, found: Bound, infinite: bool, path: Path) -> No
             axes[0].plot(found.prices, [found.upper], "o", label=f"lowest: {found.upper:.6g}")
         axes[0].set(xlabel="price", ylabel="bound", title="Bound against price")
         axes[0].legend(frameon=False)
+        _save(drawing, str(problem.name), path)
+
+
+def plot_worth(
+    problem: Problem,
+    budgets: list[float],
+    bounds: list[Bound],
+    results: list[Result],
+    passive: float,
+    path: Path,
+) -> None:
+    values = [result.mean for result in results]
+    margins = [result.interval[1] - result.mean for result in results]
+    with figure(6.4, 4) as drawing:
+        axes = drawing.subplots()
+        axes.plot(
+            budgets, [bound.upper for bound in bounds], "k--", marker=".", label="upper bound"
+        )
+        axes.errorbar(budgets, values, margins, marker="o", markersize=4, label="best planner")
+        axes.axhline(passive, color="grey", linestyle=":", label="doing nothing")
+        axes.set(xlabel="budget for each step", ylabel="value", title="What the budget is worth")
+        axes.set_xlim(left=0)
+        axes.legend(frameon=False)
         _save(drawing, str(problem.name), path)
 
 

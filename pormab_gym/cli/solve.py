@@ -17,7 +17,8 @@ from ..solvers.arm.indices.whittle import whittle_indices
 from ..solvers.bounds.lagrangian import DEFAULT_TOL, lagrangian_bound
 from ..solvers.horizon import passive_value
 from .arguments import JsonOption, ProblemArgument, read_problem
-from .output import print_json, print_table, say
+from .output import print_json, print_table, rounded_outwards, say
+from .worth import show_worth
 
 PlotOption = Annotated[Path | None, typer.Option(help="Draw to a .png, .svg or .pdf file.")]
 
@@ -38,6 +39,13 @@ def bound(
     ] = None,
     json: JsonOption = False,
     plot: PlotOption = None,
+    budgets: Annotated[
+        str | None,
+        typer.Option(
+            metavar="B,B,...",
+            help="Show the bound and the best planner's value at each, in place of the problem's.",
+        ),
+    ] = None,
 ) -> None:
     """Prove an upper bound on every policy's value."""
     problem = read_problem(scenario)
@@ -51,6 +59,13 @@ def bound(
         plots.check_ending(plot)
     if time_limit is not None:
         check_real("--time-limit", time_limit, 0)
+    if budgets is not None:
+        if infinite:
+            raise PormabError(
+                "--budgets plays planners, which need a horizon; leave out --infinite"
+            )
+        show_worth(problem, budgets, prices, (tol, max_points, time_limit), json, plot)
+        return
     found = lagrangian_bound(
         problem, prices, infinite, tol, max_points=max_points, time_limit=time_limit
     )
@@ -65,9 +80,7 @@ def bound(
         low, high = found.prices.min(), found.prices.max()
         steps = "an infinite horizon" if infinite else f"{problem.horizon} steps"
         say(f"{problem.name}, over {steps}", style="bold")
-        # Outwards, so that the printed interval holds too.
-        unit = 10.0 ** (math.floor(math.log10(max(abs(found.upper), abs(found.lower), 1e-9))) - 7)
-        upper, lower = math.ceil(found.upper / unit) * unit, math.floor(found.lower / unit) * unit
+        lower, upper = rounded_outwards(found.lower, found.upper)
         say(f"Upper bound  {upper:.9g}")
         say(f"Relaxation   from {lower:.9g} to {upper:.9g}")
         say(f"Passive      {passive:.8g}")

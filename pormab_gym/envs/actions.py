@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..arrays import Ints
 from ..errors import PormabError, check_integer
 from ..model.luck import TIES, branches
-from ..model.problem import Problem
+from ..model.problem import Problem, tables_at
 from ..model.simulator import Simulator
 from ..model.tables import ACTIONS, dearest_that_fits, planning_limit
 from ..solvers.allocation.joint_actions import feasible_actions
@@ -51,7 +51,7 @@ class ScoreDecoder:
             _, arm, level = np.argwhere(~np.isfinite(values))[0]
             raise PormabError(f"the score of arm {arm}, action {level} is not a finite number")
         keys = branches(branches(simulator.keys, TIES), simulator.steps)
-        return choose_actions(simulator.problem, values, keys)
+        return choose_actions(simulator.problem, values, keys, simulator.steps)
 
 
 class ScoreActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
@@ -75,6 +75,9 @@ class ScoreActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
 
 class DiscreteActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
     """One `Discrete` action for each joint action that fits the budget. For small problems.
+
+    With a budget for each step, these are the actions that fit the largest. In a step with less,
+    the env treats one that does not fit as it does any overspending.
 
     Attributes:
         joint_actions: `[action, arm]`. Action 0 leaves every arm passive.
@@ -122,7 +125,6 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         self._cut = base_env(env, self)._episodes.cut
-        self._limit = planning_limit(problem.tables)
         self.discount: float = problem.discount ** (1 / problem.n_arms)
         self._width = int(problem.tables.by_arm(ACTIONS).max())
         self.action_space = gym.spaces.Discrete(self._width)
@@ -141,6 +143,7 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
     def _begin_round(self, observation: Any) -> None:
         """Start again at the first arm, with the wrapped env's `observation`."""
         arms = self._problem.n_arms
+        self._limit = planning_limit(tables_at(self._problem, self._simulator.steps))
         self._inner = None
         if observation is not None:
             self._inner = np.asarray(gym.spaces.flatten(self.env.observation_space, observation))

@@ -9,6 +9,7 @@ from gymnasium.wrappers import DelayObservation, OrderEnforcing, PassiveEnvCheck
 from numpy.typing import NDArray
 
 from ..errors import PormabError, check_flag, ignored
+from ..model.problem import final_rewards
 from ..model.simulator import Simulator
 from ..model.tables import REWARDS, STATES
 from .env import PormabEnv
@@ -133,6 +134,8 @@ class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         observation, reward, terminated, truncated, info = self.env.step(action)
         entries = problem.tables.by_arm(REWARDS) + simulator.actions[0] * self._states + before
         earned = problem.tables.numbers[entries] * (simulator.steps > steps)
+        if steps < simulator.steps == problem.horizon:
+            earned += final_rewards(problem, simulator.states[0])
         observation, info = self._reveal(observation, info | {"arm_rewards": earned})
         return observation, reward, terminated, truncated, info
 

@@ -22,14 +22,12 @@ def check_limit(what: str, found: int, limit: int) -> None:
         )
 
 
-def check_sizes(states: int, actions: int, signals: int) -> int:
-    """Return the count of transition and signal entries of an arm that is within the limits."""
+def check_sizes(states: int, actions: int, signals: int) -> None:
     check_limit("states", states, STATES)
     check_limit("actions", actions, ACTIONS)
     check_limit("signals", signals, SIGNALS)
     entries = actions * states * (states + signals)
     check_limit("transition and signal entries", entries, WITH_ZEROS)
-    return entries
 
 
 def check_stored(entries: int) -> None:

@@ -116,6 +116,8 @@ class _Reader:
         """The next section's keyword, and `include`, `exclude` or nothing."""
         tokens = self.tokens
         key = tokens.take()
+        if key.startswith("/"):
+            raise tokens.fault("in this format a comment starts with #")
         if NUMBER.fullmatch(key):
             raise tokens.fault(f"{key[:40]} is one number too many for the entry before it")
         with at(f"line {tokens.line}"):
@@ -148,7 +150,8 @@ class _Reader:
             else:
                 self.axes[key] = self._read_axis(key)
         if "states" in lines and "observations" not in lines:
-            self.observed, self.axes["observations"] = True, self.axes["states"]
+            self.axes["observations"] = _Axis("observation", self.axes["states"].size, {})
+            self.observed = True
         missing = [f"'{key}:'" for key in HEADERS[:-1] if key not in lines]
         if missing:
             fault = f"line {tokens.line}: the headers end without {', '.join(missing)}; add that"

@@ -12,6 +12,8 @@ HEADERS = ("discount", "values", "states", "actions", "observations")
 SECTIONS = (*HEADERS, "start", "T", "O", "R")
 KEYWORDS = (*SECTIONS, "uniform", "identity", "reset", "include", "exclude", "reward", "cost")
 
+_AFTER_HEADER = (":", "include", "exclude")
+
 NUMBER = re.compile(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][-+]?[0-9]{1,3})?")
 INDEX = re.compile(r"[0-9]{1,18}")
 _PIECE = re.compile(r"\n|#[^\n]*|[:*]|[^\s:*#]+")
@@ -90,4 +92,4 @@ class Tokens:
 
 def starts_with_header(text: str) -> bool:
     first = (match[0] for match in _PIECE.finditer(text) if match[0][0] not in "\n#")
-    return next(first, "") in SECTIONS and next(first, "") == ":"
+    return next(first, "").lower() in (*HEADERS, "start") and next(first, "") in _AFTER_HEADER

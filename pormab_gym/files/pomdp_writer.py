@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..errors import PormabError, check_real
-from ..model.arm import Arm
+from ..model.arm import Arm, warn_of_final_rewards
 from .pomdp_tokens import KEYWORDS
 from .text import PathLike, write_atomically
 
@@ -20,6 +20,7 @@ def write_pomdp(arm: Arm, path: PathLike, discount: float, price: float = 0.0) -
     if not isinstance(arm, Arm):
         raise PormabError(f"a .pomdp file holds one Arm, such as problem.arms[0], not {arm!r}")
     discount = check_real("discount", discount, 0, 1)
+    warn_of_final_rewards("the .pomdp format has no horizon", arm)
     if arm.signal_from == "current":
         arm = _with_signal_in_state(arm)
     rewards = arm.rewards - check_real("price", price) * arm.costs[:, None]
@@ -50,6 +51,7 @@ def _with_signal_in_state(arm: Arm) -> Arm:
         rewards=np.repeat(arm.rewards, signals, axis=1),
         belief=np.kron(arm.belief, np.eye(signals)[0]),
         signal_from="next",
+        final_rewards=None,
         state_names=arm.state_names
         and [f"{s}_{o}" for s in arm.state_names for o in range(signals)],
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pydantic
 
 from ..errors import PormabError
-from ..model.arm import Arm
+from ..model.arm import Arm, has_final_rewards
 from ..model.chances import Chances
 from ..model.problem import Problem
 from ..remarks import remarks_at
@@ -18,7 +18,7 @@ from . import limits
 from .documents import BACKSLASH, Record, Whole, format_document, parse_document, without_comments
 from .pomdp_reader import parse_pomdp, read_pomdp
 from .pomdp_tokens import starts_with_header
-from .table_forms import Rewards, Row, Signals, Transitions, for_arm, written
+from .table_forms import OneOrRow, Rewards, Row, Signals, Transitions, for_arm, is_listed, written
 from .text import PathLike, at, read_text, write_atomically
 
 FORMAT, VERSION = "pormab-problem", 2
@@ -40,6 +40,7 @@ class _ArmEntry(Record):
     rewards: Rewards | None = None
     costs: Row | None = None
     belief: Row | None = None
+    final_rewards: Row | None = None
     signal_from: str | None = None
 
 
@@ -48,7 +49,7 @@ class _ProblemFile(Record):
     version: int
     name: str | None = None
     discount: float = 0.95
-    budget: float
+    budget: OneOrRow
     horizon: Whole = 100
     arms: Annotated[list[_ArmEntry], pydantic.Field(fail_fast=True)]
 
@@ -57,8 +58,8 @@ def load_problem(path: PathLike) -> Problem:
     """Read a problem file, or one in Cassandra's format as `read_pomdp` does, whatever its name."""
     with at(path):
         text = read_text(path)
-    is_json = re.match(r"(?:\s|#.*)*+[{/]", text)
-    if starts_with_header(text) or (str(path).lower().endswith(".pomdp") and not is_json):
+    is_json = re.match(r"(?:\s|(?:#|//).*|/\*(?s:.*?)\*/)*+\{", text)
+    if starts_with_header(text) or (str(path).lower().endswith((".pomdp", ".mdp")) and not is_json):
         return parse_pomdp(text, path)
     with at(path), remarks_at(path):
         file = parse_document(without_comments(text), _ProblemFile, FORMAT, VERSION)
@@ -144,15 +145,16 @@ def format_problem(problem: Problem) -> str:
         limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
         own = arm._arguments() | {"count": count}
         dynamics = tuple(own[key] for key in _DYNAMICS)
-        if arm.moves.sparse and dynamics in first_with:
+        if is_listed(arm.moves) and dynamics in first_with:
             own |= dict.fromkeys(_DYNAMICS) | {"dynamics_of": first_with[dynamics]}
         else:
             first_with[dynamics] = len(entries)
             limits.check_stored(stored := stored + arm.moves.size + arm.emissions.size)
         entries.append(_ordered(_ArmEntry, own))
     # The first version is written where it serves, so that the first release can read it too.
-    sparse = any(arm.moves.sparse or arm.emissions.sparse for arm in problem.arm_types)
-    document = {"format": FORMAT, "version": VERSION if sparse else 1} | problem._arguments()
+    later = any(is_listed(arm.moves) or is_listed(arm.emissions) for arm in problem.arm_types)
+    later |= isinstance(problem.budget, tuple) or has_final_rewards(*problem.arm_types)
+    document = {"format": FORMAT, "version": VERSION if later else 1} | problem._arguments()
     document["arms"] = entries
     text = format_document(_ordered(_ProblemFile, document)) + "\n"
     limits.check_limit("bytes", len(text.encode(errors="replace")), limits.FILE_BYTES)

@@ -1,24 +1,25 @@
 """The forms of an arm's tables in a problem file: nested lists, the non-zeros, or a word."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
 import pydantic
 
 from ..errors import PormabError
-from ..model.chances import Chances
+from ..model.chances import FEW_STATES, Chances
 from ..model.rounding import is_rounded_even
 from . import limits
 from .documents import Record, Whole
 
-_ENTRY_BYTES = 20  # the fewest that a non-zero is written in
+_ENTRY_BYTES, _ZERO_BYTES = 24, 5  # about the fewest for a listed non-zero, and in a nested list
 # Stopping at the first bad entry keeps a large bad file from making millions of messages.
 _QUICK = pydantic.Field(fail_fast=True)
 Row = Annotated[list[float], _QUICK]
 _Matrix = Annotated[list[Row], _QUICK]
-_KINDS: list[Any] = [Row, _Matrix, Annotated[list[_Matrix], _QUICK]]
+_KINDS: list[Any] = [float, Row, _Matrix, Annotated[list[_Matrix], _QUICK]]
 _STRICT = pydantic.ConfigDict(strict=True, allow_inf_nan=False)
-_BY_DEPTH = {n: pydantic.TypeAdapter(kind, config=_STRICT) for n, kind in enumerate(_KINDS, 1)}
+_BY_DEPTH = {n: pydantic.TypeAdapter(kind, config=_STRICT) for n, kind in enumerate(_KINDS)}
 
 
 class _NonZeros(Record):
@@ -39,6 +40,11 @@ def _signals(value: object) -> object:
     return value if isinstance(value, str) else _table(value)
 
 
+def _one_or_row(value: object) -> object:
+    return _BY_DEPTH[isinstance(value, list)].validate_python(value)
+
+
+OneOrRow = Annotated[Any, pydantic.PlainValidator(_one_or_row)]
 Transitions = Annotated[Any, pydantic.PlainValidator(_table)]
 Signals = Annotated[Any, pydantic.PlainValidator(_signals)]
 Rewards = Annotated[Any, pydantic.PlainValidator(lambda value: _table(value, 1))]
@@ -70,6 +76,8 @@ def _matrices(key: str, table: _NonZeros) -> list[Any]:
     limits.check_sizes(states, actions, width if key == "signals" else 0)
     limits.check_limit("states", 0 if key == "signals" else width, limits.STATES)
     limits.check_limit(f"entries of {key}", actions * states * width, limits.WITH_ZEROS)
+    if states <= FEW_STATES:  # it is kept whole
+        limits.check_stored(actions * states * width)
     for index, entry in enumerate(table.entries):
         if len(entry) != 4:
             raise PormabError(f"{key}.entries[{index}] must be [action, state, {last}, value]")
@@ -92,11 +100,16 @@ def _matrices(key: str, table: _NonZeros) -> list[Any]:
     return [whole[first : first + states] for first in range(0, actions * states, states)]
 
 
+def is_listed(table: Chances) -> bool:
+    """Whether it is shorter when written by its non-zeros."""
+    return table.sparse and _ENTRY_BYTES * table.size < _ZERO_BYTES * math.prod(table.shape)
+
+
 def written(table: Chances) -> object:
-    """Nested lists, or the non-zeros if the table is stored by them."""
-    if not table.sparse:
-        return table.array.tolist()
-    limits.check_limit("bytes", _ENTRY_BYTES * table.size, limits.FILE_BYTES)
+    least = _ENTRY_BYTES * table.size if is_listed(table) else _ZERO_BYTES * math.prod(table.shape)
+    limits.check_limit("bytes", least, limits.FILE_BYTES)
+    if not is_listed(table):
+        return np.concatenate(list(table.runs())).reshape(table.shape).tolist()
     entries = table.entries
     parts = *np.divmod(entries.rows, table.shape[1]), entries.columns, entries.values
     rows = zip(*(part.tolist() for part in parts), strict=True)

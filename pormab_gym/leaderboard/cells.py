@@ -9,7 +9,7 @@ from ..errors import PormabError
 from ..evaluation.agent import Training
 from ..evaluation.registry import check_options, load_factory, locate, make_agent, takes_option
 from ..evaluation.runner import evaluate
-from ..model.problem import Problem
+from ..model.problem import Problem, budget_of
 from ..progress import told_to
 from ..solvers.bounds.yardstick import yardstick
 from ..solvers.cache import kept_work, portable_work
@@ -59,11 +59,12 @@ def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, byte
     """Solve what all cells of a scenario share, and return it pickled with the problem."""
     with told_to(report), billed() as bill:  # a solve from the disk counts with the time it took
         stick = yardstick(problem)
+    budget = budget_of(problem)
     scenario = Scenario(
         name=name,
         fingerprint=problem.fingerprint,
         arms=problem.n_arms,
-        budget=problem.budget,
+        budget=budget if isinstance(budget, float) else [float(budget.min()), float(budget.max())],
         discount=problem.discount,
         horizon=problem.horizon,
         passive=stick.passive,

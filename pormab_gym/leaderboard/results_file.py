@@ -11,11 +11,12 @@ from ..files.documents import Record, format_document, read_document
 from ..files.text import PathLike, at, write_atomically
 from ..solvers.bounds.yardstick import Yardstick
 
-FORMAT, VERSION = "pormab-results", 1
+FORMAT, VERSION = "pormab-results", 2
 _MOST_BYTES = 2**30
 
 Number = Annotated[float, pydantic.Field(ge=-1e150, le=1e150)]
 Numbers = Annotated[list[Number], pydantic.Field(fail_fast=True)]
+Pair = Annotated[Numbers, pydantic.Field(min_length=2, max_length=2)]
 Seconds = Annotated[float, pydantic.Field(ge=0, le=1e12)]
 
 
@@ -23,7 +24,7 @@ class Scenario(Record):
     name: str
     fingerprint: str
     arms: int
-    budget: float
+    budget: float | Pair  # or the least and the most, if it changes from step to step
     discount: float
     horizon: int
     passive: Number
@@ -49,7 +50,7 @@ class Protocol(Record):
 class TrainingRecord(Record):
     steps: int
     seconds: Seconds
-    curve: list[Annotated[Numbers, pydantic.Field(min_length=2, max_length=2)]]  # [steps, value]
+    curve: list[Pair]  # [steps, value]
 
 
 class Run(Record):
@@ -106,4 +107,8 @@ def read_runs(path: PathLike) -> list[Run]:
 
 
 def write_runs(path: PathLike, runs: Iterable[Run]) -> None:
-    write_atomically(path, format_document(_ResultFile(runs=list(runs)).model_dump()) + "\n")
+    file = _ResultFile(runs=list(runs))
+    # The first version is written where it serves, so that the first release can read it too.
+    if not any(isinstance(run.scenario.budget, list) for run in file.runs):
+        file.version = 1
+    write_atomically(path, format_document(file.model_dump()) + "\n")

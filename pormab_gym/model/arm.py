@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..errors import PormabError, check_choice, check_integer
+from ..errors import PormabError, check_choice, check_integer, ignored
 from ..remarks import remark, remarks_at
 from . import checks, given
 from .chances import FEW_STATES, Chances
@@ -40,6 +40,8 @@ class Arm(Frozen):
         belief: `[state]`, the start distribution. Default uniform.
         signal_from: whether a signal is drawn from the state before the move (`"current"`) or
             after it (`"next"`, as in `.pomdp` files).
+        final_rewards: `[state]`, the worth of the state after a problem's last step. It is paid
+            once, and discounted as step `horizon`. Default 0.
         name, state_names, action_names, signal_names: shown in messages and pictures.
 
     A table with three axes may be a list of SciPy sparse matrices, one an action. Rows that miss 1
@@ -49,7 +51,7 @@ class Arm(Frozen):
 
     _ARGUMENTS = (
         *("transitions", "signals", "rewards", "costs", "belief", "signal_from"),
-        *("name", "state_names", "action_names", "signal_names"),
+        *("final_rewards", "name", "state_names", "action_names", "signal_names"),
     )
 
     moves: Chances  # the transitions as they are stored; not public
@@ -57,6 +59,7 @@ class Arm(Frozen):
     rewards: Floats
     costs: Floats
     belief: Floats
+    final_rewards: Floats
     signal_from: Literal["current", "next"]
     name: str | None
     state_names: tuple[str, ...] | None
@@ -65,6 +68,7 @@ class Arm(Frozen):
     n_states: int
     n_actions: int
     n_signals: int
+    _ends: bool  # whether a final reward is not 0
 
     def __init__(
         self,
@@ -75,6 +79,7 @@ class Arm(Frozen):
         belief: ArrayLike | None = None,
         signal_from: str = _CURRENT,
         *,
+        final_rewards: ArrayLike | None = None,
         name: str | None = None,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
@@ -82,8 +87,9 @@ class Arm(Frozen):
     ) -> None:
         self._freeze(name=checks.optional_name(name))
         try:
+            timing = check_choice("signal_from", signal_from, ("current", "next"))
             self._freeze(
-                signal_from=str(check_choice("signal_from", signal_from, ("current", "next"))),
+                signal_from="next" if timing == "next" else "current",
                 state_names=checks.optional_names("state_names", state_names),
                 action_names=checks.optional_names("action_names", action_names),
                 signal_names=checks.optional_names("signal_names", signal_names),
@@ -91,14 +97,14 @@ class Arm(Frozen):
             if isinstance(signals, str):
                 self._observe(signals, signal_from)
             with remarks_at():
-                self._take_arrays(transitions, signals, rewards, costs, belief)
+                self._take_arrays(transitions, signals, rewards, costs, belief, final_rewards)
                 if signal_from is _CURRENT and self.signal_from == "current":
                     self._check_timing()
         except PormabError as error:
             raise PormabError(f"arm {name!r}: {error}" if name else str(error)) from None
 
     def _observe(self, word: str, signal_from: str) -> None:
-        if word != given.OBSERVED:
+        if word != "observed":
             raise PormabError(
                 f"signals is {word[:40]!r}; give an array [action, state, signal], or 'observed'"
             )
@@ -107,7 +113,7 @@ class Arm(Frozen):
                 "signals='observed' shows the next state, but signal_from is 'current'; remove "
                 "that, or give identity matrices to see the state a step late"
             )
-        self._freeze(signal_from="next", signal_names=self.signal_names or self.state_names)
+        self._freeze(signal_from="next")
 
     def _check_timing(self) -> None:
         if given.is_identity(self.emissions):
@@ -118,6 +124,8 @@ class Arm(Frozen):
         """A new arm with some of the constructor's arguments changed."""
         if isinstance(changes.get("signals"), str):
             changes = {"signal_from": "next", "signal_names": None} | changes
+        elif "signals" in changes and self.signal_from == "current":
+            changes = {"signal_from": _CURRENT} | changes
         return super().replace(**changes)
 
     def _take_arrays(
@@ -127,6 +135,7 @@ class Arm(Frozen):
         rewards: given.Table,
         costs: ArrayLike | None,
         belief: ArrayLike | None,
+        final_rewards: ArrayLike | None,
     ) -> None:
         def axes(actions: int | None, states: int | None) -> list[checks.Axis]:
             return [
@@ -145,6 +154,7 @@ class Arm(Frozen):
         signals = given.identity(actions, states) if isinstance(signals, str) else signals
         costs = np.arange(actions) if costs is None else costs
         belief = np.full(states, 1 / states) if belief is None else belief
+        final_rewards = np.zeros(states) if final_rewards is None else final_rewards
         self._freeze(
             emissions=given.chances(
                 "signals", given.table("signals", signals, by_signal), by_signal
@@ -152,7 +162,9 @@ class Arm(Frozen):
             rewards=given.rewards(rewards, self.moves, by_next),
             costs=checks.numbers("costs", costs, [action]),
             belief=checks.probabilities("belief", belief, [state]),
+            final_rewards=checks.numbers("final_rewards", final_rewards, [state]),
         )
+        self._freeze(_ends=bool(self.final_rewards.any()))
         self._freeze(n_states=states, n_actions=actions, n_signals=self.emissions.shape[2])
         given.check_costs(self.costs, action)
         for what, size in (("state", states), ("action", actions), ("signal", self.n_signals)):
@@ -169,14 +181,15 @@ class Arm(Frozen):
         return self.emissions.array
 
     def _arguments(self) -> dict[str, Any]:
-        stored = {"transitions": self.moves, "signals": self.emissions}
-        return {name: stored.get(name) or getattr(self, name) for name in self._ARGUMENTS}
+        own = {"transitions": self.moves, "signals": self.emissions}
+        unset = {} if self._ends else {"final_rewards": None}  # so that the states can be replaced
+        return {name: own.get(name) or getattr(self, name) for name in self._ARGUMENTS} | unset
 
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of the arm's numbers and timing. Names do not count."""
         digest = self._digest_of_dynamics()
-        for array in (self.rewards, self.costs, self.belief):
+        for array in (self.rewards, self.costs, self.belief, *[self.final_rewards] * self._ends):
             digest.update(array.astype("<f8").tobytes())
         return digest.hexdigest()
 
@@ -228,3 +241,18 @@ def check_arm(arm: object) -> Arm:
     if not isinstance(arm, Arm):
         raise PormabError(f"arm must be an Arm, such as problem.arms[0], not {arm!r}")
     return arm
+
+
+def has_final_rewards(*arms: Arm) -> bool:
+    return any(arm._ends for arm in arms)
+
+
+def warn_of_final_rewards(why: str, *arms: Arm) -> None:
+    if has_final_rewards(*arms):
+        ignored("final_rewards", why)
+
+
+def with_last_rewards(arm: Arm, discount: float) -> Arm:
+    """The arm in a last step, where an action also earns the final reward that it leads to."""
+    rewards = arm.rewards + discount * arm.moves.expectation(arm.final_rewards)
+    return arm.replace(rewards=rewards, final_rewards=None)

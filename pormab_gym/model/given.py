@@ -1,7 +1,7 @@
 """An arm's tables in the forms that people give them, and the usual slips in them."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,6 @@ from .chances import Chances, Entries, chances_of
 
 # An array, SciPy sparse matrices (one an action, or one of three axes), or another arm's table.
 Table = ArrayLike | Sequence[Any] | Chances
-OBSERVED: Literal["observed"] = "observed"
 
 
 def table(field: str, values: Any, axes: Sequence[checks.Axis]) -> Floats | Chances:
@@ -120,8 +119,8 @@ def rewards(values: Any, moves: Chances, axes: Sequence[checks.Axis]) -> Floats:
         return checks.numbers("rewards", whole, axes[:2])
     found = table("rewards", values, axes)
     by_next = found if isinstance(found, Chances) else Chances(found.shape, found)
-    means = [(one * two).sum(axis=1) for one, two in zip(moves.runs(), by_next.runs(), strict=True)]
-    return checks.numbers("rewards", np.concatenate(means).reshape(moves.shape[:2]), axes[:2])
+    means = moves.matrix.multiply(by_next.matrix).sum(axis=1)
+    return checks.numbers("rewards", means.reshape(moves.shape[:2]), axes[:2])
 
 
 def _depth(values: Any) -> int:

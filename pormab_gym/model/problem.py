@@ -6,11 +6,13 @@ import os
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
 from ..errors import PormabError, check_integer, check_real
+from . import budget as budgets
 from . import checks
-from .arm import Arm
+from .arm import Arm, has_final_rewards, with_last_rewards
 from .frozen import Frozen
 from .tables import Tables, pack
 
@@ -22,7 +24,7 @@ class Problem(Frozen):
 
     Args:
         arms: they may differ in every size. Equal arms are stored and solved once.
-        budget: the most that one step's actions may cost together.
+        budget: the most that one step's actions may cost together; or a list, one for each step.
         discount: from 0 to 1.
         horizon: the steps in an episode.
         name: shown in tables and pictures.
@@ -35,7 +37,7 @@ class Problem(Frozen):
     _ARGUMENTS = ("arms", "budget", "discount", "horizon", "name")
 
     arms: tuple[Arm, ...]
-    budget: float
+    budget: float | tuple[float, ...]
     discount: float
     horizon: int
     name: str | None
@@ -46,20 +48,18 @@ class Problem(Frozen):
     def __init__(
         self,
         arms: Iterable[Arm],
-        budget: float,
+        budget: float | ArrayLike,
         discount: float = 0.95,
         horizon: int = 100,
         *,
         name: str | None = None,
     ) -> None:
         self._freeze(
-            budget=check_real("budget", budget, 0) + 0.0,
             discount=check_real("discount", discount, 0, 1) + 0.0,
             horizon=check_integer("horizon", horizon, 1, LONGEST_HORIZON),
             name=checks.optional_name(name),
         )
-        if self.budget > checks.LARGEST_NUMBER:
-            raise PormabError(f"budget is {budget:g}; use at most {checks.LARGEST_NUMBER:g}")
+        self._freeze(budget=budgets.checked(budget, self.horizon))
         if not isinstance(arms, Iterable):
             raise PormabError(f"arms must be a list of Arm, such as [arm] * 10, not {arms!r}")
         given = tuple(arms)
@@ -84,7 +84,8 @@ class Problem(Frozen):
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of everything that decides values and trajectories. Names do not count."""
-        digest = hashlib.sha256(repr((self.budget, self.discount, self.horizon)).encode())
+        budget = np.asarray(self._budget).tolist()
+        digest = hashlib.sha256(repr((budget, self.discount, self.horizon)).encode())
         digest.update("".join(arm.fingerprint for arm in self.arm_types).encode())
         digest.update(self.type_of.astype("<i8").tobytes())
         return digest.hexdigest()
@@ -97,7 +98,26 @@ class Problem(Frozen):
     @functools.cached_property
     def tables(self) -> Tables:
         """The numbers, packed for this package's kernels. Their layout is not public."""
-        return pack(self.arm_types, self.type_of, self.budget)
+        return pack(self.arm_types, self.type_of, float(np.max(self._budget)))
+
+    @functools.cached_property
+    def _budget(self) -> budgets.Budget:
+        given = np.atleast_1d(self.budget)
+        given.flags.writeable = False
+        return given if given.min() < given.max() else float(given[0])
+
+    @functools.cached_property
+    def _final_rewards(self) -> Floats | None:
+        """`[type, state]`, unless all are 0."""
+        if not has_final_rewards(*self.arm_types):
+            return None
+        width = self.belief_shape[1]
+        return np.array([np.pad(a.final_rewards, (0, width - a.n_states)) for a in self.arm_types])
+
+    @functools.cached_property
+    def _last_tables(self) -> Tables:
+        ending = [with_last_rewards(arm, self.discount) for arm in self.arm_types]
+        return pack(ending, self.type_of, budgets.at_step(self._budget, self.horizon))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a problem file, which `load_problem` reads back exactly."""
@@ -114,7 +134,7 @@ class Problem(Frozen):
     def __repr__(self) -> str:
         name = f" {self.name!r}" if self.name else ""
         return (
-            f"<Problem{name}: {self.n_arms} arms, budget {self.budget:g}, "
+            f"<Problem{name}: {self.n_arms} arms, budget {budgets.described(self._budget)}, "
             f"discount {self.discount:g}, horizon {self.horizon}>"
         )
 
@@ -126,6 +146,40 @@ def check_problem(problem: object) -> Problem:
             "load_problem(path) or env.unwrapped.problem"
         )
     return problem
+
+
+def budget_of(problem: Problem) -> budgets.Budget:
+    """A number if it is the same in every step."""
+    return problem._budget
+
+
+def budget_varies(problem: Problem) -> bool:
+    return isinstance(problem._budget, np.ndarray)
+
+
+def needs_the_step(problem: Problem) -> bool:
+    """Whether some step differs from the others, by its budget or by final rewards."""
+    return budget_varies(problem) or problem._final_rewards is not None
+
+
+def tables_at(problem: Problem, step: int) -> Tables:
+    """With that step's budget, where `problem.tables` has the largest."""
+    if isinstance(problem._budget, float):
+        return problem.tables
+    return problem.tables._replace(budget=budgets.at_step(problem._budget, step))
+
+
+def tables_with_ending(problem: Problem, step: int) -> Tables:
+    """In which the last step's rewards include the mean of the final rewards."""
+    last = step + 1 == problem.horizon and problem._final_rewards is not None
+    return problem._last_tables if last else tables_at(problem, step)
+
+
+def final_rewards(problem: Problem, states: Ints) -> Floats:
+    """For the last `states[..., arm]`, discounted by one step as the last reward includes them."""
+    if problem._final_rewards is None:
+        return np.zeros(states.shape)
+    return problem.discount * problem._final_rewards[problem.type_of, states]
 
 
 def with_each_type(problem: Problem, change: Callable[[Arm], Arm]) -> Problem:

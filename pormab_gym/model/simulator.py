@@ -13,7 +13,7 @@ from ..threads import over_rows
 from .chances import FEW_STATES
 from .dynamics import pick, sample_step, update_belief
 from .luck import DYNAMICS, OVERSPEND, START, branch, shuffle, uniform
-from .problem import Problem
+from .problem import Problem, final_rewards, tables_at
 from .tables import (
     ACTIONS,
     BELIEF,
@@ -80,10 +80,12 @@ class Simulator:
 
         An episode's action that costs more than the budget is cut down if `cut`, else refused.
         """
-        tables, wanted = self.problem.tables, self.checked(actions, cut)
+        tables, wanted = tables_at(self.problem, self.steps), self.checked(actions, cut)
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
         over_rows(functools.partial(_advance, tables, self.steps), *arrays, work=wanted.size)
         self.steps += 1
+        if self.steps == self.problem.horizon:
+            self._pay_final_rewards()
 
     def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
         """`step` for a batch of one, in a single compiled call. Returns its `totals`."""
@@ -97,17 +99,23 @@ class Simulator:
             wanted = self._as_integers(wanted[None])[0].copy()
         # Numba takes several times as long to recognise a named tuple as its parts.
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
-        layout, numbers, type_of, budget, unit = self.problem.tables
+        layout, numbers, type_of, budget, unit = tables_at(self.problem, self.steps)
         totals = _advance_alone(layout, numbers, type_of, budget, unit, *arrays, self.steps, cut)
         if totals[REQUESTED] < 0:
             self.checked(wanted[None], cut)
         self.steps += 1
+        if self.steps == self.problem.horizon:
+            self._pay_final_rewards()
+            return float(self.totals[0, REWARD]), *totals[1:]
         return totals
+
+    def _pay_final_rewards(self) -> None:
+        self.totals[:, REWARD] += final_rewards(self.problem, self.states).sum(axis=1)
 
     def checked(self, actions: ArrayLike, cut: bool) -> Ints:
         """`actions` as integers, if `step` would take them."""
         wanted = self._as_integers(actions)
-        episode, arm, cost = _find_fault(self.problem.tables, wanted, cut)
+        episode, arm, cost = _find_fault(tables_at(self.problem, self.steps), wanted, cut)
         if episode >= 0:
             raise PormabError(self._describe_fault(wanted, episode, arm, cost))
         return wanted
@@ -133,7 +141,7 @@ class Simulator:
         if arm < 0:
             return (
                 f"{where}: the action costs {cost:.12g}, over the budget of "
-                f"{self.problem.budget:.12g}; choose cheaper actions"
+                f"{tables_at(self.problem, self.steps).budget:.12g}; choose cheaper actions"
             )
         model = self.problem.arms[arm]
         name = f" ({model.name!r})" if model.name else ""

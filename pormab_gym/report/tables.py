@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..evaluation.result import NO_SCORE
+from ..model.budget import described
 from ..text import printable
 from .ranking import Board, Row, Suite, rank_suites
 
@@ -57,7 +58,7 @@ def board_table(board: Board) -> Table:
         rows.append([*rank, row.agent, row.runs[0].given, value, score, _duration(row.seconds)])
     title = (
         f"{scenario.name}: {_arms(scenario.arms)}, "
-        f"budget {scenario.budget:g}, {board.protocol.episodes:,} episodes"
+        f"budget {described(scenario.budget)}, {board.protocol.episodes:,} episodes"
     )
     header = ["Rank", "Range", "Agent", "Given", "Value", "Score", "Time"]
     return _table(title, header, rows, {2, 3}, notes)

@@ -5,6 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..errors import check_choice, check_integer, check_real
 
 if TYPE_CHECKING:
@@ -58,4 +60,7 @@ def make_problem(env_id: str = "PORMAB-v0", /, **arguments: Any) -> "Problem":
 
 def scenario_name(env_id: str, arguments: dict[str, Any]) -> str:
     """The name by which the command line knows a scenario: `PORMAB-v0,arms=100`."""
-    return ",".join([env_id, *(f"{k}={v}" for k, v in sorted(arguments.items()) if v is not None)])
+    given = {name: value for name, value in sorted(arguments.items()) if value is not None}
+    if np.iterable(given.get("budget")):
+        given["budget"] = "by-step"
+    return ",".join([env_id, *(f"{name}={value}" for name, value in given.items())])

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import PormabError, check_flag, check_integer, check_real
-from ..model.arm import Arm
+from ..model.arm import Arm, warn_of_final_rewards
+from ..model.budget import Budget
 from ..model.problem import Problem
 
 # Steps that weigh less than this together are left out; `rounding_margins` covers them.
@@ -49,6 +50,16 @@ class Horizon(NamedTuple):
         """`[step]`: one price throughout."""
         return np.full(self.steps or 1, price)
 
+    def total(self, budget: Budget) -> float:
+        """The budget of all steps, discounted."""
+        if isinstance(budget, np.ndarray):
+            return float(budget[: self.steps] @ self.weights)
+        return budget * self.length
+
+    def warn_if_endless(self, *arms: Arm) -> None:
+        if self.steps is None:
+            warn_of_final_rewards("an infinite horizon has no last step", *arms)
+
     @property
     def steps_that_matter(self) -> int:
         if self.discount == 1:
@@ -85,9 +96,9 @@ def check_episode_length(problem: Problem, work: str) -> None:
 
 
 def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:
-    """`[state]`: the discounted reward of taking `action` at every step."""
+    """`[state]`: the discounted reward of taking `action` at every step, and the final one."""
     states, steps = arm.n_states, horizon.steps or horizon.steps_that_matter
-    reward, total, span = arm.rewards[action], np.zeros(states), 1
+    reward, total, span = arm.rewards[action], arm.final_rewards * bool(horizon.steps), 1
     sparse, own = arm.moves.sparse, slice(action * states, (action + 1) * states)
     rows: Any = arm.moves.matrix[own] if sparse else arm.transitions[action]
     # One step at a time, unless products of whole matrices are less work.

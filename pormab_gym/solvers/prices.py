@@ -22,7 +22,8 @@ def top_price(problem: Problem, horizon: Horizon) -> float:
     for arm in problem.arm_types:
         resting = repeated_value(arm, 0, horizon)
         values = arm.rewards + horizon.discount * arm.moves.expectation(resting)
-        gains = np.maximum(values - values[0], arm.rewards - arm.rewards[0]).max(axis=1)
+        last = arm.rewards + horizon.discount * arm.moves.expectation(arm.final_rewards)
+        gains = np.maximum(values - values[0], last - last[0]).max(axis=1)
         paid = arm.costs > 0
         top = float((gains[paid] / arm.costs[paid]).max(initial=top))
     return top
@@ -31,7 +32,7 @@ def top_price(problem: Problem, horizon: Horizon) -> float:
 def check_price_range(arm: Arm) -> None:
     """A price is a reward for each unit of cost, and must be far from overflowing."""
     cheapest = arm.costs.min(initial=np.inf, where=arm.costs > 0)
-    largest = np.abs(arm.rewards).max()
+    largest = max(np.abs(arm.rewards).max(), np.abs(arm.final_rewards).max())
     if largest / _HIGHEST_PRICE > cheapest:
         raise PormabError(
             f"{arm!r} has a reward of size {largest:g} and a cost of {cheapest:g}, and the solvers "

@@ -32,6 +32,7 @@ def test_a_file_takes_options_as_an_id_does(pormab, name):
     assert pg.load_problem("p.json") == changed
     assert "did you mean 'discount'" in pormab("export", f"{name},gamma=0.5")[2]
     assert f"{name},budget=-1: budget must be" in pormab("export", f"{name},budget=-1")[2]
+    assert "'5' must be an option with a value" in pormab("export", f"{name},budget=1,5")[2]
     assert "none.json: cannot be read" in pormab("export", "none.json,budget=5")[2]
 
 
@@ -53,6 +54,30 @@ def test_bound(pormab, prices, key):
     assert found["upper"] <= printed <= found["upper"] + 1e-6
 
 
+def test_what_the_budget_is_worth(pormab):
+    command = "bound", TINY / "three-arms.json", "--budgets", "2,0,1,9", "--prices", "per-step"
+    found = json.loads(pormab(*command, "--json", "--plot", "w.png")[1])
+    rows, problem = found["budgets"], pg.load_problem(TINY / "three-arms.json")
+    assert [row["budget"] for row in rows] == [0, 1, 2, 9]
+    assert rows[2]["upper"] == pytest.approx(
+        TINY_VALUES["three-arms"]["per_step_price_bound"], 1e-3
+    )
+    for row in rows:
+        best = pg.optimal_value(problem.replace(budget=row["budget"]))
+        assert row["value"] == pytest.approx(best, rel=0.01)
+        assert best <= row["upper"]
+    assert Path("w.png").read_bytes().startswith(b"\x89PNG")
+    assert "Doing nothing is worth" in pormab(*command)[1]
+
+
+def test_a_changing_budget_goes_through_result_files(pormab):
+    pg.make_problem(arms=2, budget=[2, 0, 1], horizon=3).replace(name="plan").save("p.json")
+    pormab("leaderboard", "p.json", "--agents", "myopic", "--out", "r.json")
+    assert json.loads(Path("r.json").read_bytes())["version"] == 2
+    for file in ("r.json", TINY.with_name("results-v2.json")):
+        assert "plan: 2 arms, budget 0 to 2" in pormab("report", file)[1]
+
+
 def test_indices(pormab):
     found = json.loads(pormab("indices", "PORMAB-NonIndexable-v0", "--json", "--plot", "i.svg")[1])
     assert (found["indexable"], found["witness"]["belief"]) == (False, [0, 1, 0])
@@ -69,6 +94,9 @@ def test_indices(pormab):
         (["indices", "--arm", 10], "--arm must be a whole number from 0 to 9"),
         (["bound", "--plot", "b.txt"], "b.txt: unknown file ending"),
         (["bound", "--prices", "perstep"], "did you mean 'per-step'"),
+        (["bound", "--budgets", "1;2"], "write numbers as in 1,2,4,8"),
+        (["bound", "--budgets", "1,-2"], "each of --budgets must be a finite number of at least 0"),
+        (["bound", "--budgets", "1", "--infinite"], "leave out --infinite"),
         (["bound", "quick"], "is a suite"),
         (["train", "ppo,batch_size=1", "--out", "m"], "batch_size must be a whole number of at"),
         (["train", "myopic", "--out", "m"], "does not learn"),

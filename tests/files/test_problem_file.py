@@ -48,12 +48,17 @@ def test_version_1_opens_whole():
 
 def test_version_2_opens_whole():
     problem = pg.load_problem(SAMPLE_2)
-    assert (problem.name, problem.budget, problem.type_of.tolist()) == ("a // b,]", 1, [0, 0, 1])
+    assert (problem.name, problem.budget, problem.type_of.tolist()) == (
+        "a // b,]",
+        (1, 0),
+        [0, 0, 1],
+    )
     one, other = problem.arm_types
     for arm in problem.arm_types:
         assert arm.transitions.tolist() == [[[0.75, 0.25], [0, 1]], [[1, 0], [1, 0]]]
         assert (arm.signals.tolist(), arm.signal_from) == ([[[1, 0], [0, 1]]] * 2, "next")
-    assert (one.rewards.tolist(), one.signal_names) == ([[1, 0]] * 2, ("sound", "worn"))
+    assert (one.rewards.tolist(), one.state_names) == ([[1, 0]] * 2, ("sound", "worn"))
+    assert (one.final_rewards.tolist(), other.final_rewards.tolist()) == ([0, 0], [2, -1])
     assert (other.rewards.tolist(), other.costs[1]) == ([[-1, 0], [0, -2]], 0.5)
 
 
@@ -67,6 +72,14 @@ def test_large_arms_are_written_by_their_non_zeros_and_once(tmp_path):
     tiny("three-arms").save(tmp_path / "small.json")
     found = (json.loads((tmp_path / name).read_bytes()) for name in ("p.json", "small.json"))
     assert [file["version"] for file in found] == [2, 1]
+
+
+def test_a_half_empty_table_is_written_in_the_shorter_form(tmp_path):
+    moves = np.tril(np.ones((40, 40)), -5) + np.eye(40)
+    arm = pg.Arm([moves / moves.sum(axis=1, keepdims=True)], np.ones((1, 40, 1)), np.zeros(40))
+    pg.Problem([arm], 0).save(tmp_path / "p.json")
+    file = json.loads((tmp_path / "p.json").read_bytes())
+    assert (file["version"], file["arms"][0]["transitions"]) == (1, arm.transitions.tolist())
 
 
 def test_a_format_is_known_by_its_content(tmp_path):
@@ -145,6 +158,8 @@ def test_rounded_thirds_are_thirds(tmp_path, third):
         (edited(signals=non_zeros([3, 3, 2], [0, 0.5, 1, 1])), "the state is 0.5; count from 0"),
         (edited(signals=non_zeros([3, 3, 2], *[[0, 0, 1, 0.5]] * 2)), r"\[0\] and \[1\] are for"),
         (edited(signals=non_zeros([3, 3, 2], [0, 0, 1, 1])), r"\[action 0, state 1\] sums to 0,"),
+        (edited(signals=non_zeros([400, 12, 10_000])), "entries to store is over the limit"),
+        (edited({"budget": [1, "2"]}), r'budget\[1\] is "2"'),
         (edited(dynamics_of=0), '"transitions" and "dynamics_of" both define the arm'),
         (edited(dynamics_of=1, **NO_DYNAMICS), '"dynamics_of" is 1; give an earlier entry'),
         (CLEAN.replace("{", r'{"name": "models\pump",', 1), "line 1, .*write a path with /"),

@@ -1,5 +1,6 @@
 """Arms in the forms that papers and other libraries give them."""
 
+import enum
 import pickle
 import warnings
 
@@ -37,6 +38,8 @@ def test_the_timing_is_remarked_on_once_and_not_for_copies():
         arm = pg.Arm(STAYING, SEEN, [0, 1])
     assert pickle.loads(pickle.dumps(arm.replace(costs=[0, 2]))).signal_from == "current"
     assert type(arm.signal_from) is str
+    timing = enum.Enum("Timing", {"NEXT": "next"}, type=str).NEXT
+    assert pg.Arm(STAYING, SEEN, [0, 1], signal_from=timing) == arm.replace(signal_from="next")
     assert arm.replace(signals="observed") == pg.Arm(STAYING, "observed", [0, 1])
 
 

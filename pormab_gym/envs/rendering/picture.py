@@ -8,6 +8,8 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from ...figures import figure
+from ...model.budget import described
+from ...model.problem import budget_of
 from .story import Story
 
 _STEPS = 200  # the most recent ones that are shown
@@ -52,9 +54,16 @@ def render_picture(story: Story) -> NDArray[np.uint8]:
         bar = drawing.colorbar(shown, blank.inset_axes((0.1, 0.15, 0.8, 0.18)), location="bottom")
         bar.set_label("mean cost of an arm's action" if grouped else "cost of the action")
         spend.stairs(story.spend[first:], np.arange(first, steps + 1), fill=True, color="#e6833a")
-        spend.axhline(problem.budget, color="black", linestyle="--", linewidth=1)
-        spend.set(ylim=(0, 1.2 * problem.budget or 1), xlabel="step")
-        spend.set_title(f"Spend (dashed: the budget of {problem.budget:g})")
+        budget = budget_of(problem)
+        if isinstance(budget, np.ndarray):
+            near = budget[first : first + _STEPS + 1]
+            spend.stairs(
+                near, first + np.arange(len(near) + 1), baseline=None, color="black", ls="--", lw=1
+            )
+        else:
+            spend.axhline(budget, color="black", ls="--", lw=1)
+        spend.set(ylim=(0, 1.2 * problem.tables.budget or 1), xlabel="step")
+        spend.set_title(f"Spend (dashed: the budget of {described(budget)})")
         for axes in (levels, costs, spend):
             axes.set_xlim(first, first + min(problem.horizon, _STEPS) + 1)
         levels.set(title="Beliefs", xlabel="step", ylabel="arms" if grouped else "arm")

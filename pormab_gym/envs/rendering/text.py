@@ -4,6 +4,7 @@ import numpy as np
 from rich.cells import cell_len, set_cell_size
 
 from ...arrays import Floats
+from ...model.problem import tables_at
 from .story import Story
 
 _BARS = "▁▂▃▄▅▆▇█"
@@ -12,7 +13,8 @@ _MOST_STATES = 5  # beyond this, only the likeliest state is shown
 
 
 def render_text(story: Story) -> str:
-    names, budget = story.state_names, story.problem.budget
+    names, problem = story.state_names, story.problem
+    budget = tables_at(problem, max(len(story.spend) - 1, 0)).budget
     if len(names) <= _MOST_STATES:
         beliefs = [" ".join(f"{share:.2f}" for share in row) for row in story.beliefs]
         key = f"belief: {', '.join(names)}"
@@ -26,7 +28,7 @@ def render_text(story: Story) -> str:
     ):
         rows.append([label, belief, _bars(levels, 1, _BARS[0]), _bars(costs, dearest, "·")])
     spent = f"{story.spend[-1]:g} of {budget:g}" if len(story.spend) else f"budget {budget:g}"
-    rows.append(["spend", spent, "", _bars(story.spend, budget, "·")])
+    rows.append(["spend", spent, "", _bars(story.spend, problem.tables.budget, "·")])
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(set_cell_size, row, widths)).rstrip() for row in rows]
     return "\n".join([story.title, *table, f"{key}; bars: the last {_STEPS} steps", ""])

@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
-from ...errors import PormabError
+from ...errors import PormabError, check_integer
+from ...model.budget import Budget
 from ...model.luck import shuffle
-from ...model.problem import Problem
+from ...model.problem import Problem, budget_of, budget_varies, tables_at
 from ...model.tables import ACTIONS, BUDGET_TOLERANCE, Tables, cost_of, planning_limit
 from ...threads import over_rows
 
@@ -29,7 +30,11 @@ _SEARCH_PER_ARM, _SPARE_ARMS = 100, 100  # the second gives a few dozen arms a f
 
 
 def knapsack(
-    problem: Problem, values: ArrayLike, rng: np.random.Generator | int | None = None
+    problem: Problem,
+    values: ArrayLike,
+    rng: np.random.Generator | int | None = None,
+    *,
+    step: int | None = None,
 ) -> Ints:
     """The actions of greatest total value that fit the problem's budget.
 
@@ -37,11 +42,16 @@ def knapsack(
         values: `[arm, action]` or `[episode, arm, action]`, padded at will where an arm has
             fewer actions. `-inf` forbids an action other than the first.
         rng: breaks ties.
+        step: whose budget it is, if there is one for each step.
 
     Exact for whole costs (or decimals of up to three places) and for up to 30 arms, unless that
     takes over ten million partial solutions. Otherwise the time is near-linear, and the result is
     within one arm's value of the optimum.
     """
+    if step is None and budget_varies(problem):
+        raise PormabError("the budget changes from step to step; say which, as in step=view.step")
+    last = problem.horizon - 1 if budget_varies(problem) else None
+    step = check_integer("step", 0 if step is None else step, 0, last)
     sizes = problem.tables.by_arm(ACTIONS)
     shape = (problem.n_arms, int(sizes.max()))
     array = np.array(values, dtype=np.float64, order="C")
@@ -54,18 +64,18 @@ def knapsack(
         at = tuple(np.argwhere(broken)[0])
         raise PormabError(f"values[arm {at[1]}, action {at[2]}] is {batch[at]}; make it finite")
     keys = np.random.default_rng(rng).integers(2**64, size=len(batch), dtype=np.uint64)
-    return choose_actions(problem, batch, keys).reshape(array.shape[:-1])
+    return choose_actions(problem, batch, keys, step).reshape(array.shape[:-1])
 
 
-def choose_actions(problem: Problem, values: Floats, keys: Keys) -> Ints:
+def choose_actions(problem: Problem, values: Floats, keys: Keys, step: int) -> Ints:
     """`knapsack` for checked `values[episode, arm, action]`, with a tie-breaking key an episode."""
-    return certified_actions(problem, values, keys)[0]
+    return certified_actions(problem, values, keys, step)[0]
 
 
-def certified_actions(problem: Problem, values: Floats, keys: Keys) -> tuple[Ints, bool]:
+def certified_actions(problem: Problem, values: Floats, keys: Keys, step: int) -> tuple[Ints, bool]:
     """`choose_actions`, and whether every search ran to its end, so that all are optimal."""
     actions = np.empty(values.shape[:2], dtype=np.int64)
-    run = functools.partial(_solve_each, problem.tables)
+    run = functools.partial(_solve_each, tables_at(problem, step))
     return actions, all(over_rows(run, values, keys, actions, work=3 * actions.size))
 
 
@@ -106,12 +116,15 @@ def cost_rows(problem: Problem) -> Floats:
     return rows[problem.type_of]
 
 
-def usable_budget(problem: Problem) -> float:
+def usable_budget(problem: Problem) -> Budget:
     """The budget, rounded down to what whole units of cost can add up to."""
-    tables = problem.tables
-    usable = capacity(tables) * tables.cost_unit
-    short = usable < problem.budget * (1 - BUDGET_TOLERANCE)
-    return usable if tables.cost_unit and short else problem.budget
+    tables, budget = problem.tables, budget_of(problem)
+
+    def usable(own: float) -> float:
+        whole = capacity(tables._replace(budget=own)) * tables.cost_unit
+        return whole if tables.cost_unit and whole < own * (1 - BUDGET_TOLERANCE) else own
+
+    return usable(budget) if isinstance(budget, float) else np.array(list(map(usable, budget)))
 
 
 @kernel

@@ -7,20 +7,20 @@ import numpy as np
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
 from ...model.luck import branch, shuffle, uniform
-from ...model.problem import Problem
+from ...model.problem import Problem, tables_at
 from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
 from ...threads import over_rows
 from .knapsack import sink
 
 
-def by_priority(problem: Problem, priorities: Floats, keys: Keys, upgrade: bool) -> Ints:
+def by_priority(problem: Problem, priorities: Floats, keys: Keys, step: int, upgrade: bool) -> Ints:
     """Take (arm, action) pairs from the highest of `priorities[episode, arm, action]` down.
 
     A pair is skipped if it does not fit, or its priority is `-inf`. With `upgrade`, a later pair
     replaces an arm's action if it costs no less; without, an arm's first action stands.
     """
     actions = np.empty(priorities.shape[:2], dtype=np.int64)
-    run = functools.partial(_each_by_priority, problem.tables, upgrade)
+    run = functools.partial(_each_by_priority, tables_at(problem, step), upgrade)
     over_rows(run, priorities, keys, actions, work=priorities.size)
     return actions
 

@@ -46,11 +46,12 @@ def exact_values(
     slack = tol / span.length / (4 * check_arm(arm).n_signals + 2)  # for each of a step's prunings
     backup = _Backup(arm, span.discount, price, slack, check_integer("max_vectors", max_vectors, 1))
     if span.steps is not None:
-        vectors, error = np.zeros((1, arm.n_states)), 0.0
+        vectors, error = arm.final_rewards[None], 0.0
         for _ in range(span.steps):
             vectors, actions, loss = backup(vectors)
             error = span.discount * error + loss
         return ValueFunction(vectors, actions, error)
+    span.warn_if_endless(arm)
     # Any real policies will do as a start, and good ones save hundreds of iterations.
     solver = InfiniteSolver(new_graph(one_arm(arm, whole=True)), span, arm)
     prices = np.array([price])

@@ -120,6 +120,5 @@ class InfiniteSolver(Solver):
         future = upper.target_values(graph.mdp, values)
         future[:known], added = self._future, graph.nodes[graph.nodes >= known]
         if len(added):
-            own = graph.beliefs.take(added)
-            future[added] = np.add.reduceat(own.chances * future[own.corners], own.starts[:-1])
+            future[added] = graph.beliefs.take(added).means(future)
         self._future = future

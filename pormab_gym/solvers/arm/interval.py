@@ -58,7 +58,8 @@ def arm_value(
     prices, tol = span.constant(check_real("price", price)), check_real("tol", tol, 0)
     effort = Effort.checked(time_limit, room)
     with activity("bounding the arm's value"):
-        margin = arm_margin(check_arm(arm), span, prices)
+        span.warn_if_endless(check_arm(arm))
+        margin = arm_margin(arm, span, prices)
         (solved,) = within_reach([arm], span.steps)
         solver = solver_for(new_graph(one_arm(solved)), span, solved)
         found = narrow(Search([solver], effort, room), prices, tol, margin)

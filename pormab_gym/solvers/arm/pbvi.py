@@ -65,6 +65,7 @@ def pbvi(
     blocks, every, residual = graph.bundle.blocks, np.arange(len(graph.nodes)), 0.0
     nodes = blocks.rows(graph.beliefs.take(graph.nodes))
     if span.steps is None:
+        span.warn_if_endless(arm)
         solver = InfiniteSolver(graph, span, arm)
         tolerance = check_real("tol", tol, 0) * (1 - span.discount)
         solver.points = every
@@ -78,7 +79,7 @@ def pbvi(
         stages = Stages(graph, every, span.discount, Pruning(0.0))
         stages.advance(span.constant(price))
         plans = stages.plans()
-    rewards = float(np.ptp(net_rewards(arm, price)))
+    rewards = float(np.ptp(net_rewards(arm, price)) + np.ptp(arm.final_rewards) * bool(span.steps))
     error = (rewards * _density(nodes) * span.length + residual) * span.length
     vectors, rows = np.unique(plans.values, axis=0, return_index=True)
     return ValueFunction(vectors, plans.actions[rows].astype(np.int64), error)

@@ -92,7 +92,7 @@ class Solver(ABC):
         """
 
     def _at_roots(self, plans: Plans, price: float) -> Outcome:
-        _, blocks, _, roots, masses = self.graph.bundle
+        _, blocks, _, roots, masses, _ = self.graph.bundle
         values, rows, _ = plans.best(blocks, self.graph.beliefs, self.graph.roots)
         value, spend = float((masses * values).sum()), 0.0
         if self.spends:

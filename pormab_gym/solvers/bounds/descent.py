@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays import Floats
+from ...model.budget import Budget
 from ...threads import each
 from ..arm.search import total
 from ..arm.solver import Outcome
@@ -40,11 +41,11 @@ class Point(NamedTuple, Generic[Extra]):
 class Descent:
     """For a `budget` at each step of `horizon`, where prices are about `unit`."""
 
-    def __init__(self, horizon: Horizon, budget: float, dearest: float, unit: float) -> None:
+    def __init__(self, horizon: Horizon, budget: Budget, dearest: float, unit: float) -> None:
         self._allowances = budget * horizon.weights
         # In these units the curvature is near 1 at every step, however far it is discounted.
         self._scales = unit / np.sqrt(horizon.weights)
-        self._unit = unit * max(budget, _LEAST_BUDGET * dearest)
+        self._unit = unit * max(float(np.mean(budget)), _LEAST_BUDGET * dearest)
         self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
         self.passes = 0  # of the last search
         self.promise = 0.0  # about what further passes could have gained

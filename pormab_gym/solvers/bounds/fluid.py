@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ...arrays import Floats, Ints, ranges
+from ...model.budget import Budget, at_step
 from ..arm.finite import pruning
 from ..arm.search import Search
 from ..arm.solver import Solver
@@ -47,7 +48,7 @@ class Fluid:
     """The policies that act on plans at these prices, which are good to `accuracy` an arm."""
 
     def __init__(
-        self, search: Search, budget: float, prices: Floats, softness: float, accuracy: float
+        self, search: Search, budget: Budget, prices: Floats, softness: float, accuracy: float
     ) -> None:
         share = _share_of_points(search)
 
@@ -85,7 +86,7 @@ class Fluid:
             for crowd, own in zip(crowds, rows, strict=True):
                 scores[own], costs[own] = crowd.scores, crowd.costs
             arms = np.concatenate([crowd.arms for crowd in crowds])
-            terms = self._budget, price, self._softness, clear
+            terms = at_step(self._budget, step), price, self._softness, clear
             policy, used[step] = _affordable(scores, costs, arms, *terms)
             search.effort.spend((10 if clear else 1) * (8 * scores.size + _STEP_WORK / 10))
             shares = [policy[own] for own in rows]
@@ -93,7 +94,8 @@ class Fluid:
                 lambda _, crowd, own: crowd.move(own), crowds, shares, share=1 / len(used)
             )
             total += search.solvers[0].horizon.discount ** step * sum(rewards)
-        return total, used
+        left = sum(float((c.arms * c.beliefs.means(c.finals)).sum()) for c in crowds)
+        return total + search.solvers[0].horizon.discount ** len(used) * left, used
 
 
 class _Crowd:
@@ -102,6 +104,7 @@ class _Crowd:
     def __init__(self, solver: Solver, plans: list[Plans]) -> None:
         self._solver, self._plans, self._bundle = solver, plans, solver.graph.bundle
         self.beliefs, self.arms, self._step = self._bundle.roots, self._bundle.masses, 0
+        self.finals = self._bundle.finals
 
     def score(self) -> None:
         """Find `scores[group, action]` and `costs[group, action]`."""

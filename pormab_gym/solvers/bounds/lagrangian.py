@@ -15,7 +15,7 @@ from ..effort import Effort
 from ..graph.graph import Graph, is_observed
 from ..graph.groups import Groups
 from ..graph.growth import cover
-from ..horizon import check_episode_length
+from ..horizon import Horizon, check_episode_length
 from ..prices import top_price
 from .observed import observed_bound
 from .one_price import solve_one_price
@@ -65,6 +65,7 @@ def lagrangian_bound(
         raise PormabError("per-step prices need a finite horizon; use prices='one' with infinite")
     if per_step:
         check_episode_length(problem, "per-step prices")
+    Horizon.of(problem, infinite).warn_if_endless(*problem.arm_types)
     terms = per_step, infinite, tolerance, check_points(max_points)
     if time_limit is None:
         found = _kept_bound(problem, *terms)
@@ -87,7 +88,12 @@ def _bound(
         quick = observed_bound(problem, tolerance.per_arm, effort)
         if quick.converged or effort.left < effort.spent:
             return quick.lower, quick.upper, quick.prices, quick.converged
-    found = Relaxation(problem, infinite, points)
+    return tightened(problem, Relaxation(problem, infinite, points), per_step, tolerance, effort)
+
+
+def tightened(
+    problem: Problem, found: Relaxation, per_step: bool, tolerance: Tolerance, effort: Effort
+) -> _Sides:
     first = effort.part(_FIRST_SHARE if per_step else 1)
     solve_one_price(found, tolerance, first)
     if per_step:
@@ -119,14 +125,19 @@ def bound_curve(problem: Problem, infinite: bool) -> tuple[Floats, Floats]:
     top = _CURVE_REACH * relaxation.prices[0] or top_price(problem, horizon) or 1
     for price in (prices := np.linspace(0, top, _CURVE_POINTS)):
         value = search.survey(horizon.constant(price), DEFAULT_TOL / 10)[0].value
-        uppers.append(value + price * problem.budget * horizon.length + relaxation.margin(price))
+        uppers.append(value + price * relaxation.allowance + relaxation.margin(price))
     return prices, np.array(uppers)
 
 
 @once_per_problem("finding the price", on_disk=False)
 def first_search(problem: Problem) -> Relaxation:
-    effort = Effort().part(_FIRST_SHARE)
-    found = solve_one_price(Relaxation(problem, False), _FIRST, effort, certified=False)
+    return roughly(Relaxation(problem, False), Effort())
+
+
+def roughly(found: Relaxation, whole: Effort) -> Relaxation:
+    """Find the price, with a small part of the work."""
+    effort = whole.part(_FIRST_SHARE)
+    solve_one_price(found, _FIRST, effort, certified=False)
     found.spent = effort.spent
     return found
 

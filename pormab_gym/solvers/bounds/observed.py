@@ -10,8 +10,9 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...compiled import kernel, routine
+from ...model.budget import first_steps
 from ...model.matrices import entry, span
-from ...model.problem import Problem
+from ...model.problem import Problem, budget_of
 from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
 from ...threads import over_rows, runs
 from ..arm.solver import Outcome
@@ -50,11 +51,12 @@ def observed_bound(problem: Problem, tol: float, effort: Effort) -> Bound:
         value, reward, spend = (counts[:, None] * found).sum(axis=0)
         return Outcome(value, reward, np.array([spend]))
 
-    lines = Lines(passive_value(problem, infinite=True), problem.budget * horizon.length)
+    budget = first_steps(budget_of(problem), None)
+    lines = Lines(passive_value(problem, infinite=True), horizon.total(budget))
     close, more = _SEARCH * tol * problem.n_arms, lambda: effort.left > 0
     price, upper = cutting_planes(evaluate, lines, [0.0], lambda _: close, more=more)
     lowest, lower = lines.lowest()
-    margin = Margin.of(problem, problem.budget, horizon)
+    margin = Margin.of(problem, budget, horizon)
     lower, upper = lower - margin(lowest), float(upper) + margin(price)
     return Bound(lower, upper, np.array([price]), upper - lower <= tol * problem.n_arms)
 

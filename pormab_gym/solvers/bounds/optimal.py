@@ -14,12 +14,12 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...errors import PormabError
 from ...model.arm import Arm
-from ...model.problem import Problem, check_problem
+from ...model.problem import Problem, check_problem, tables_at
 from ...model.tables import planning_limit
 from ..allocation.knapsack import certified_actions
 from ..cache import once_per_problem
 from ..graph.bundle import one_arm
-from ..graph.graph import Graph, new_graph, with_nodes
+from ..graph.graph import Graph, moves_of, new_graph, with_nodes
 from ..horizon import Horizon
 
 _SOLVING = "solving exactly"
@@ -54,6 +54,7 @@ class _Class:
     columns: slice
     costs: Floats  # [action]
     rewards: Floats  # [belief, action]
+    finals: Floats  # [belief, action]: the mean final reward that follows
     chances: Floats  # [belief, action, signal]
     successors: Ints  # [belief, action, signal]; any belief where the chance is 0
 
@@ -63,7 +64,8 @@ class _Class:
         at = np.repeat(np.arange(mdp.costs.size), np.diff(mdp.edges)) * shape[2] + graph.signals
         chances, successors = np.zeros(shape), np.zeros(shape, np.int64)
         chances.flat[at], successors.flat[at] = mdp.chances, graph.node_of[mdp.successors].clip(0)
-        return cls(columns, arm.costs, mdp.rewards, chances, successors)
+        finals = (moves_of(mdp) @ mdp.finals).reshape(shape[:2])
+        return cls(columns, arm.costs, mdp.rewards, finals, chances, successors)
 
 
 class OptimalPolicy:
@@ -75,15 +77,17 @@ class OptimalPolicy:
         self._find_classes(problem)
         self._layers: list[_Layer] = []
         beliefs = self._sorted(self.start[None])[0]
-        for _ in range(self._steps - 1):
-            last = self._layers[-1] if self._layers else None
+        known: dict[float, _Layer] = {}  # the latest for each budget
+        for step in range(self._steps - 1):
+            limit = planning_limit(tables_at(problem, step))
+            last = known.get(limit)
             if last is None or not np.array_equal(last.beliefs, beliefs):
-                last = self._build_layer(problem, beliefs)
+                last = known[limit] = self._build_layer(problem, beliefs, limit)
             self._spend(problem, sum(rows.size for rows, _ in last.moves) / _VISITS_AN_ENTRY)
             self._layers.append(last)
             beliefs = last.following
         self._spend(problem, 3 * beliefs.size)
-        values = self._last_step(problem, beliefs)[1]
+        values = self._last_step(problem, beliefs, self._steps - 1)[1]
         self._best: list[Ints] = []
         for layer in reversed(self._layers):
             for rows, chances in reversed(layer.moves):
@@ -101,7 +105,15 @@ class OptimalPolicy:
             raise TooLarge(problem, f"joint beliefs of {problem.n_arms:,} arms")
         members: dict[Arm, list[int]] = {}
         bare = [
-            Arm(a.moves, a.emissions, a.rewards, a.costs, signal_from=a.signal_from)
+            Arm(
+                a.moves,
+                a.emissions,
+                a.rewards,
+                a.costs,
+                None,
+                a.signal_from,
+                final_rewards=a.final_rewards,
+            )
             for a in problem.arm_types
         ]
         for index, arm_type in enumerate(problem.type_of):
@@ -156,8 +168,8 @@ class OptimalPolicy:
     def _columns(self) -> list[tuple[int, _Class]]:
         return [(i, c) for c in self._classes for i in range(c.columns.start, c.columns.stop)]
 
-    def _build_layer(self, problem: Problem, beliefs: Ints) -> _Layer:
-        owners, limit = np.arange(len(beliefs)), planning_limit(problem.tables)
+    def _build_layer(self, problem: Problem, beliefs: Ints, limit: float) -> _Layer:
+        owners = np.arange(len(beliefs))
         actions = np.zeros(beliefs.shape, dtype=np.int64)
         spent, rewards = np.zeros((2, len(beliefs)))
         for column, group in self._columns():
@@ -190,13 +202,14 @@ class OptimalPolicy:
             rows = moved[firsts]
         return _Layer(beliefs, owners, actions, rewards, moves, rows)
 
-    def _last_step(self, problem: Problem, beliefs: Ints) -> tuple[Ints, Floats]:
+    def _last_step(self, problem: Problem, beliefs: Ints, step: int) -> tuple[Ints, Floats]:
         """With nothing to follow, a step is a knapsack. Returns `[row, arm]` and the rewards."""
         values = np.zeros((*beliefs.shape, max(len(group.costs) for group in self._classes)))
         for column, group in self._columns():
-            rewards = group.rewards[beliefs[:, column]]
+            rewards = (group.rewards + problem.discount * group.finals)[beliefs[:, column]]
             values[:, self._order[column], : rewards.shape[1]] = rewards
-        actions, exact = certified_actions(problem, values, np.zeros(len(values), dtype=np.uint64))
+        keys = np.zeros(len(values), dtype=np.uint64)
+        actions, exact = certified_actions(problem, values, keys, step)
         if not exact:
             raise TooLarge(problem, f"a full search of {problem.n_arms} arms' real costs")
         return actions, np.take_along_axis(values, actions[..., None], 2).sum(axis=(1, 2))
@@ -215,7 +228,7 @@ class OptimalPolicy:
     def actions(self, problem: Problem, step: int, beliefs: Ints) -> Ints:
         """`[episode, arm]`, for the belief numbers `[episode, column]`."""
         if step >= len(self._layers):
-            return self._last_step(problem, beliefs)[0]
+            return self._last_step(problem, beliefs, step)[0]
         layer, (rows, source) = self._layers[step], self._sorted(beliefs)
         codes = _codes(np.concatenate([layer.beliefs, rows]))
         found = np.searchsorted(codes[: -len(rows)], codes[-len(rows) :])

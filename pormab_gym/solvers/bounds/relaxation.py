@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...arrays import Floats
-from ...model.problem import Problem
+from ...model.budget import Budget, capped, first_steps
+from ...model.problem import Problem, budget_of
 from ...model.tables import BUDGET_TOLERANCE
 from ...progress import show
 from ..arm.infinite import solver_for
@@ -57,10 +58,10 @@ class Margin(NamedTuple):
     priced: float  # for each unit of price
 
     @classmethod
-    def of(cls, problem: Problem, budget: float, horizon: Horizon) -> "Margin":
+    def of(cls, problem: Problem, budget: Budget, horizon: Horizon) -> "Margin":
         by_type = [rounding_margins(arm, horizon.length) for arm in problem.arm_types]
         free, priced = np.bincount(problem.type_of) @ np.array(by_type)
-        return cls(float(free), float(priced + BUDGET_TOLERANCE * budget * horizon.length))
+        return cls(float(free), float(priced + BUDGET_TOLERANCE * horizon.total(budget)))
 
     def __call__(self, prices: Floats | float) -> float:
         return self.free + self.priced * float(np.max(prices))
@@ -85,20 +86,25 @@ class Relaxation:
             check_price_range(arm)
         dearest = [arm.costs.max() for arm in problem.arm_types]
         self.dearest = float(np.bincount(problem.type_of) @ dearest)
-        self.budget = min(problem.budget, self.dearest)
         self.groups, arms, bundles = grouped(problem, horizon.steps)
         self.spent = 0.0
-        free, priced = Margin.of(problem, self.budget, horizon)
-        rewards, costs = (misfit * horizon.length for misfit in self.groups.misfit)
-        self.margin = Margin(free + rewards, priced + costs)
-        self.lower, self.upper, self.prices = self.passive - self.margin.free, np.inf, np.zeros(1)
-        self.coarse, self.room = list(map(new_graph, bundles)), max_points * len(problem.arm_types)
+        self.restart(problem, max_points)
+        self.coarse = list(map(new_graph, bundles))
         self.solvers = [
             solver_for(graph, horizon, arm) for graph, arm in zip(self.coarse, arms, strict=False)
         ]
         blocks = np.array([len(graph.centres) for graph in self.coarse])
         work = blocks @ list(map(_planning_work, self.coarse)) * (horizon.steps or 1)
         self.points = (blocks * min(_PLANNING_POINTS, _PLANNING_WORK / work)).astype(int).tolist()
+
+    def restart(self, problem: Problem, max_points: float) -> None:
+        """Start on the budget of a problem with the same arms. The graphs stay."""
+        self.budget = capped(first_steps(budget_of(problem), self.horizon.steps), self.dearest)
+        free, priced = Margin.of(problem, self.budget, self.horizon)
+        rewards, costs = (misfit * self.horizon.length for misfit in self.groups.misfit)
+        self.margin = Margin(free + rewards, priced + costs)
+        self.lower, self.upper, self.prices = self.passive - self.margin.free, np.inf, np.zeros(1)
+        self.room = max_points * len(problem.arm_types)
 
     def fork(self) -> Self:
         """A copy that can be refined apart, for a finite horizon."""
@@ -129,7 +135,7 @@ class Relaxation:
     @property
     def allowance(self) -> float:
         """The budget of all steps, discounted."""
-        return self.budget * self.horizon.length
+        return self.horizon.total(self.budget)
 
     @property
     def gain(self) -> float:

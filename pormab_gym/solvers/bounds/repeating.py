@@ -5,7 +5,7 @@ Every step then has the same mean spend, so this serves one price and per-step p
 
 import numpy as np
 
-from ...model.problem import Problem
+from ...model.problem import Problem, budget_of
 from ..arm.solver import Outcome
 from ..horizon import Horizon, repeated_value
 from .one_price import Lines, cutting_planes
@@ -26,6 +26,6 @@ def best_repetition(problem: Problem, horizon: Horizon) -> tuple[float, float]:
         reward, spend = float(counts @ values[best]), float(counts @ spends[best])
         return Outcome(reward - price * spend, reward, np.array([spend]))
 
-    lines = Lines(float(counts @ values[:, 0]), problem.budget * horizon.length)
+    lines = Lines(float(counts @ values[:, 0]), float(np.min(budget_of(problem))) * horizon.length)
     cutting_planes(evaluate, lines, [0.0], lambda _: 0.0)
     return lines.lowest()

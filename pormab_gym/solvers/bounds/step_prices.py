@@ -38,7 +38,8 @@ _FIRST_REACH, _MOST_REACH = 2.0, 10.0  # times the clearing prices' mean change
 def solve_step_prices(one_price: Relaxation, tolerance: Tolerance, effort: Effort) -> Relaxation:
     """A fork of a finite-horizon relaxation that is solved for one price, tightened."""
     relaxation, horizon = one_price.fork(), one_price.horizon
-    if relaxation.budget >= relaxation.dearest or horizon.steps == 1:  # the two are the same
+    slack = np.min(relaxation.budget) >= relaxation.dearest
+    if slack or horizon.steps == 1:  # the two are the same
         if not relaxation.within(tolerance):
             solve_one_price(relaxation, tolerance, effort)
     else:
@@ -130,7 +131,7 @@ class _Rounds:
         point = self.descent.minimise(soft, self.prices, *limits)
         self.prices, self.slack = point.prices, scale / _FINER_PLANS / relaxation.arms
         high = sum(search.each(lambda solver: upper_value(solver, point.prices)))
-        allowance = relaxation.budget * float(point.prices @ relaxation.horizon.weights)
+        allowance = float(point.prices @ (relaxation.budget * relaxation.horizon.weights))
         relaxation.offer_upper(high + allowance, point.prices)
         low = search.lower_side(point.prices, self.slack, point.extra).value
         softened = point.outcome.reward + float(point.prices @ point.unspent)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arm import Arm
+from ...model.budget import Budget, capped
 from ...model.checks import LARGEST_NUMBER
-from ...model.problem import Problem, with_each_type
+from ...model.problem import Problem, budget_of, with_each_type
 from ...model.tables import spending_limit, summing_error
 from ..allocation.knapsack import usable_budget
 from ..cache import once_per_problem
@@ -42,12 +43,12 @@ class Yardstick(NamedTuple):
 def yardstick(problem: Problem) -> Yardstick:
     passive = passive_value(problem)
     # Planners stay a rounding error short of what is accepted. The bound must not.
-    most = problem.budget * (1 + 2 * summing_error(problem.n_arms))
-    roomy = problem.replace(budget=min(most, LARGEST_NUMBER))
+    most = budget_of(problem) * (1 + 2 * summing_error(problem.n_arms))
+    roomy = problem.replace(budget=capped(most, LARGEST_NUMBER))
     try:
         optimum = optimal_value(roomy)
     except TooLarge:
-        tightened = _tightened(problem, min(problem.budget, usable_budget(roomy)))
+        tightened = _tightened(problem, capped(budget_of(problem), usable_budget(roomy)))
         found, method = standard_bound(tightened)
         width, rounding = found.upper - found.lower, found.margin(found.prices)
         return Yardstick(passive, found.upper, width, method, rounding)
@@ -55,7 +56,7 @@ def yardstick(problem: Problem) -> Yardstick:
     return Yardstick(passive, optimum + rounding, rounding, EXACT, rounding)
 
 
-def _tightened(problem: Problem, budget: float) -> Problem:
+def _tightened(problem: Problem, budget: Budget) -> Problem:
     """The same problem, without the budget and actions that only a relaxation could use."""
     limit = spending_limit(problem.tables)
 
@@ -64,8 +65,9 @@ def _tightened(problem: Problem, budget: float) -> Problem:
         if len(kept) == arm.n_actions:
             return arm
         tables = arm.moves.for_actions(kept), arm.emissions.for_actions(kept)
-        return Arm(*tables, arm.rewards[kept], arm.costs[kept], arm.belief, arm.signal_from)
+        numbers = arm.rewards[kept], arm.costs[kept], arm.belief
+        return Arm(*tables, *numbers, arm.signal_from, final_rewards=arm.final_rewards)
 
     if any(arm.costs.max() > limit for arm in problem.arm_types):
         problem = with_each_type(problem, affordable)
-    return problem if budget == problem.budget else problem.replace(budget=budget)
+    return problem if np.all(budget == budget_of(problem)) else problem.replace(budget=budget)

@@ -29,6 +29,13 @@ class Beliefs(NamedTuple):
     def sizes(self) -> Ints:
         return self.starts[1:] - self.starts[:-1]
 
+    def means(self, values: Floats) -> Floats:
+        """`[belief]`, of `values[corner]`."""
+        if not (values.any() and len(self.chances)):
+            return np.zeros(len(self.starts) - 1)
+        means: Floats = np.add.reduceat(self.chances * values[self.corners], self.starts[:-1])
+        return means
+
     def take(self, rows: Ints) -> "Beliefs":
         starts, at = ranges(self.starts[rows], self.starts[rows + 1])
         return Beliefs(starts, self.corners[at], self.chances[at])
@@ -101,6 +108,7 @@ class Bundle(NamedTuple):
     costs: Floats  # [block, action]
     roots: Beliefs  # where the arms start
     masses: Floats  # [root]: how many start there
+    finals: Floats  # [corner]: its final reward
 
 
 def bundle_of(
@@ -114,7 +122,8 @@ def bundle_of(
     blocks, tables = Blocks.of(labels), pack(arms, np.arange(len(arms)), 0.0)
     first, *others = (blocks.beliefs(own, index) for index, own in enumerate(roots))
     costs = np.array([arm.costs for arm in arms])[blocks.arm_of]
-    return Bundle(tables, blocks, costs, first.followed_by(*others), masses)
+    finals = np.concatenate([arm.final_rewards for arm in arms])[np.argsort(blocks.corner_of)]
+    return Bundle(tables, blocks, costs, first.followed_by(*others), masses, finals)
 
 
 def one_arm(arm: Arm, roots: Floats | None = None, whole: bool = False) -> Bundle:

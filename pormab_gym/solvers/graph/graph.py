@@ -41,6 +41,7 @@ class Mdp(NamedTuple):
     degrees: Indices  # [target]: the links in use; the others have no weight
     links: Indices  # a node
     weights: Floats
+    finals: Floats  # [target]: its value when no step is left
 
 
 class Graph(NamedTuple):
@@ -89,6 +90,7 @@ def rounding_margins(arm: Arm, steps: float) -> tuple[float, float]:
     The first is for the rewards, and the second for each unit of price.
     """
     rewards, costs = (float(np.abs(one).max()) + _UNDERFLOW for one in (arm.rewards, arm.costs))
+    rewards += float(np.abs(arm.final_rewards).max())
     share = 4 * _GRAIN * arm.n_states * steps**2
     return share * rewards, share * costs
 
@@ -125,7 +127,7 @@ def new_graph(bundle: Bundle) -> Graph:
     blocks, floats = bundle.blocks, np.empty(0)
     ints, indices, keys = np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0, np.uint64)
     zero, by_action = np.zeros(1, np.int64), bundle.costs[:0]
-    mdp = Mdp(by_action, by_action, zero, indices, floats, zero, indices, indices, floats)
+    mdp = Mdp(by_action, by_action, zero, indices, floats, zero, indices, indices, floats, floats)
     nothing = Beliefs(zero, indices, floats)
     graph = Graph(bundle, mdp, nothing, keys, keys, ints, ints, indices, ints, ints)
     count, sizes = len(blocks.block_of), np.diff(blocks.firsts)
@@ -146,11 +148,13 @@ def with_targets(graph: Graph, added: Beliefs) -> tuple[Graph, Ints]:
     count = _intern(beliefs, codes, masks, np.full(2 ** (most.bit_length() + 1), -1), found)
     starts, first = beliefs.starts[: count + 1], beliefs.starts[old]
     beliefs = Beliefs(starts, beliefs.corners[: starts[-1]], beliefs.chances[: starts[-1]])
+    fresh = Beliefs(starts[old:] - first, beliefs.corners[first:], beliefs.chances[first:])
     mdp = mdp._replace(
         starts=starts,
         degrees=np.append(mdp.degrees, np.diff(starts[old:]).astype(np.uint32)),
         links=np.append(mdp.links, beliefs.corners[first:]),
         weights=np.append(mdp.weights, beliefs.chances[first:]),
+        finals=np.append(mdp.finals, fresh.means(graph.bundle.finals)),
     )
     node_of = np.append(graph.node_of, np.full(count - old, -1))
     return graph._replace(
@@ -211,7 +215,9 @@ def flattened(graph: Graph) -> tuple[Mdp, Floats]:
     moves, own = moves_of(mdp) @ links, np.arange(count, dtype=np.uint32)
     joined = moves.indptr.astype(np.int64), moves.indices.astype(np.uint32), moves.data
     starts, degrees, weights = np.arange(count + 1), np.ones(count, np.uint32), np.ones(count)
-    flat = Mdp(mdp.rewards, mdp.costs, *joined, starts, degrees, own, weights)
+    flat = Mdp(
+        mdp.rewards, mdp.costs, *joined, starts, degrees, own, weights, mdp.finals[graph.nodes]
+    )
     return flat, np.asarray(links.T @ graph.start)
 
 

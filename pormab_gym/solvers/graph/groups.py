@@ -15,6 +15,7 @@ from ...model.problem import Problem
 from .bundle import Bundle, bundle_of
 
 _DIGITS = 11  # to which two arms' numbers must be in proportion; the bounds allow for the rest
+_SCALED = ("rewards", "final_rewards", "costs")
 _WIDEST_FACTOR = 1e30  # of an arm's unit either way, so that rescaling loses no digits
 # Threads take a bundle each. More of them cost calls, but keep each one's values in the cache.
 _FEWEST_BUNDLES, _MOST_BUNDLES = 2, 12
@@ -52,12 +53,13 @@ def grouped(problem: Problem, steps: int | None) -> tuple[Groups, list[Arm], lis
             # The group's arm is of the mean size, so that one tolerance suits all groups.
             mean = counts[own] @ units / counts[own].sum()
             factor, scales[own] = mean / units[0], units / mean
-            arm = arm.replace(rewards=factor * arm.rewards, costs=factor * arm.costs)
+            arm = arm.replace(**{name: factor * getattr(arm, name) for name in _SCALED})
         for index in own if len(own) > 1 else ():
-            pairs = (types[index].rewards, arm.rewards), (types[index].costs, arm.costs)
-            misfit += [
-                counts[index] * np.abs(one - scales[index] * two).max() for one, two in pairs
-            ]
+            rewards, finals, costs = (
+                np.abs(getattr(types[index], name) - scales[index] * getattr(arm, name)).max()
+                for name in _SCALED
+            )
+            misfit += counts[index] * np.array([rewards + finals, costs])
         arms.append(arm)
         roots.append(np.array([types[index].belief for index in own]))
         masses.append(counts[own] * scales[own])
@@ -107,7 +109,7 @@ def _in_proportion(problem: Problem, arm_types: list[int]) -> list[list[int]]:
     found: dict[object, list[int]] = {}
     for index in arm_types:
         arm = problem.arm_types[index]
-        numbers, unit = np.append(arm.rewards, arm.costs), _unit(arm)
+        numbers, unit = np.concatenate([getattr(arm, name).ravel() for name in _SCALED]), _unit(arm)
         key: object = numbers.tobytes()
         if 1 / _WIDEST_FACTOR < unit < _WIDEST_FACTOR:
             # Each number is compared with itself: beside a huge penalty, the others still differ.

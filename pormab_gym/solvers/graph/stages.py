@@ -71,6 +71,11 @@ class Stages:
             np.empty(actions),
             np.empty((2, sizes.max())),
         )
+        blocks, store = graph.bundle.blocks, self._store
+        places = np.arange(len(blocks.block_of)) - blocks.firsts[blocks.block_of]
+        store.values[_NOW, blocks.block_of, places] = graph.bundle.finals
+        if graph.bundle.finals.any():
+            lay_out(store.values[_NOW], store.firsts[_NOW], blocks.firsts, store.columns)
         self._desk = Desk.of(graph)
         self._factors = np.ones(len(sizes)) if factors is None else factors
         self._settings = float(discount), float(softness), backup_work(graph), pruning

@@ -191,7 +191,7 @@ def backward_induction(
     mdp: Mdp, prices: Floats, discount: float, softness: float
 ) -> tuple[Floats, Floats]:
     """`values[step, node, action]` for `prices[step]`, and the first step's `values[target]`."""
-    values, future = by_action(mdp, len(prices)), np.zeros(len(mdp.degrees))
+    values, future = by_action(mdp, len(prices)), mdp.finals.copy()
     mixed = np.empty(values.shape[2])
     for run in reversed(runs(len(prices), sweep_work(mdp))):
         check_stop()
@@ -225,7 +225,8 @@ def follow(
         check_stop()
         own = values[run] if len(values) > 1 else values
         _forward(mdp, own, discount, softness, periods[run], totals[run], room)
-    return Flows(float(totals[:, 0].sum()), totals[:, 1], arrivals, visits)
+    reward = totals[:, 0].sum() + (room[0] * mdp.finals).sum()
+    return Flows(float(reward), totals[:, 1], arrivals, visits)
 
 
 @leaf

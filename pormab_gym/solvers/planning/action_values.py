@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...model.arm import Arm
+from ...model.arm import Arm, has_final_rewards
 from ...model.problem import Problem
 from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
@@ -19,6 +19,7 @@ SLACK = 0.005  # a vector is dropped if it adds less than this share of `step_ga
 MANY_TYPES = 300  # beyond this many groups of arms, planners save time and memory
 _MOST_VECTORS = 48  # in one set, beside one a state: it caps the time of a look-up
 _MOST_SWEEPS = 2048  # with more steps left than this, the values count as endless
+_ENDING = 32  # with final rewards, each count of steps left up to this has values of its own
 _CHECK_PERIOD = 8  # backups between looks at whether the values have converged
 # Pruning alone moves them by a few times its tolerance. They have converged when they move by
 # less than the first of these multiples, or by less than the second and no less than before.
@@ -41,7 +42,9 @@ def stages_of(problem: Problem, endless: bool = False) -> Ints:
     last = min(Horizon.of(problem).steps or 0, _MOST_SWEEPS)
     if has_many_types(problem):
         return np.unique([min(2, last), last])
-    return np.unique(np.minimum(np.outer(2 ** np.arange(_MOST_SWEEPS.bit_length()), [1, 3]), last))
+    spaced = np.outer(2 ** np.arange(_MOST_SWEEPS.bit_length()), [1, 3])
+    near_the_end = np.arange(1, 1 + _ENDING * has_final_rewards(*problem.arm_types))
+    return np.unique(np.minimum(np.append(spaced, near_the_end), last))
 
 
 def planning_stages(
@@ -72,6 +75,8 @@ def staged_values(
 
     def slots(index: int) -> Iterator[Plans]:
         graph = view.graphs[index]
+        if stages[0] == _MOST_SWEEPS:  # endless values
+            graph = graph._replace(bundle=graph.bundle._replace(finals=0 * graph.bundle.finals))
         for factors in prices[firsts[index] + graph.bundle.blocks.arm_of].T:
             passes = planning_stages(problem, graph, slack, factors=factors.copy())
             yield from _by_stage(graph, passes, stages, by_action)
@@ -110,15 +115,28 @@ def same_prices(problem: Problem, prices: Floats) -> Floats:
     return np.tile(prices, (outlook(problem).groups.group_of.max() + 1, 1))
 
 
-def _resting(arm: Arm, discount: float, steps: int) -> Floats:
+def _resting(arm: Arm, discount: float, steps: int, ends: bool) -> Floats:
     """`[action, state]`: an action's reward, and that of `steps` passive steps after it."""
-    rest = np.zeros(arm.n_states)
+    rest = arm.final_rewards * ends
     for _ in range(steps):
         rest = arm.rewards[0] + discount * arm.moves.expectation(rest)[0]
     return arm.rewards + discount * arm.moves.expectation(rest)
 
 
-def resting_values(problem: Problem, steps: Sequence[int]) -> VectorTable:
-    """A variant for each count of passive `steps` that follow the action."""
-    found = [[_resting(arm, problem.discount, n) for n in steps] for arm in problem.arm_types]
-    return tabulate(problem, lambda arm_type: [list(own[:, None]) for own in found[arm_type]])
+def resting_values(problem: Problem, steps: Sequence[int], ending: bool = True) -> VectorTable:
+    """A variant for each count of passive `steps` that follow the action.
+
+    With `ending` and final rewards, those that reach the horizon stop there, and earn them.
+    """
+    near = min(max(steps) + 1, _ENDING) * (ending and has_final_rewards(*problem.arm_types))
+    slots = [
+        (left - 1, True) if left <= min(count + 1, near) else (count, False)
+        for count in steps
+        for left in range(1, near + 2)
+    ]
+
+    def sets(arm_type: int) -> list[list[Floats]]:
+        arm = problem.arm_types[arm_type]
+        return [list(_resting(arm, problem.discount, *slot)[:, None]) for slot in slots]
+
+    return tabulate(problem, sets, np.arange(1, near + 2))

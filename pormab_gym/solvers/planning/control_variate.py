@@ -11,7 +11,7 @@ from ...arrays import Floats, Ints
 from ...compiled import bare_kernel, leaf
 from ...model.chances import FEW_STATES
 from ...model.dynamics import Outcomes, all_outcomes, propagate, room_for_outcomes
-from ...model.problem import Problem
+from ...model.problem import Problem, tables_with_ending
 from ...model.tables import Tables, expected_reward, shape_of
 from ...threads import over_rows
 from ..bounds.lagrangian import outlook
@@ -35,11 +35,12 @@ def steady_rewards(
 ) -> Floats:
     """`[episode]`: what stands in for the reward of a step from `beliefs`."""
     table, rewards = baseline_values(problem), np.zeros(actions.shape)
+    tables = tables_with_ending(problem, step)
     discount = problem.discount if step + 1 < problem.horizon else 0.0
 
     def run(*arrays: Floats | Ints) -> None:
         rooms = table.room(), room_for_outcomes(problem.tables)
-        _steady(problem.tables, table, table.slot(step + 1), discount, *rooms, *arrays)  # type: ignore[arg-type]
+        _steady(tables, table, table.slot(step + 1), discount, *rooms, *arrays)  # type: ignore[arg-type]
 
     over_rows(run, beliefs, actions, signals, rewards, work=beliefs.size)
     totals: Floats = rewards.sum(axis=1)

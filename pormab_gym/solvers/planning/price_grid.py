@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
-from ...model.problem import Problem
+from ...model.problem import Problem, tables_at
 from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
 from ..allocation.knapsack import choose_actions
 from ..bounds.lagrangian import outlook
@@ -38,7 +38,7 @@ def clearing_actions(
     Between two prices of the grid, the values are interpolated.
     """
     prices, staged = price_grid(problem)
-    tables = problem.tables
+    tables = tables_at(problem, step)
     values = below = staged.at(beliefs, step)
     actions = np.zeros(beliefs.shape[:2], dtype=np.int64)
     waiting, values = np.arange(len(beliefs)), values.copy()
@@ -54,7 +54,7 @@ def clearing_actions(
     if not spend_leftover:
         return actions
     _forbid_cheaper(tables, actions, values)
-    return choose_actions(problem, values, keys)
+    return choose_actions(problem, values, keys, step)
 
 
 @leaf

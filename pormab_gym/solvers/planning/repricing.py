@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
+from ...model.budget import capped, first_steps
 from ...model.luck import branch, shuffle
-from ...model.problem import Problem
+from ...model.problem import Problem, tables_at
 from ...model.tables import ACTIONS, Tables
 from ...threads import check_stop, each, over_rows
 from ..allocation.knapsack import capacity, choose_actions, cost_table, solve, usable_budget
@@ -62,12 +63,13 @@ class Repricing(NamedTuple):
 def plan_repricing(problem: Problem, window: int, softness: float, soft_values: bool) -> Repricing:
     """With `soft_values`, actions are valued as the softened plan values them."""
     view, horizon = outlook(problem), Horizon.of(problem)
-    graphs, budget = view.graphs, min(view.dearest, usable_budget(problem))
+    graphs = view.graphs
+    budget = capped(first_steps(usable_budget(problem), horizon.steps), view.dearest)
     temperature = softness * step_gain(problem) * problem.n_arms**-_BLUR_POWER
     prices, flat = horizon.constant(view.price), Flat(list(map(flattened, graphs)), horizon)
     nodes, width = sum(len(g.nodes) for g in graphs), max(g.mdp.costs.shape[1] for g in graphs)
     window = min(window, len(prices) - 1, _MOST_ENTRIES // (len(prices) * nodes * width))
-    if temperature > 0 and 0 < budget < view.dearest:
+    if temperature > 0 and np.max(budget) > 0 and np.min(budget) < view.dearest:
         unit = max(view.price, temperature * problem.n_arms / view.dearest)
         descent = Descent(horizon, budget, view.dearest, unit)
         passes = int(np.clip(_PRICE_WORK / flat.pass_work, 6, _PASSES))
@@ -100,7 +102,7 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
 
         parts = each(follow_plan, range(len(graphs)), effects.size)
         planned, curvatures = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-        floor = _LEAST_CURVATURE * budget / max(prices.mean(), 1e-300)
+        floor = _LEAST_CURVATURE * np.mean(budget) / max(prices.mean(), 1e-300)
         targets = _whiten(effects, planned, curvatures, prices, horizon.discount, floor)
     return Repricing(prices, values, nearest, effects, targets)
 
@@ -176,14 +178,15 @@ def repriced_actions(
     problem: Problem, plan: Repricing, beliefs: Floats, step: int, keys: Keys
 ) -> Ints:
     """`[episode, arm]`."""
-    step = min(step, len(plan.prices) - 1)  # later steps are too far discounted to matter
-    values = plan.values.at(beliefs, step)
+    own = min(step, len(plan.prices) - 1)  # later steps are too far discounted to matter
+    values = plan.values.at(beliefs, own)
     if plan.targets.shape[1] == 0:
-        return choose_actions(problem, values, keys)
+        return choose_actions(problem, values, keys, step)
     nodes = plan.nearest.best_rows(beliefs)
     actions = np.empty(nodes.shape, dtype=np.int64)
     scales = plan.values.scales[problem.type_of]
-    run = functools.partial(_climb, problem.tables, plan.effects[step], scales, plan.targets[step])
+    tables = tables_at(problem, step)
+    run = functools.partial(_climb, tables, plan.effects[own], scales, plan.targets[own])
     over_rows(run, values, nodes, keys, actions, work=15 * actions.size)
     return actions
 

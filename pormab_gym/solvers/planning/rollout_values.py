@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Keys, standard_error
 from ...errors import PormabError, check_integer, check_real
-from ...model.arm import Arm, check_arm
+from ...model.arm import Arm, check_arm, warn_of_final_rewards
 from ...model.luck import branches, episode_keys, sample_keys
 from ...model.problem import Problem
 from ...model.simulator import Simulator
@@ -59,7 +59,7 @@ def rollout_values(
             `[sample, state]` to actions `[sample]`. The first two run compiled.
         depth: the steps of a rollout, the first action included.
     """
-    check_arm(arm)
+    warn_of_final_rewards("a rollout is cut short, and has no last step", check_arm(arm))
     price, depth = check_real("price", price), check_integer("depth", depth, 1)
     samples = check_integer("samples", samples, 2, 10_000_000)
     start = arm if belief is None else arm.replace(belief=belief)

@@ -1,16 +1,17 @@
 """Monte Carlo rollouts under a base policy. The first actions compared meet the same luck."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
-from ...model.arm import Arm
+from ...model.arm import Arm, has_final_rewards
 from ...model.dynamics import sample_step, update_belief
 from ...model.luck import DYNAMICS, START, TIES, branch, uniform
-from ...model.problem import Problem, with_each_type
+from ...model.problem import Problem, budget_of, with_each_type
 from ...model.tables import ACTIONS, STATES, Tables, cost_of, expected_reward, shape_of
 from ...threads import over_rows
 from ..allocation.priority import take_by_priority
@@ -26,6 +27,7 @@ class _Settings(NamedTuple):
     discount: float
     samples: int
     depth: int
+    budgets: Floats  # [step]; the last also stands for those after it
 
 
 def shaped(problem: Problem, depth: int) -> Problem:
@@ -35,9 +37,19 @@ def shaped(problem: Problem, depth: int) -> Problem:
     constant. A passive step adds nothing, so most of a rollout's noise is gone.
     """
     rest = Horizon(problem.discount, max(problem.horizon - depth, 1))
+    return _shaped_by(problem, lambda arm: repeated_value(arm, 0, rest))
 
+
+def ending(problem: Problem) -> Problem:
+    """The problem whose rollouts end in the final rewards, less a constant, wherever they stop."""
+    if not has_final_rewards(*problem.arm_types):
+        return problem
+    return _shaped_by(problem, lambda arm: arm.final_rewards)
+
+
+def _shaped_by(problem: Problem, value_of: Callable[[Arm], Floats]) -> Problem:
     def shape(arm: Arm) -> Arm:
-        value = repeated_value(arm, 0, rest)
+        value = value_of(arm)
         following = problem.discount * arm.moves.expectation(value)
         return arm.replace(rewards=arm.rewards + following - value)
 
@@ -53,14 +65,17 @@ def roll_out(
     samples: int,
     depth: int,
     candidates: Ints | None = None,
+    step: int = 0,
 ) -> Floats:
     """`[episode, arm, action, 2]`: the mean discounted reward and spend, each arm by itself.
 
     After its first action, an arm takes the best of `policy`'s first slot, less `price` a cost.
     With `candidates[episode, candidate, arm]`, it is `[episode, 1, candidate, 2]`: after each, all
-    arms share the budget by priority, for which that slot has one vector an action.
+    arms share the budgets from `step` on by priority, for which that slot has one vector an action.
     """
-    settings = _Settings(candidates is not None, price, problem.discount, samples, depth)
+    budgets = np.atleast_1d(budget_of(problem))
+    budgets = budgets[min(step, len(budgets) - 1) :][:depth].copy()
+    settings = _Settings(candidates is not None, price, problem.discount, samples, depth, budgets)
     if candidates is None:
         actions = np.arange(policy.counts.shape[2])[:, None]
         own = np.where(actions < problem.tables.by_arm(ACTIONS), actions, SKIP)
@@ -172,7 +187,9 @@ def _run_group(
                 if together and step:
                     _fill_priorities(tables, policy, held[candidate], values)
                     ties = branch(branch(key, TIES), step)
-                    take_by_priority(tables, values, ties, False, actions, heap, scratch)
+                    budget = settings.budgets[min(step, len(settings.budgets) - 1)]
+                    own_tables = Tables(*tables[:3], budget, tables.cost_unit)
+                    take_by_priority(own_tables, values, ties, False, actions, heap, scratch)
                 reward, spend, now = 0.0, 0.0, states[candidate]
                 for member in range(size):
                     arm, belief = first + member, held[candidate, member]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats, Keys
-from ...errors import check_choice, check_flag, check_integer, check_real, ignored
-from ...model.arm import Arm
+from ...errors import PormabError, check_choice, check_flag, check_integer, check_real, ignored
+from ...model.arm import Arm, has_final_rewards
 from ...model.luck import branches, episode_keys, sample_keys
 from ...model.problem import Problem, check_problem
 from ...progress import shown
@@ -94,6 +94,9 @@ def two_timescale(
     price, tol = check_real("price", price, 0), check_real("tol", tol, 0)
     proof = Relaxation(check_problem(problem), check_flag("infinite", infinite))
     horizon, allowance, types = proof.horizon, proof.allowance, problem.arm_types
+    horizon.warn_if_endless(*types)
+    if rollouts and horizon.steps and has_final_rewards(*types):
+        raise PormabError("rollouts follow one policy to no end, so miss final rewards; use 'pbvi'")
     graphs = [cover(new_graph(one_arm(arm, whole=True)), points) for arm in types]
     learners = [
         _RolloutPolicy(arm, graph, horizon, samples, seed)

@@ -16,6 +16,7 @@ from pormab_gym.solvers.arm.search import Search
 from pormab_gym.solvers.bounds.lagrangian import bound_curve, outlook
 from pormab_gym.solvers.bounds.optimal import TooLarge
 from pormab_gym.solvers.bounds.repeating import best_repetition
+from pormab_gym.solvers.bounds.sweep import bounds_by_budget
 from pormab_gym.solvers.bounds.yardstick import yardstick
 from pormab_gym.solvers.cache import kept_work
 from pormab_gym.solvers.graph import groups, growth
@@ -67,6 +68,7 @@ def structured_problems(draw):
     """Arms that are alike but for a factor or a start, some of them only nearly so."""
     rng, chosen = np.random.default_rng(draw(SEEDS)), []
     for arm in draw(st.lists(structured_arms(), min_size=1, max_size=2)):
+        finals = draw(st.sampled_from([0, 0, 3])) * rng.normal(size=arm.n_states)
         for _ in range(draw(st.integers(1, 3))):
             factor = draw(st.sampled_from([1, 0.3, 7]))
             blur = draw(st.sampled_from([0, 1e-12, 0.01]))
@@ -74,12 +76,12 @@ def structured_problems(draw):
                 rng.random(arm.n_states) * (arm.belief > 0) if draw(st.booleans()) else arm.belief
             )
             rewards = factor * arm.rewards + blur * rng.random(arm.rewards.shape)
-            chosen.append(
-                arm.replace(rewards=rewards, costs=factor * arm.costs, belief=start / start.sum())
-            )
-    return pg.Problem(
-        chosen, draw(st.sampled_from([1, 0.3, 4])), draw(DISCOUNTS), draw(st.integers(1, 3))
-    )
+            ending = factor * finals * (1 + draw(st.sampled_from([0, 1e-12, 0.01])))
+            scaled = arm.replace(rewards=rewards, costs=factor * arm.costs, final_rewards=ending)
+            chosen.append(scaled.replace(belief=start / start.sum()))
+    horizon, budgets = draw(st.integers(1, 3)), st.sampled_from([1, 0.3, 4, 0])
+    budget = draw(budgets | st.lists(budgets, min_size=horizon, max_size=horizon))
+    return pg.Problem(chosen, budget, draw(DISCOUNTS), horizon)
 
 
 def relaxed_value(problem, per_step):
@@ -90,7 +92,9 @@ def relaxed_value(problem, per_step):
         own = range(len(gains), len(gains) + arm.n_actions)
         flows.append({**dict.fromkeys(own, 1), **({} if parent is None else {parent: -1})})
         starts.append(parent is None)
-        gains.extend(problem.discount**step * arm.rewards @ mass)
+        ending = problem.discount * arm.transitions @ arm.final_rewards
+        rewards = arm.rewards + ending * (step + 1 == problem.horizon)
+        gains.extend(problem.discount**step * rewards @ mass)
         spends.extend(np.outer(arm.costs * mass.sum(), np.eye(problem.horizon)[step]))
         for action, column in enumerate(own if step + 1 < problem.horizon else ()):
             for following in filter(np.any, mass @ kernel[action]):
@@ -104,7 +108,7 @@ def relaxed_value(problem, per_step):
         if per_step
         else problem.discount ** np.arange(problem.horizon)[None]
     )
-    limits = weights @ np.transpose(spends), weights.sum(axis=1) * problem.budget
+    limits = weights @ np.transpose(spends), (weights * problem.budget).sum(axis=1)
     return -linprog(-np.array(gains), *limits, rows, starts).fun
 
 
@@ -256,6 +260,24 @@ def test_the_plotted_curve_is_a_bound_at_each_price(infinite):
         assert 0 <= upper - 3 * value.lower - price / 0.3 < 0.1
 
 
+@settings(max_examples=20)
+@given(structured_problems(), st.booleans())
+def test_bounds_that_share_their_graphs_are_those_of_each_budget(problem, per_step):
+    problems = [problem.replace(budget=budget) for budget in (2, 0, 0.5, 100)]
+    for own, bound in zip(
+        problems, bounds_by_budget(problems, per_step, 1e-3, np.inf, None), strict=True
+    ):
+        assert bound.lower - 1e-6 <= relaxed_value(own, per_step) <= bound.upper + 1e-6
+        assert bound.converged
+
+
+def test_one_budget_does_not_use_up_the_points_of_the_next():
+    problems = [pg.make_problem(arms=3, horizon=20, budget=budget) for budget in (0.3, 2.4)]
+    shared = bounds_by_budget(problems, False, 1e-4, 30, None)[1]
+    alone = pg.lagrangian_bound(problems[1], tol=1e-4, max_points=30)
+    assert shared.upper - shared.lower < 2 * (alone.upper - alone.lower)
+
+
 def responder():
     """To calls, to visits or to neither: only trying tells."""
     patient = pg.make_problem(arms=1, noise=0.3).arms[0]
@@ -285,10 +307,13 @@ def test_the_best_repetition_is_that_of_a_linear_programme(problem):
     for arm in problem.arms:
         for moves, rewards in zip(arm.transitions, arm.rewards, strict=True):
             later = [np.linalg.matrix_power(moves, n) @ rewards for n in range(problem.horizon)]
-            gains.append(weights @ later @ arm.belief)
+            ending = np.linalg.matrix_power(problem.discount * moves, problem.horizon)
+            gains.append((weights @ later + ending @ arm.final_rewards) @ arm.belief)
         costs.extend(arm.costs)
     one_each = block_diag(*(np.ones(arm.n_actions) for arm in problem.arms))
-    best = linprog(-np.array(gains), [costs], [problem.budget], one_each, [1] * problem.n_arms)
+    best = linprog(
+        -np.array(gains), [costs], [np.min(problem.budget)], one_each, [1] * problem.n_arms
+    )
     assert best_repetition(problem, Horizon.of(problem))[1] == pytest.approx(-best.fun, abs=1e-6)
 
 

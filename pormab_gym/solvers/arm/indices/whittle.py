@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ....arrays import Floats
 from ....errors import PormabError, check_integer, check_real, warn
-from ....model.arm import Arm, check_arm
+from ....model.arm import Arm, check_arm, warn_of_final_rewards
 from ....progress import shown
 from ...graph.graph import is_observed
 from ..beliefs import check_beliefs
@@ -19,6 +19,7 @@ _CHUNK = 2000  # beliefs on one path; its time grows with their square
 
 
 def check_endless(arm: Arm, discount: float) -> float:
+    warn_of_final_rewards("indices are for an infinite horizon", arm)
     if check_real("discount", discount, 0, 1) == 1:
         if is_observed(arm):
             return 1.0

@@ -78,25 +78,28 @@ def read_problem(text: str) -> Problem:
     if name in ENV_IDS:
         name, arguments = one_named(text)
         return make_problem(name, **arguments)
-    if not any(map(os.path.exists, (text, name))) and not any(mark in name for mark in "./\\"):
+    path = _path_in(text)
+    if not os.path.exists(path) and not any(mark in name for mark in "./\\"):
         if text in SUITES:
             raise PormabError(f"{text!r} is a suite; give one of its scenarios (see pormab list)")
         check_choice("env ID or file", name, [*ENV_IDS, *SUITES])
     from ..files.problem_file import load_problem
 
-    # A file's own name may hold commas too.
-    ends = [*(match.start() for match in re.finditer(",", text)), len(text)]
-    end = max((end for end in ends if os.path.exists(text[:end])), default=len(text))
-    if "=" in text[ends[0] :] and not os.path.exists(text[:end]):
-        end = ends[0]
-    (_, changes), *others = named_options([f"file{text[end:]}"])
+    (_, changes), *others = named_options([f"file{text[len(path) :]}"])
     if others:
         raise PormabError(
             f"{text}: {others[0][0]!r} must be an option with a value, as in budget=5"
         )
-    problem = load_problem(text[:end])
+    problem = load_problem(path)
     with at(text):
         for key in changes:
             check_choice("option of a file", key, OVERRIDES)
-        name = scenario_name(problem.name or os.path.basename(text[:end]), changes)
+        name = scenario_name(problem.name or os.path.basename(path), changes)
         return problem.replace(name=name, **changes)
+
+
+def _path_in(text: str) -> str:
+    """What stands before the options. A file's own name may hold commas too."""
+    ends = [*(match.start() for match in re.finditer(",", text)), len(text)]
+    default = ends[0] if "=" in text[ends[0] :] else len(text)
+    return text[: max((end for end in ends if os.path.exists(text[:end])), default=default)]

@@ -57,9 +57,7 @@ def show_worth(
         print_table(header, lines, {5})
         say(f"Doing nothing is worth {passive:.6g}. The gain is over the row before.")
         if not all(bound.converged for bound in bounds):
-            say(
-                "The bounds hold, but some are wider than --tol: a longer --time-limit narrows them."
-            )
+            say("Some bounds are wider than --tol, and still hold: --time-limit narrows them.")
     if plot is not None:
         from .plots import plot_worth
 

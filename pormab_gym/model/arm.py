@@ -155,10 +155,9 @@ class Arm(Frozen):
         costs = np.arange(actions) if costs is None else costs
         belief = np.full(states, 1 / states) if belief is None else belief
         final_rewards = np.zeros(states) if final_rewards is None else final_rewards
+        shown = given.table("signals", signals, by_signal)
         self._freeze(
-            emissions=given.chances(
-                "signals", given.table("signals", signals, by_signal), by_signal
-            ),
+            emissions=given.chances("signals", shown, by_signal),
             rewards=given.rewards(rewards, self.moves, by_next),
             costs=checks.numbers("costs", costs, [action]),
             belief=checks.probabilities("belief", belief, [state]),

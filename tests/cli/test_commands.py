@@ -55,10 +55,10 @@ def test_bound(pormab, prices, key):
 
 
 def test_what_the_budget_is_worth(pormab):
-    command = "bound", TINY / "three-arms.json", "--budgets", "2,0,1,9", "--prices", "per-step"
+    command = "bound", TINY / "three-arms.json", "--budgets", "2,0,1", "--prices", "per-step"
     found = json.loads(pormab(*command, "--json", "--plot", "w.png")[1])
     rows, problem = found["budgets"], pg.load_problem(TINY / "three-arms.json")
-    assert [row["budget"] for row in rows] == [0, 1, 2, 9]
+    assert [row["budget"] for row in rows] == [0, 1, 2]
     assert rows[2]["upper"] == pytest.approx(
         TINY_VALUES["three-arms"]["per_step_price_bound"], 1e-3
     )

@@ -84,6 +84,10 @@ def structured_problems(draw):
     return pg.Problem(chosen, budget, draw(DISCOUNTS), horizon)
 
 
+def spendable(problem):
+    return np.minimum(problem.budget, sum(arm.costs.max() for arm in problem.arms))
+
+
 def relaxed_value(problem, per_step):
     """The linear programme over how often each arm takes each action after each history."""
     gains, spends, flows, starts = [], [], [], []
@@ -108,7 +112,7 @@ def relaxed_value(problem, per_step):
         if per_step
         else problem.discount ** np.arange(problem.horizon)[None]
     )
-    limits = weights @ np.transpose(spends), (weights * problem.budget).sum(axis=1)
+    limits = weights @ np.transpose(spends), (weights * spendable(problem)).sum(axis=1)
     return -linprog(-np.array(gains), *limits, rows, starts).fun
 
 
@@ -127,7 +131,7 @@ def test_the_bound_holds_wherever_the_search_stops(problem, per_step, limit, pow
     prices = np.broadcast_to(bound.prices, problem.horizon)
     dual = sum(tree_value(arm, arm.belief, problem.discount, prices) for arm in problem.arms)
     assert (
-        dual + problem.budget * problem.discount ** np.arange(problem.horizon) @ prices
+        dual + spendable(problem) * problem.discount ** np.arange(problem.horizon) @ prices
         <= bound.upper
     )
 

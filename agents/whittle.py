@@ -23,9 +23,7 @@ class Whittle(Planner):
         super().__init__(problem)
         self._table, self.timeless = index_table(problem), problem.discount <= HIGHEST_DISCOUNT
         if self.timeless:
-            warn_of_final_rewards(
-                "whittle's indices are for an endless horizon", *problem.arm_types
-            )
+            warn_of_final_rewards("whittle has no last step", *problem.arm_types)
         if self._table.violation:
             warnings.warn(f"whittle may act poorly: {self._table.violation}", stacklevel=2)
 

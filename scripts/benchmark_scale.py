@@ -26,12 +26,6 @@ _LARGE = {
         "e.reset(); e.step(np.ones(10**6, int))\n"
         "result = f\"score {pg.evaluate(p, 'lagrangian-knapsack', 2).score:.2f}\""
     ),
-    "10,000 different arms: the bound, `lagrangian`, 2 episodes": (
-        "p = pg.make_problem(arms=10**4, types=10**4); b = pg.lagrangian_bound(p)\n"
-        "r, passive = pg.evaluate(p, 'lagrangian', 2), pg.passive_value(p)\n"
-        "result = (f'{(r.mean - passive) / (b.upper - passive):.2%} of the bound, of width '\n"
-        "          f'{(b.upper - b.lower) / (b.upper - passive):.2%}')"
-    ),
 }
 _MEASURED = """
 import resource, time

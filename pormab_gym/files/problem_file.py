@@ -126,9 +126,9 @@ def _included(name: str, folder: Path, included: dict[Path, Arm]) -> Arm:
 
 
 def save_problem(problem: Problem, path: PathLike) -> None:
+    if str(path).lower().endswith(".pomdp"):
+        raise PormabError(f"{path}: name a problem file *.json, or use write_pomdp for one arm")
     with at(f"{path}: could not be read back, so it was not written"):
-        if str(path).lower().endswith(".pomdp"):
-            raise PormabError("name a problem file *.json, or use write_pomdp for one arm")
         text = format_problem(problem)
     write_atomically(path, text)
 

@@ -32,7 +32,7 @@ def table(field: str, values: Any, axes: Sequence[checks.Axis]) -> Floats | Chan
 
 
 class _Unchecked(Chances):
-    pass
+    """Sparse numbers whose rows need not be distributions."""
 
 
 def _has_sparse(values: object) -> bool:

@@ -104,18 +104,8 @@ class OptimalPolicy:
         if problem.n_arms > _MOST_ARMS:
             raise TooLarge(problem, f"joint beliefs of {problem.n_arms:,} arms")
         members: dict[Arm, list[int]] = {}
-        bare = [
-            Arm(
-                a.moves,
-                a.emissions,
-                a.rewards,
-                a.costs,
-                None,
-                a.signal_from,
-                final_rewards=a.final_rewards,
-            )
-            for a in problem.arm_types
-        ]
+        unnamed = dict.fromkeys(("name", "state_names", "action_names", "signal_names"))
+        bare = [arm.replace(belief=None, **unnamed) for arm in problem.arm_types]
         for index, arm_type in enumerate(problem.type_of):
             members.setdefault(bare[arm_type], []).append(index)
         self._classes: list[_Class] = []

@@ -13,6 +13,10 @@ from hypothesis import strategies as st
 import pormab_gym as pg
 
 ROOT = Path(__file__).parents[1]
+PLANNERS = [
+    *("passive", "random", "greedy", "knapsack", "myopic", "lagrangian", "lagrangian-knapsack"),
+    *("lp-update", "whittle", "rollout", "lookahead", "optimal", "open-loop"),
+]
 _NUMBER = r"-?\d+(?:\.\d+)?"
 TINY = ROOT / "tests" / "data" / "tiny"
 TINY_VALUES = {

@@ -12,12 +12,8 @@ from hypothesis import strategies as st
 
 import pormab_gym as pg
 
-from support import joint_kernel, problems, random_arm, total_cost, tree_value
+from support import PLANNERS, joint_kernel, problems, random_arm, total_cost, tree_value
 
-PLANNERS = [
-    *("passive", "random", "greedy", "knapsack", "myopic", "lagrangian", "lagrangian-knapsack"),
-    *("lp-update", "whittle", "rollout", "lookahead", "optimal", "open-loop"),
-]
 pytestmark = pytest.mark.filterwarnings("ignore:whittle may act poorly")
 ARM = random_arm(np.random.default_rng(0), 2, 3, 2, final_rewards=[-3, 5])
 PROBLEM = pg.Problem([ARM, ARM.replace(final_rewards=None), ARM], [2, 0, 5, 1], 0.9, 4)

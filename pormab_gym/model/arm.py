@@ -251,7 +251,6 @@ def warn_of_final_rewards(why: str, *arms: Arm) -> None:
         ignored("final_rewards", why)
 
 
-def with_last_rewards(arm: Arm, discount: float) -> Arm:
-    """The arm in a last step, where an action also earns the final reward that it leads to."""
-    rewards = arm.rewards + discount * arm.moves.expectation(arm.final_rewards)
-    return arm.replace(rewards=rewards, final_rewards=None)
+def last_rewards(arm: Arm, discount: float) -> Floats:
+    """`[action, state]` in a last step, where an action also earns the final reward it leads to."""
+    return arm.rewards + discount * arm.moves.expectation(arm.final_rewards)

@@ -12,7 +12,7 @@ from ..arrays import Floats, Ints
 from ..errors import PormabError, check_integer, check_real
 from . import budget as budgets
 from . import checks
-from .arm import Arm, has_final_rewards, with_last_rewards
+from .arm import Arm, has_final_rewards, last_rewards
 from .frozen import Frozen
 from .tables import Tables, pack
 
@@ -116,7 +116,7 @@ class Problem(Frozen):
 
     @functools.cached_property
     def _last_tables(self) -> Tables:
-        ending = [with_last_rewards(arm, self.discount) for arm in self.arm_types]
+        ending = [arm.replace(rewards=last_rewards(arm, self.discount)) for arm in self.arm_types]
         return pack(ending, self.type_of, budgets.at_step(self._budget, self.horizon))
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import PormabError
-from ..model.arm import Arm
+from ..model.arm import Arm, last_rewards
 from ..model.problem import Problem
 from .horizon import Horizon, repeated_value
 
@@ -22,7 +22,7 @@ def top_price(problem: Problem, horizon: Horizon) -> float:
     for arm in problem.arm_types:
         resting = repeated_value(arm, 0, horizon)
         values = arm.rewards + horizon.discount * arm.moves.expectation(resting)
-        last = arm.rewards + horizon.discount * arm.moves.expectation(arm.final_rewards)
+        last = last_rewards(arm, horizon.discount)
         gains = np.maximum(values - values[0], last - last[0]).max(axis=1)
         paid = arm.costs > 0
         top = float((gains[paid] / arm.costs[paid]).max(initial=top))

@@ -8,6 +8,7 @@ import pormab_gym as pg
 from pormab_gym.evaluation import runner
 
 from support import (
+    PLANNERS,
     TINY_VALUES,
     feasible_actions,
     joint_kernel,
@@ -17,10 +18,6 @@ from support import (
     total_cost,
 )
 
-PLANNERS = [
-    *("passive", "random", "greedy", "knapsack", "myopic", "lagrangian", "lagrangian-knapsack"),
-    *("lp-update", "whittle", "rollout", "lookahead", "optimal", "open-loop"),
-]
 pytestmark = pytest.mark.filterwarnings("ignore:whittle may act poorly")
 
 

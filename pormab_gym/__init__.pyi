@@ -17,6 +17,7 @@ from .files.pomdp_reader import read_pomdp as read_pomdp
 from .files.pomdp_writer import write_pomdp as write_pomdp
 from .files.problem_file import load_problem as load_problem
 from .model.arm import Arm as Arm
+from .model.kinds import mixture as mixture
 from .model.problem import Problem as Problem
 from .scenarios.families import make_problem as make_problem
 from .solvers.allocation.knapsack import knapsack as knapsack

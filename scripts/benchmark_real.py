@@ -71,7 +71,7 @@ _STANDARD = """
 import importlib
 from pormab_gym.scenarios.suites import SUITES
 yardstick = importlib.import_module({module!r}).yardstick
-for env_id, arms, _ in SUITES["standard"]:
+for env_id, arms, *_ in SUITES["standard"]:
     started = time.perf_counter()
     stick = yardstick(pg.make_problem(env_id, arms=arms))
     print(time.perf_counter() - started, 100 * stick.width / (stick.upper - stick.passive))

@@ -1,4 +1,7 @@
-"""Problems of real size, for the benchmarks. docs/performance.md credits their sources."""
+"""Problems of real size, for the benchmarks. docs/performance.md credits their sources.
+
+They are built from arrays, and not from env IDs, so that earlier releases can be timed on them.
+"""
 
 from collections.abc import Sequence
 

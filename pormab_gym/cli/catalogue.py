@@ -10,7 +10,7 @@ import typer
 from ..errors import PormabError
 from ..evaluation.registry import registered_agents
 from ..files.problem_file import format_problem
-from ..scenarios.families import FAMILIES, family
+from ..scenarios.families import FAMILIES, STANDARD_FAMILIES, family
 from ..scenarios.suites import SUITES
 from .arguments import ProblemArgument, read_problem
 from .output import print_table, say
@@ -31,7 +31,7 @@ def list_all() -> None:
     for name, entries in SUITES.items():
         families = list(dict.fromkeys(entry.env_id for entry in entries))
         sizes = dict.fromkeys(f"{e.arms:,} arms ({e.episodes} episodes)" for e in entries)
-        listed = "all" if families == list(FAMILIES) else ", ".join(families)
+        listed = "the first ten" if families == list(STANDARD_FAMILIES) else ", ".join(families)
         rows.append([name, listed, ", ".join(sizes)])
     print_table(["Suite", "Families", "Sizes"], rows, {0, 1, 2})
     say("\nAgents: " + ", ".join(sorted(registered_agents())))

@@ -22,7 +22,6 @@ from ..leaderboard.store import Store, open_store
 from ..report.formats import WRITERS, write_report
 from ..report.ranking import Board, rank_runs
 from ..report.tables import LEGEND, all_tables
-from ..scenarios.families import make_problem
 from ..scenarios.suites import SUITES
 from ..solvers.horizon import check_episode_length
 from ..text import printable
@@ -157,7 +156,7 @@ def _targets(texts: list[str], episodes: int | None, seed: int, reduced: bool) -
     targets: dict[str, Target] = {}
     for text in texts:
         if text in SUITES:
-            found = [(make_problem(e.env_id, arms=e.arms), e.episodes) for e in SUITES[text]]
+            found = [(entry.problem(), entry.episodes) for entry in SUITES[text]]
         else:
             found = [(read_problem(text), _EPISODES)]
         for problem, usual in found:

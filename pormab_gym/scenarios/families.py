@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 # Env ID: the module of this package that holds a function of the same name. An ID's numbers are
 # frozen: changed dynamics get a new module and a new version beside the old.
-FAMILIES = {
+STANDARD_FAMILIES = {
     "PORMAB-Outreach-v0": "outreach",
     "PORMAB-MaternalHealth-v0": "maternal_health",
     "PORMAB-Adherence-v0": "adherence",
@@ -26,6 +26,13 @@ FAMILIES = {
     "PORMAB-Cycling-v0": "cycling",
     "PORMAB-Random-v0": "random_arms",
 }
+FAMILIES = STANDARD_FAMILIES | {
+    "PORMAB-Roads-v0": "frontier.roads",
+    "PORMAB-Fatigue-v0": "frontier.fatigue",
+    "PORMAB-Buildings-v0": "frontier.buildings",
+    "PORMAB-UnknownPatients-v0": "frontier.unknown_patients",
+    "PORMAB-UnknownChannels-v0": "frontier.unknown_channels",
+}
 ENV_IDS = {"PORMAB-v0": "outreach"} | FAMILIES
 
 MOST_ARMS = 5_000_000
@@ -34,24 +41,26 @@ OVERRIDES = ("budget", "discount", "horizon")
 
 def family(env_id: str) -> Callable[..., "Problem"]:
     name = ENV_IDS[check_choice("env ID", env_id, ENV_IDS)]
-    build: Callable[..., Problem] = getattr(importlib.import_module(f".{name}", __package__), name)
+    module = importlib.import_module(f".{name}", __package__)
+    build: Callable[..., Problem] = getattr(module, name.rpartition(".")[2])
     return build
 
 
 def make_problem(env_id: str = "PORMAB-v0", /, **arguments: Any) -> "Problem":
     """The problem behind `gym.make(env_id, **arguments)`.
 
-    Every family takes `arms` (10), `budget` (in proportion to the arms), `noise` (the chance that
-    a signal is replaced by a random one), `instance_seed` (0), `discount` and `horizon`. Some take
-    more, such as `types`, the number of different arms.
+    Every family takes `arms` (usually 10), `budget` (in proportion to the arms), `noise` (the
+    chance that a signal is replaced by a random one), `instance_seed` (0), `discount` and
+    `horizon`. Some take more, such as `types`, the number of different arms.
     """
     build = family(env_id)
+    own = inspect.signature(build).parameters
     for name in arguments:
-        known = [*inspect.signature(build).parameters, *OVERRIDES]
-        check_choice(f"argument of {env_id}", name, known)
+        check_choice(f"argument of {env_id}", name, [*own, *OVERRIDES])
     given = {name: value for name, value in arguments.items() if value is not None}
     overrides = {name: given.pop(name) for name in OVERRIDES if name in given}
-    given["arms"] = check_integer("arms", given.get("arms", 10), 1, MOST_ARMS)
+    usual = 10 if own["arms"].default is inspect.Parameter.empty else own["arms"].default
+    given["arms"] = check_integer("arms", given.get("arms", usual), 1, MOST_ARMS)
     given["instance_seed"] = check_integer("instance_seed", given.get("instance_seed", 0), 0)
     if "noise" in given:
         given["noise"] = check_real("noise", given["noise"], 0, 1)

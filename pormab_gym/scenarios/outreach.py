@@ -11,11 +11,20 @@ _CLARITY = np.array([0.2, 0.7, 1.0])  # the chance that each level shows the tru
 
 
 def outreach(
-    arms: int, instance_seed: int, noise: float = 0.1, types: int | None = None, states: int = 3
+    arms: int,
+    instance_seed: int,
+    noise: float = 0.1,
+    types: int | None = None,
+    states: int = 3,
+    target: int | None = None,
 ) -> Problem:
     """Patients drift between ordered health states. A higher level helps and reveals more."""
     states = check_integer("states", states, 2, 200)
     health = np.arange(states) / (states - 1)
+    if target is not None:  # only being in this state or a better one counts
+        health = np.where(
+            np.arange(states) < check_integer("target", target, 1, states - 1), 0.0, 1
+        )
     signals = blurred(exact_signals(3, states), 1 - _CLARITY * (1 - noise))
     names = ["ill", "at risk", "healthy"] if states == 3 else None
 

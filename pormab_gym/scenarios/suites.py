@@ -1,27 +1,56 @@
 """The suites: which scenarios make up a benchmark, and how many episodes each gets."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from .families import FAMILIES
+from .families import STANDARD_FAMILIES, make_problem
+
+if TYPE_CHECKING:
+    from ..model.problem import Problem
 
 
 class Entry(NamedTuple):
     env_id: str
     arms: int
     episodes: int
+    arguments: tuple[tuple[str, float], ...] = ()
+
+    def problem(self) -> "Problem":
+        return make_problem(self.env_id, arms=self.arms, **dict(self.arguments))
+
+
+def _entry(family: str, arms: int, episodes: int, **arguments: float) -> Entry:
+    return Entry(f"PORMAB-{family}-v0", arms, episodes, tuple(arguments.items()))
 
 
 # More arms average out more luck, so they need fewer episodes.
 _EPISODES = {10: 500, 100: 100, 1000: 20}
 
 _STANDARD = tuple(
-    Entry(env_id, arms, episodes) for env_id in FAMILIES for arms, episodes in _EPISODES.items()
+    Entry(env_id, arms, episodes)
+    for env_id in STANDARD_FAMILIES
+    for arms, episodes in _EPISODES.items()
+)
+
+# Sizes and budgets were chosen on instance and episode seed 1, so that the budget binds and both
+# signals and foresight matter.
+_FRONTIER = (
+    _entry("Roads", 60, 40),
+    _entry("Roads", 178, 20),
+    _entry("Fatigue", 30, 40),
+    _entry("Fatigue", 100, 20),
+    _entry("Buildings", 24, 30),
+    _entry("Buildings", 120, 10),
+    _entry("Outreach", 1000, 10, types=1000),
+    _entry("Outreach", 100, 20, states=20, target=10),
+    _entry("UnknownPatients", 300, 20),
+    _entry("UnknownPatients", 300, 20, noise=0.2),
+    _entry("UnknownChannels", 8, 64),
+    _entry("UnknownChannels", 100, 12, budget=10, horizon=1000),
 )
 
 SUITES = {
-    "quick": tuple(
-        Entry(f"PORMAB-{name}-v0", 10, 500) for name in ("Outreach", "MaternalHealth", "Bridges")
-    ),
+    "quick": tuple(_entry(name, 10, 500) for name in ("Outreach", "MaternalHealth", "Bridges")),
     "standard": _STANDARD,
     **{f"standard-{arms}": tuple(e for e in _STANDARD if e.arms == arms) for arms in _EPISODES},
+    "frontier": _FRONTIER,
 }

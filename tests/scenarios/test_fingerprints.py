@@ -28,12 +28,15 @@ def digests(env_id):
     env = gym.make(env_id)
     digest = hashlib.sha256(env.reset(seed=2024)[0].astype("<i8").tobytes())
     for step in range(40):
-        observation, reward, *_ = env.step((np.arange(10) + step) % env.action_space.nvec)
+        observation, reward, *_ = env.step(
+            (np.arange(len(env.action_space)) + step) % env.action_space.nvec
+        )
         digest.update(observation.astype("<i8").tobytes() + f"{reward:.9f}".encode())
     large = pg.make_problem(env_id, arms=1000, instance_seed=1, noise=0.25)
     return env.unwrapped.problem.fingerprint[:12], large.fingerprint[:12], digest.hexdigest()[:12]
 
 
+@pytest.mark.filterwarnings("ignore:instance_seed has no effect")
 @pytest.mark.parametrize("env_id", [name for name in gym.registry if name.startswith("PORMAB")])
 def test_an_id_keeps_its_problem_and_its_trajectory(env_id):
     assert digests(env_id) == PINNED[env_id]

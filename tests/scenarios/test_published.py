@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pormab_gym as pg
-from pormab_gym.scenarios.families import FAMILIES
+from pormab_gym.scenarios.families import STANDARD_FAMILIES
 from pormab_gym.scenarios.suites import SUITES
 
 from support import published_pomdps
@@ -34,7 +34,7 @@ def test_adherence_keeps_the_published_constraints():
     assert np.mean(a01 < 0.5) == pytest.approx(0.4, abs=0.08)
 
 
-@pytest.mark.parametrize("env_id", FAMILIES)
+@pytest.mark.parametrize("env_id", STANDARD_FAMILIES)
 def test_the_budget_binds(env_id):
     problem = pg.make_problem(env_id, arms=100, horizon=40)
     tol = 0.02 * np.ptp(problem.arms[0].rewards)
@@ -44,7 +44,7 @@ def test_the_budget_binds(env_id):
 
 def test_the_standard_suite_covers_every_family_at_three_sizes():
     covered = {(entry.env_id, entry.arms) for entry in SUITES["standard"]}
-    assert covered == {(env_id, arms) for env_id in FAMILIES for arms in (10, 100, 1000)}
+    assert covered == {(env_id, arms) for env_id in STANDARD_FAMILIES for arms in (10, 100, 1000)}
 
 
 def test_the_suites_of_one_size_make_up_the_standard_suite_with_its_episodes():

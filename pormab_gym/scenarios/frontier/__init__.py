@@ -1,0 +1,1 @@
+"""The families that only the `frontier` suite has: models of real size, and hidden kinds."""

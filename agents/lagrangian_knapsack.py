@@ -3,8 +3,8 @@
 from pormab_gym import Problem, View
 from pormab_gym.arrays import Ints
 from pormab_gym.solvers.allocation.knapsack import choose_actions
-from pormab_gym.solvers.bounds.lagrangian import price_or_best
 from pormab_gym.solvers.planning.action_values import values_at_price
+from pormab_gym.solvers.planning.outlook import price_or_best
 
 from .base import Planner
 

@@ -4,7 +4,7 @@ from pormab_gym import Problem, View, evaluate
 from pormab_gym.arrays import Ints
 from pormab_gym.errors import check_integer, check_real
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
-from pormab_gym.solvers.planning.action_values import has_many_types
+from pormab_gym.solvers.planning.outlook import has_many_types
 from pormab_gym.solvers.planning.repricing import Repricing, plan_repricing, repriced_actions
 
 from .base import Planner
@@ -14,7 +14,8 @@ from .base import Planner
 _PLANS = [(1.0, False), (0.3, True), (2.0, True)]
 _FEW_ARMS = 30
 _TRIAL_ARMS, _TRIAL_EPISODES = 2000, 200  # over all trial episodes, and the most of those
-_TRIAL_ENTRIES = 50_000  # of an arm's transitions; with more, trials take too long
+# Of an arm's transitions, or of its beliefs over an episode; with more, trials take too long.
+_TRIAL_ENTRIES = 50_000
 
 
 class LpUpdate(Planner):
@@ -31,11 +32,12 @@ class LpUpdate(Planner):
     def __init__(self, problem: Problem, window: int = 20, softness: float | None = None) -> None:
         super().__init__(problem)
         window = check_integer("window", window, 0, 100)
+        entries = max(arm.moves.size for arm in problem.arm_types)
         if softness is not None:
             tried = [(check_real("softness", softness, 0.001, 100), False)]
         elif problem.n_arms > _TRIAL_ARMS or has_many_types(problem):
             tried = _PLANS[:1]  # with very many arms, every plan is sharp
-        elif max(arm.moves.size for arm in problem.arm_types) > _TRIAL_ENTRIES:
+        elif max(entries, problem.horizon * problem.belief_shape[1]) > _TRIAL_ENTRIES:
             tried = _PLANS[:1]
         else:
             tried = _PLANS if problem.n_arms <= _FEW_ARMS else _PLANS[:2]

@@ -87,7 +87,7 @@ class Fluid:
                 scores[own], costs[own] = crowd.scores, crowd.costs
             arms = np.concatenate([crowd.arms for crowd in crowds])
             terms = at_step(self._budget, step), price, self._softness, clear
-            policy, used[step] = _affordable(scores, costs, arms, *terms)
+            policy, used[step] = affordable(scores, costs, arms, *terms)
             search.effort.spend((10 if clear else 1) * (8 * scores.size + _STEP_WORK / 10))
             shares = [policy[own] for own in rows]
             rewards = search.each(
@@ -140,7 +140,7 @@ class _Crowd:
         return float(children.rewards.sum())
 
 
-def _affordable(
+def affordable(
     scores: Floats,
     costs: Floats,
     arms: Floats,

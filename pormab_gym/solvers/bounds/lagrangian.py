@@ -1,20 +1,15 @@
 """The Lagrangian bound on every policy's value."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...arrays import Floats
 from ...errors import PormabError, check_choice, check_flag, check_real
 from ...model.problem import Problem, check_problem
 from ...progress import activity, shown
-from ...threads import each
 from ..arm.interval import check_points
 from ..cache import once_per_problem
 from ..effort import Effort
-from ..graph.graph import Graph, is_observed
-from ..graph.groups import Groups
-from ..graph.growth import cover
+from ..graph.graph import is_observed
 from ..horizon import Horizon, check_episode_length
 from ..prices import top_price
 from .observed import observed_bound
@@ -22,6 +17,7 @@ from .one_price import solve_one_price
 from .relaxation import Bound, Relaxation, Tolerance
 from .repeating import best_repetition
 from .step_prices import solve_step_prices, steps_work
+from .told import told_population
 
 DEFAULT_TOL = 1e-3
 _BOUNDING = "bounding"
@@ -30,8 +26,11 @@ STANDARD = Tolerance(share=5e-4, patience=3e-3)
 # A first search with one price serves the agents, and per-step prices start from its graphs.
 _FIRST, _FIRST_SHARE = Tolerance(share=3e-3), 0.08
 _MOST_FOR_STEPS = 0.6  # of the limit: if per-step prices need more to start with, one price is used
+_WIDE, _TOLD_SHARE = (
+    0.02,
+    0.25,
+)  # of the gain: a wider bound is tried with kinds told, for this share
 _CURVE_REACH, _CURVE_POINTS = 2.5, 51  # a plot's prices, in units of the best one
-_COVER_WORK = 1e5  # about what filling one bundle's graph out takes, in arm steps
 
 _Sides = tuple[float, float, Floats, bool]  # the fields of a `Bound`
 
@@ -151,33 +150,21 @@ def standard_bound(problem: Problem) -> tuple[Relaxation, str]:
     else:
         found, method = solve_one_price(first.fork(), STANDARD, effort), "one price"
     _ensure_lower(problem, found, STANDARD)
+    if found.upper - found.lower > _WIDE * found.gain and _tell_kinds(problem, found):
+        method = "kinds told"
     return found, method
 
 
-class Outlook(NamedTuple):
-    """What planners take from the bound with one price."""
+def _tell_kinds(problem: Problem, found: Relaxation) -> bool:
+    """Take the bound for known kinds, and say so, if it is tighter.
 
-    price: float
-    gain: float  # the most that any policy adds to the passive value
-    dearest: float  # the most that the arms can spend in a step
-    groups: Groups
-    graphs: list[Graph]  # the bound's while they were small, filled out where other policies lead
-
-
-@once_per_problem("planning")
-def outlook(problem: Problem) -> Outlook:
-    found = first_search(problem)
-
-    def filled(index: int) -> Graph:
-        graph, points = found.coarse[index], found.points[index]
-        enough = len(graph.nodes) >= len(graph.bundle.blocks.block_of) + points
-        return graph if enough else cover(graph, points)
-
-    graphs = each(filled, range(len(found.coarse)), _COVER_WORK * len(found.coarse))
-    gain = max(found.gain, 0.0)
-    return Outlook(float(found.prices[0]), gain, found.dearest, found.groups, graphs)
-
-
-def price_or_best(problem: Problem, price: float | None) -> float:
-    """A planner's `price` option, which defaults to the one-price bound's."""
-    return outlook(problem).price if price is None else check_real("price", price, 0)
+    With very many kinds it can be: graphs then have no room for each kind's own beliefs.
+    """
+    population, before = told_population(problem), found.upper
+    if population:
+        told = solve_one_price(
+            Relaxation(population.problem, False), STANDARD, Effort().part(_TOLD_SHARE), False
+        )
+        gain = (told.gain + told.margin.free) / population.factor
+        found.offer_upper(found.passive + gain, told.prices)
+    return found.upper < before

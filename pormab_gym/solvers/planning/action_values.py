@@ -7,18 +7,16 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...model.arm import Arm, has_final_rewards
 from ...model.problem import Problem
-from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
-from ..graph.graph import Graph, is_exact
+from ..graph.graph import Graph
 from ..graph.plans import Plans
-from ..graph.stages import Pruning, Stages
+from ..graph.stages import Stages
 from ..horizon import Horizon
+from .backups import MOST_SWEEPS, SLACK, planning_stages
+from .outlook import has_many_types, outlook
 from .vector_table import VectorTable, table_of_plans, tabulate
 
-SLACK = 0.005  # a vector is dropped if it adds less than this share of `step_gain`
-MANY_TYPES = 300  # beyond this many groups of arms, planners save time and memory
-_MOST_VECTORS = 48  # in one set, beside one a state: it caps the time of a look-up
-_MOST_SWEEPS = 2048  # with more steps left than this, the values count as endless
+_ROUGH_SLACK, _ROUGH_VECTORS = 0.03, 40
 _ENDING = 32  # with final rewards, each count of steps left up to this has values of its own
 _CHECK_PERIOD = 8  # backups between looks at whether the values have converged
 # Pruning alone moves them by a few times its tolerance. They have converged when they move by
@@ -26,60 +24,36 @@ _CHECK_PERIOD = 8  # backups between looks at whether the values have converged
 _CONVERGED, _STUCK = 0.5, 8
 
 
-def has_many_types(problem: Problem) -> bool:
-    return bool(outlook(problem).groups.group_of.max() >= MANY_TYPES)
-
-
-def step_gain(problem: Problem) -> float:
-    """The most that acting adds to one arm in one step, on average: the scale of what matters."""
-    return outlook(problem).gain / problem.n_arms / Horizon.of(problem).length
-
-
 def stages_of(problem: Problem, endless: bool = False) -> Ints:
     """1, 2, 3, 4, 6, 8, 12, ...: the values change ever more slowly with the steps left."""
     if endless and problem.discount < 1:
-        return np.array([_MOST_SWEEPS])
-    last = min(Horizon.of(problem).steps or 0, _MOST_SWEEPS)
+        return np.array([MOST_SWEEPS])
+    last = min(Horizon.of(problem).steps or 0, len(outlook(problem).rehearsed) or MOST_SWEEPS)
     if has_many_types(problem):
         return np.unique([min(2, last), last])
-    spaced = np.outer(2 ** np.arange(_MOST_SWEEPS.bit_length()), [1, 3])
+    spaced = np.outer(2 ** np.arange(MOST_SWEEPS.bit_length()), [1, 3])
     near_the_end = np.arange(1, 1 + _ENDING * has_final_rewards(*problem.arm_types))
     return np.unique(np.minimum(np.append(spaced, near_the_end), last))
 
 
-def planning_stages(
-    problem: Problem,
-    graph: Graph,
-    slack: float,
-    softness: float = 0.0,
-    factors: Floats | None = None,
-) -> Stages:
-    """At all of a planning graph's nodes. Arms whose every belief is a corner get exact values."""
-    blocks = graph.bundle.blocks
-    observed = is_exact(graph) and graph.mdp.successors.max() < len(blocks.block_of)
-    tolerance = 0.0 if observed else slack * step_gain(problem)
-    pruning = Pruning(tolerance, _MOST_VECTORS + blocks.width, noise=1e-13)
-    every = np.arange(len(graph.nodes))
-    return Stages(graph, every, problem.discount, pruning, softness, factors=factors)
-
-
 def staged_values(
-    problem: Problem, prices: Floats, stages: Ints, by_action: bool = True, slack: float = SLACK
+    problem: Problem, prices: Floats, stages: Ints, rough: bool = False
 ) -> VectorTable:
     """A variant for each of `prices[group, price]`. An action's own cost is not charged.
 
-    Without `by_action`, each slot has one set: the best value.
+    If `rough`, each slot has one set, of fewer vectors: the best value.
     """
-    view = outlook(problem)
+    view, slack = outlook(problem), _ROUGH_SLACK if rough else SLACK
+    view = view._replace(vectors=min(view.vectors, _ROUGH_VECTORS)) if rough else view
     firsts = np.cumsum([0, *(len(graph.bundle.tables.layout) for graph in view.graphs)])
 
     def slots(index: int) -> Iterator[Plans]:
         graph = view.graphs[index]
-        if stages[0] == _MOST_SWEEPS:  # endless values
+        if stages[0] == MOST_SWEEPS:  # endless values
             graph = graph._replace(bundle=graph.bundle._replace(finals=0 * graph.bundle.finals))
         for factors in prices[firsts[index] + graph.bundle.blocks.arm_of].T:
-            passes = planning_stages(problem, graph, slack, factors=factors.copy())
-            yield from _by_stage(graph, passes, stages, by_action)
+            passes = planning_stages(problem, view, graph, slack, factors=factors.copy())
+            yield from _by_stage(graph, passes, stages, not rough)
 
     return table_of_plans(problem, view.groups, view.graphs, slots, stages)
 
@@ -140,3 +114,14 @@ def resting_values(problem: Problem, steps: Sequence[int], ending: bool = True) 
         return [list(_resting(arm, problem.discount, *slot)[:, None]) for slot in slots]
 
     return tabulate(problem, sets, np.arange(1, near + 2))
+
+
+def resting_gains(problem: Problem, steps: int, price: float) -> VectorTable:
+    """What each action adds to doing nothing if so many passive steps follow, less its price."""
+
+    def sets(arm_type: int) -> list[list[Floats]]:
+        arm = problem.arm_types[arm_type]
+        values = _resting(arm, problem.discount, steps, False)
+        return [list((values - values[0] - price * arm.costs[:, None])[:, None])]
+
+    return tabulate(problem, sets)

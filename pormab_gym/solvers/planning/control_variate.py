@@ -8,26 +8,24 @@ past, each replacement has the mean of what it replaces, for every policy that s
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...compiled import bare_kernel, leaf
+from ...compiled import bare_kernel
 from ...model.chances import FEW_STATES
 from ...model.dynamics import Outcomes, all_outcomes, propagate, room_for_outcomes
 from ...model.problem import Problem, tables_with_ending
 from ...model.tables import Tables, expected_reward, shape_of
 from ...threads import over_rows
-from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
 from ..graph.lanes import best_vector
 from .action_values import same_prices, staged_values, stages_of
-from .vector_table import Room, VectorTable
-
-_SLACK = 0.03  # rougher than a planner's: fewer vectors are quicker, and cost only some variance
+from .outlook import outlook
+from .vector_table import Room, VectorTable, gather_outcome
 
 
 @once_per_problem("valuing beliefs")
 def baseline_values(problem: Problem) -> VectorTable:
-    """The arms' values at the bound's price, roughly: any values keep the mean."""
+    """The arms' values at the bound's price, roughly: any keep the mean, and few are quick."""
     prices = same_prices(problem, np.array([outlook(problem).price]))
-    return staged_values(problem, prices, stages_of(problem), by_action=False, slack=_SLACK)
+    return staged_values(problem, prices, stages_of(problem), rough=True)
 
 
 def steady_rewards(
@@ -79,7 +77,7 @@ def _steady(
                     chance = propagate(numbers, shape, action, signal, belief, room.chances)
                     places, block = room.every[: shape.states], blocks.block_of[offset]
                 elif out.ends[signal + 1] > out.ends[signal]:
-                    chance, block = _gather(table, offset, out, signal, room)
+                    chance, block = gather_outcome(table, offset, out, signal, room)
                     places = room.places[: out.ends[signal + 1] - out.ends[signal]]
                 else:
                     continue
@@ -88,16 +86,3 @@ def _steady(
                 value = best_vector(table.numbers, *belief_at, start, count)[0]
                 surprise += value * ((signal == signals[episode, arm]) / max(chance, 1e-300) - 1)
             rewards[episode, arm] = reward - discount * table.scales[arm_type] * surprise
-
-
-@leaf
-def _gather(
-    table: VectorTable, offset: int, out: Outcomes, signal: int, room: Room
-) -> tuple[float, int]:
-    """Put a signal's outcome in `room`, and return its chance and its block."""
-    blocks, first, chance = table.blocks, out.ends[signal], 0.0
-    for entry in range(first, out.ends[signal + 1]):
-        room.places[entry - first] = blocks.place_of[offset + out.following[entry]]
-        room.chances[entry - first] = out.masses[entry]
-        chance += out.masses[entry]
-    return chance, blocks.block_of[blocks.corner_of[offset + out.following[first]]]

@@ -14,10 +14,10 @@ from ...threads import each, over_rows
 from ..arm.indices.indexability import judge
 from ..arm.indices.price_path import trace_path
 from ..arm.indices.whittle import HIGHEST_DISCOUNT
-from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
 from ..graph.graph import is_observed
-from .action_values import MANY_TYPES, has_many_types, staged_values, stages_of
+from .action_values import staged_values, stages_of
+from .outlook import MANY_TYPES, has_many_types, outlook
 from .price_grid import price_grid
 from .vector_table import VectorTable
 

@@ -8,11 +8,11 @@ from ...compiled import kernel, leaf
 from ...model.problem import Problem, tables_at
 from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
 from ..allocation.knapsack import choose_actions
-from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
 from ..horizon import Horizon
 from ..prices import top_price
-from .action_values import has_many_types, same_prices, staged_values, stages_of
+from .action_values import same_prices, staged_values, stages_of
+from .outlook import has_many_types, outlook
 from .vector_table import VectorTable
 
 # Multiples of the bound's price, near which most steps clear, and a count over the whole range.

@@ -6,10 +6,11 @@ would overspend in each of the next few steps at the planned prices. Its curvatu
 of the dual's Hessian, so its slope is one Newton step on those prices: the linear programme
 solved again, to second order. The action maximises the planned values less that quadratic,
 within the budget, by Frank-Wolfe steps whose inner problem is the knapsack.
+
+A rehearsed outlook has no graph to trust for that quadratic, so the rehearsal's prices stand.
 """
 
 import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +25,13 @@ from ...model.tables import ACTIONS, Tables
 from ...threads import check_stop, each, over_rows
 from ..allocation.knapsack import capacity, choose_actions, cost_table, solve, usable_budget
 from ..bounds.descent import Descent, Flat
-from ..bounds.lagrangian import outlook
 from ..cache import once_per_problem
 from ..graph.graph import Graph, Mdp, flattened, moves_of, nearest_node_vectors
 from ..graph.plans import Plans, points_by_block
 from ..graph.upper import backward_induction, follow, policy_of, softmax
 from ..horizon import Horizon
-from .action_values import SLACK, planning_stages, step_gain
+from .backups import StepValues, step_values
+from .outlook import outlook
 from .vector_table import VectorTable, table_of_plans
 
 _ROUNDS = 6  # of Frank-Wolfe, at most
@@ -50,9 +51,8 @@ _Arrays = tuple[Floats, NDArray[np.float32], Floats, Floats, Ints, Floats, Float
 
 
 class Repricing(NamedTuple):
-    prices: Floats  # [step]
-    values: VectorTable  # one stage a step
-    nearest: VectorTable  # finds each arm's nearest node; the nodes are numbered as its rows
+    values: StepValues
+    nearest: VectorTable | None  # finds each arm's nearest node; the nodes are numbered as its rows
     # [step, node, action, window]: the spend that follows the action, in coordinates in which the
     # quadratic is half the squared length.
     effects: NDArray[np.float32]
@@ -65,7 +65,10 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
     view, horizon = outlook(problem), Horizon.of(problem)
     graphs = view.graphs
     budget = capped(first_steps(usable_budget(problem), horizon.steps), view.dearest)
-    temperature = softness * step_gain(problem) * problem.n_arms**-_BLUR_POWER
+    temperature = softness * view.step_gain * problem.n_arms**-_BLUR_POWER
+    if len(view.rehearsed):
+        planned = step_values(problem, view, view.rehearsed, softmax(temperature * soft_values))
+        return Repricing(planned, None, np.zeros(0, np.float32), np.zeros((0, 0)))
     prices, flat = horizon.constant(view.price), Flat(list(map(flattened, graphs)), horizon)
     nodes, width = sum(len(g.nodes) for g in graphs), max(g.mdp.costs.shape[1] for g in graphs)
     window = min(window, len(prices) - 1, _MOST_ENTRIES // (len(prices) * nodes * width))
@@ -78,16 +81,7 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
             prices = descent.minimise(soft, prices, _CLOSE * view.gain, passes, 1.0).prices
     else:
         window, temperature = 0, 0.0
-
-    def steps(index: int) -> Iterator[Plans]:
-        passes = planning_stages(problem, graphs[index], SLACK, softmax(temperature * soft_values))
-        for price in prices[::-1]:
-            passes.advance(np.array([price]), by_action=True)
-            yield passes.action_plans()
-
-    unplanned = problem.horizon - len(prices)  # steps that are too far discounted to matter
-    stages = np.arange(1, len(prices) + 1) + unplanned
-    values = table_of_plans(problem, view.groups, graphs, steps, stages)
+    values = step_values(problem, view, prices, softmax(temperature * soft_values))
     centres = list(map(_centres, graphs))
     nearest = table_of_plans(problem, view.groups, graphs, lambda index: [centres[index]])
     effects = np.zeros((len(prices), nodes, width, window), np.float32)
@@ -104,7 +98,7 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
         planned, curvatures = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
         floor = _LEAST_CURVATURE * np.mean(budget) / max(prices.mean(), 1e-300)
         targets = _whiten(effects, planned, curvatures, prices, horizon.discount, floor)
-    return Repricing(prices, values, nearest, effects, targets)
+    return Repricing(values, nearest, effects, targets)
 
 
 def _centres(graph: Graph) -> Plans:
@@ -178,13 +172,13 @@ def repriced_actions(
     problem: Problem, plan: Repricing, beliefs: Floats, step: int, keys: Keys
 ) -> Ints:
     """`[episode, arm]`."""
-    own = min(step, len(plan.prices) - 1)  # later steps are too far discounted to matter
-    values = plan.values.at(beliefs, own)
-    if plan.targets.shape[1] == 0:
+    values = plan.values.table.at(beliefs, step)
+    if plan.nearest is None or plan.targets.shape[1] == 0:
         return choose_actions(problem, values, keys, step)
+    own = min(step, len(plan.targets) - 1)  # later steps are too far discounted to matter
     nodes = plan.nearest.best_rows(beliefs)
     actions = np.empty(nodes.shape, dtype=np.int64)
-    scales = plan.values.scales[problem.type_of]
+    scales = plan.values.table.scales[problem.type_of]
     tables = tables_at(problem, step)
     run = functools.partial(_climb, tables, plan.effects[own], scales, plan.targets[own])
     over_rows(run, values, nodes, keys, actions, work=15 * actions.size)

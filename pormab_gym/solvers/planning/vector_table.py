@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Indices, Ints
-from ...compiled import bare_kernel
+from ...compiled import bare_kernel, leaf
+from ...model.dynamics import Outcomes
 from ...model.problem import Problem
 from ...threads import each, over_rows
 from ..graph.bundle import Blocks
@@ -174,3 +175,16 @@ def _look_up(
                     rows[episode, arm, 0], rows[episode, arm, 1] = block, row
                 if block == last:
                     break
+
+
+@leaf
+def gather_outcome(
+    table: VectorTable, offset: int, out: Outcomes, signal: int, room: Room
+) -> tuple[float, int]:
+    """Put a signal's outcome in `room`, and return its chance and its block."""
+    blocks, first, chance = table.blocks, out.ends[signal], 0.0
+    for entry in range(first, out.ends[signal + 1]):
+        room.places[entry - first] = blocks.place_of[offset + out.following[entry]]
+        room.chances[entry - first] = out.masses[entry]
+        chance += out.masses[entry]
+    return chance, blocks.block_of[blocks.corner_of[offset + out.following[first]]]

@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 import pormab_gym as pg
 from pormab_gym.solvers import effort
 from pormab_gym.solvers.arm.search import Search
-from pormab_gym.solvers.bounds.lagrangian import bound_curve, outlook
+from pormab_gym.solvers.bounds.lagrangian import bound_curve
 from pormab_gym.solvers.bounds.optimal import TooLarge
 from pormab_gym.solvers.bounds.repeating import best_repetition
 from pormab_gym.solvers.bounds.sweep import bounds_by_budget
@@ -23,6 +23,7 @@ from pormab_gym.solvers.graph import groups, growth
 from pormab_gym.solvers.graph.bundle import known_part
 from pormab_gym.solvers.horizon import Horizon
 from pormab_gym.solvers.planning.action_values import values_at_price
+from pormab_gym.solvers.planning.outlook import outlook
 
 from support import DISCOUNTS, arms, joint_kernel, observed_arm, padded, random_arm, tree_value
 

@@ -45,6 +45,6 @@ def test_far_stages_differ_from_value_iteration_only_by_a_constant():
         net = arm.rewards - 0.1 * arm.costs[:, None]
         values.append((net + 0.99 * arm.transitions @ values[-1]).max(axis=0))
     problem = pg.Problem([arm], 1, 0.99, 500)
-    table = staged_values(problem, np.array([[0.1]]), stages, by_action=False)
+    table = staged_values(problem, np.array([[0.1]]), stages, rough=True)
     for left in stages:
         assert np.ptp(table.at(np.eye(4)[:, None], 500 - left).ravel() - values[left]) < 1e-9

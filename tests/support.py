@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PLANNERS = [
     *("passive", "random", "greedy", "knapsack", "myopic", "lagrangian", "lagrangian-knapsack"),
     *("lp-update", "whittle", "rollout", "lookahead", "optimal", "open-loop"),
+    *("tree-search", "thompson", "certainty-equivalent"),
 ]
 _NUMBER = r"-?\d+(?:\.\d+)?"
 TINY = ROOT / "tests" / "data" / "tiny"

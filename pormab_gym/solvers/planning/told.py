@@ -1,0 +1,78 @@
+"""Planning as if each arm's hidden kind were a guess at it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats, Ints, Keys
+from ...compiled import kernel
+from ...model.kinds import kinds_of
+from ...model.luck import uniform
+from ...model.problem import Problem
+from ..bounds.told import told_population
+from .action_values import values_at_price
+from .outlook import outlook
+
+_TIED = 1e-9  # kinds are equally likely if they differ by less than this share
+
+
+class _Kinds(NamedTuple):
+    type_of: Ints  # [arm]
+    kind_of: Ints  # [type, state]; -1 for none
+    told_type: Ints  # [type, kind]
+
+
+class Told:
+    """Values for a population like the problem's, in which every arm's kind is known."""
+
+    def __init__(self, problem: Problem) -> None:
+        found, labels = told_population(problem), list(map(kinds_of, problem.arm_types))
+        kind_of = np.full((len(labels), problem.belief_shape[1]), -1)
+        told, told_type = found[:2] if found else (problem, np.arange(len(labels))[:, None])
+        labels = labels if found else [0 * own for own in labels]
+        for row, own in zip(kind_of, labels, strict=True):
+            row[: len(own)] = own
+        self._kinds, self._states = (
+            _Kinds(problem.type_of, kind_of, told_type),
+            told.belief_shape[1],
+        )
+        self.price = outlook(told).price
+        self._table = values_at_price(told, self.price)
+
+    def values(self, beliefs: Floats, step: int, keys: Keys, likeliest: bool) -> Floats:
+        """`[episode, arm, action]`, for a kind drawn from each belief, or one of its likeliest."""
+        beliefs = np.ascontiguousarray(beliefs, dtype=np.float64)
+        types, given = (
+            np.empty(beliefs.shape[:2], np.int64),
+            np.zeros((*beliefs.shape[:2], self._states)),
+        )
+        _guess(self._kinds, beliefs, keys, likeliest, types, given)
+        table = self._table._replace(type_of=types.ravel())  # all episodes' arms, as one episode's
+        return table.at(given.reshape(1, types.size, -1), step).reshape(*types.shape, -1)
+
+
+@kernel
+def _guess(
+    kinds: _Kinds, beliefs: Floats, keys: Keys, likeliest: bool, types: Ints, given: Floats
+) -> None:
+    """Fill in each arm's told type, and its belief given that kind."""
+    chances = np.empty(kinds.told_type.shape[1])
+    for episode, key in enumerate(keys):
+        for arm, arm_type in enumerate(kinds.type_of):
+            belief, kind_of = beliefs[episode, arm], kinds.kind_of[arm_type]
+            chances[:] = 0.0
+            for state, kind in enumerate(kind_of):
+                if kind >= 0:
+                    chances[kind] += max(belief[state], 0.0)
+            least, total = (1 - _TIED) * chances.max() * likeliest, 0.0
+            for chance in chances:
+                total += chance * (chance >= least)
+            left, chosen, place = uniform(key, arm) * total, 0, 0
+            for kind, chance in enumerate(chances):
+                if chance > 0 and chance >= least and left >= 0:
+                    chosen, left = kind, left - chance
+            types[episode, arm] = kinds.told_type[arm_type, chosen]
+            for state, kind in enumerate(kind_of):
+                if kind == chosen and total > 0:
+                    given[episode, arm, place] = belief[state] / chances[chosen]
+                    place += 1

@@ -1,0 +1,114 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import pormab_gym as pg
+from pormab_gym.solvers.bounds.lagrangian import _tell_kinds
+from pormab_gym.solvers.bounds.relaxation import Relaxation
+from pormab_gym.solvers.planning.outlook import outlook
+
+from support import feasible_actions, joint_kernel, random_arm, tree_value
+
+SHARES, DISCOUNT, STEPS = [0.6, 0.4], 0.9, 3
+
+
+def tiny_kinds(seed):
+    rng = np.random.default_rng(seed)
+    kinds = [[random_arm(rng, 2, 2) for _ in SHARES] for _ in range(2)]
+    return kinds, pg.Problem([pg.mixture(own, SHARES) for own in kinds], 1, DISCOUNT, STEPS)
+
+
+def brute_force(kinds, problem, policy=None):
+    """The best value, or a policy's, with a belief for each kind: `masses[arm, kind, state]`."""
+    kernels = np.array([[joint_kernel(kind) for kind in own] for own in kinds])
+    rewards, arms = np.array([[kind.rewards for kind in own] for own in kinds]), [0, 1]
+
+    def worth(masses, joint, step):
+        total = (masses * rewards[arms, :, joint]).sum()
+        for signals in itertools.product(range(2), repeat=2) if step + 1 < STEPS else ():
+            following = np.einsum("nks,nkst->nkt", masses, kernels[arms, :, joint, signals])
+            chances = following.sum(axis=(1, 2), keepdims=True)
+            total += DISCOUNT * chances.prod() * value(following / chances, step + 1)
+        return total
+
+    def value(masses, step):
+        if policy is None:
+            return max(worth(masses, joint, step) for joint in feasible_actions(problem))
+        return sum(p * worth(masses, joint, step) for joint, p in policy(masses, step).items())
+
+    return value(np.array([[k.belief for k in own] for own in kinds]) * np.c_[SHARES], 0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bounds_hold_for_the_best_way_of_learning(seed):
+    kinds, problem = tiny_kinds(seed)
+    optimum, bound = brute_force(kinds, problem), pg.lagrangian_bound(problem, tol=1e-6)
+    assert pg.evaluate(problem, "passive", 2).upper_bound == pytest.approx(optimum)
+    assert optimum <= pg.lagrangian_bound(problem, "per-step").upper
+    price, told = bound.prices[0], Relaxation(problem, False)
+    allowance = 1 + DISCOUNT + DISCOUNT**2
+    dual = sum(tree_value(arm, arm.belief, DISCOUNT, [price] * STEPS) for arm in problem.arms)
+    assert bound.upper == pytest.approx(dual + price * allowance, abs=1e-5)
+    assert _tell_kinds(problem, told)
+    known = sum(
+        share * tree_value(kind, kind.belief, DISCOUNT, [told.prices[0]] * STEPS)
+        for own in kinds
+        for share, kind in zip(SHARES, own, strict=True)
+    )
+    known += told.prices[0] * allowance
+    assert bound.lower <= known <= told.upper <= known + 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("name", ["thompson", "certainty-equivalent"])
+def test_a_guessing_planner_earns_what_brute_force_gives(name, seed):
+    kinds, problem = tiny_kinds(seed)
+    agent = pg.make_agent(name, problem)
+    price = agent._told.price
+
+    def worth(kind, mass, action, step):
+        belief, later = mass / mass.sum(), [price] * (STEPS - step - 1)
+        following = (
+            tree_value(kind, belief @ k, DISCOUNT, later) for k in joint_kernel(kind)[action]
+        )
+        return belief @ kind.rewards[action] + DISCOUNT * sum(following)
+
+    def policy(masses, step):
+        odds, chosen = masses.sum(axis=2), dict.fromkeys(feasible_actions(problem), 0.0)
+        if name != "thompson":
+            odds = np.eye(2)[odds.argmax(axis=1)]
+        for drawn in itertools.product(range(2), repeat=2):
+            values = [
+                [worth(kinds[arm][kind], masses[arm, kind], action, step) for action in (0, 1)]
+                for arm, kind in enumerate(drawn)
+            ]
+            best = max(chosen, key=lambda joint: sum(map(np.take, values, joint)))
+            chosen[best] += odds[[0, 1], drawn].prod()
+        return {joint: chance for joint, chance in chosen.items() if chance}
+
+    result = pg.evaluate(problem, agent, 20_000)
+    exact = brute_force(kinds, problem, policy)
+    assert result.mean == pytest.approx(exact, abs=4 * result.stderr + 1e-9)
+    assert result.stderr < 1e-3 * exact
+
+
+@pytest.mark.parametrize("name", ["thompson", "certainty-equivalent"])
+def test_with_nothing_to_guess_they_are_the_lagrangian_knapsack(name):
+    problem = pg.make_problem(horizon=20)
+    ours, theirs = (pg.evaluate(problem, agent, 5) for agent in (name, "lagrangian-knapsack"))
+    assert ours.returns.tolist() == theirs.returns.tolist()
+
+
+def test_a_rehearsal_finds_what_an_action_teaches():
+    problem = pg.make_problem("PORMAB-UnknownPatients-v0", arms=100, horizon=40, instance_seed=1)
+    assert len(outlook(problem).rehearsed) == 40
+    names = "lp-update", "tree-search", "myopic", "thompson", "certainty-equivalent"
+    results = [pg.evaluate(problem, name, 10) for name in names]
+    passive, upper = (
+        pg.passive_value(problem),
+        pg.lagrangian_bound(problem, "per-step", max_points=1500).upper,
+    )
+    scores = [100 * (result.mean - passive) / (upper - passive) for result in results]
+    assert min(scores[:2]) > max(94, 5 + max(scores[2:]))
+    assert len(outlook(pg.make_problem()).rehearsed) == 0

@@ -5,11 +5,15 @@ from pormab_gym.arrays import Ints
 from pormab_gym.errors import check_integer
 from pormab_gym.model.luck import branches
 from pormab_gym.solvers.allocation.knapsack import choose_actions, cost_rows
-from pormab_gym.solvers.bounds.lagrangian import price_or_best
 from pormab_gym.solvers.planning.action_values import resting_values
-from pormab_gym.solvers.planning.rollouts import ending, roll_out, shaped
+from pormab_gym.solvers.planning.outlook import price_or_best
+from pormab_gym.solvers.planning.rollouts import ending, payoff_steps, roll_out, shaped
 
 from .base import Planner
+
+# Rollouts end in an exact value, so short ones with a far-sighted base policy do best. The depth
+# was tuned on instance and episode seed 1.
+_LEAST_DEPTH, _PAYOFF_A_STEP = 3, 8
 
 
 class Rollout(Planner):
@@ -18,9 +22,11 @@ class Rollout(Planner):
     A rollout that stops before the horizon ends in the value of leaving the arm passive.
 
     Args:
-        samples, depth: the rollouts for each arm and action, and their steps.
+        samples, depth: the rollouts for each arm and action, and their steps. By default those
+            are more where actions take longer to pay off.
         foresight: defines the base policy. After its first step, an arm takes its best action,
-            less the price, judged as if it were then left passive for this many steps.
+            less the price, judged as if it were then left passive for this many steps. By default
+            it is twice as many as actions take to pay off.
         price: by default, that of the one-price bound.
     """
 
@@ -28,14 +34,17 @@ class Rollout(Planner):
         self,
         problem: Problem,
         samples: int = 16,
-        depth: int = 6,
-        foresight: int = 4,
+        depth: int | None = None,
+        foresight: int | None = None,
         price: float | None = None,
     ) -> None:
         super().__init__(problem)
         self.samples = check_integer("samples", samples, 1)
-        self.depth = check_integer("depth", depth, 1)
+        payoff = payoff_steps(problem)
+        usual = _LEAST_DEPTH + payoff // _PAYOFF_A_STEP
+        self.depth = check_integer("depth", usual if depth is None else depth, 1)
         self.price = price_or_best(problem, price)
+        foresight = 2 * payoff if foresight is None else foresight
         foresight = check_integer("foresight", foresight, 0, 10_000)
         self._base, self._ending = resting_values(problem, [foresight], False), ending(problem)
         self._costs, self._shaped = cost_rows(problem), shaped(problem, self.depth)

@@ -191,3 +191,12 @@ def test_an_agent_that_follows_the_episode_notices_a_missing_step(name):
 def test_a_planners_flag_must_be_true_or_false(value):
     with pytest.raises(pg.PormabError, match="spend_leftover must be true or false"):
         pg.make_agent("lagrangian", pg.make_problem(arms=2, horizon=2), spend_leftover=value)
+
+
+@pytest.mark.parametrize("name", ["rollout", "lookahead"])
+def test_rollouts_look_far_enough_to_inspect_bridges(name):
+    problem = pg.make_problem("PORMAB-Bridges-v0", arms=30, horizon=50)
+    ours, blind = (pg.evaluate(problem, agent, 4).score for agent in (name, "open-loop"))
+    assert ours > blind + 10
+    quick = pg.make_agent(name, pg.make_problem("PORMAB-Channels-v0", horizon=50))
+    assert quick.depth < pg.make_agent(name, problem).depth

@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
 from ...model.arm import Arm, has_final_rewards
+from ...model.chances import FEW_STATES
 from ...model.dynamics import sample_step, update_belief
 from ...model.luck import DYNAMICS, START, TIES, branch, uniform
 from ...model.problem import Problem, budget_of, with_each_type
@@ -19,6 +20,7 @@ from ..horizon import Horizon, repeated_value
 from .vector_table import VectorTable
 
 SKIP = -1  # a first action that is not rolled out
+_LONGEST_PAYOFF, _PAYOFF_TYPES = 100, 50  # the most steps and arm types that are looked at
 
 
 class _Settings(NamedTuple):
@@ -38,6 +40,23 @@ def shaped(problem: Problem, depth: int) -> Problem:
     """
     rest = Horizon(problem.discount, max(problem.horizon - depth, 1))
     return _shaped_by(problem, lambda arm: repeated_value(arm, 0, rest))
+
+
+def payoff_steps(problem: Problem) -> int:
+    """The passive steps after which actions have made nine tenths of the difference that they make.
+
+    The difference is an arm's largest over its actions, as a mean over its states.
+    """
+    steps = min(Horizon.of(problem).steps or 0, _LONGEST_PAYOFF)
+    counts, differences = np.bincount(problem.type_of), np.zeros(steps)
+    for index in np.unique(np.linspace(0, len(counts) - 1, _PAYOFF_TYPES).astype(int)):
+        arm = problem.arm_types[index]
+        rewards = arm.rewards[0]
+        for step in range(1, steps):
+            following = problem.discount * arm.moves.expectation(rewards)
+            rewards = following[0]
+            differences[step] += counts[index] * np.abs(following - rewards).max(axis=0).mean()
+    return int(np.searchsorted(differences.cumsum(), 0.9 * differences.sum()))
 
 
 def ending(problem: Problem) -> Problem:
@@ -99,11 +118,23 @@ def _draw_state(belief: Floats, draw: float) -> int:
 
 
 @leaf
+def _held(belief: Floats, states: int) -> tuple[int, int]:
+    """A range of states outside which the belief is 0."""
+    first, last = states - states, states
+    if states > FEW_STATES:
+        while first < last and belief[np.uint64(first)] == 0:
+            first += 1
+        while first < last and belief[np.uint64(last - 1)] == 0:
+            last -= 1
+    return first, last
+
+
+@leaf
 def _plus_product(
-    start: float, policy: VectorTable, at: int, count: int, states: int, belief: Floats
+    start: float, policy: VectorTable, at: int, count: int, states: tuple[int, int], belief: Floats
 ) -> float:
     """With one of `count` vectors, from a table whose blocks are the arm types."""
-    for state in range(states):
+    for state in range(*states):
         start += policy.numbers[np.uint64(at + state * count)] * belief[state]
     return start
 
@@ -112,7 +143,7 @@ def _plus_product(
 def _base_action(
     tables: Tables, policy: VectorTable, arm_type: int, price: float, belief: Floats
 ) -> int:
-    states, best, chosen = tables.layout[arm_type, STATES], -np.inf, 0
+    states, best, chosen = _held(belief, tables.layout[arm_type, STATES]), -np.inf, 0
     for action in range(tables.layout[arm_type, ACTIONS]):
         at, charge = policy.starts[0, arm_type, action], price * cost_of(tables, arm_type, action)
         count = policy.counts[0, arm_type, action]
@@ -125,8 +156,9 @@ def _base_action(
 @leaf
 def _fill_priorities(tables: Tables, policy: VectorTable, beliefs: Floats, out: Floats) -> None:
     for arm, arm_type in enumerate(tables.type_of):
+        states = _held(beliefs[arm], tables.layout[arm_type, STATES])
         for action in range(tables.layout[arm_type, ACTIONS]):
-            at, states = policy.starts[0, arm_type, action], tables.layout[arm_type, STATES]
+            at = policy.starts[0, arm_type, action]
             out[arm, action] = _plus_product(0.0, policy, at, 1, states, beliefs[arm])
 
 
@@ -203,6 +235,8 @@ def _run_group(
                         action = _base_action(tables, policy, own, settings.price, belief)
                     reward += expected_reward(numbers, shape, action, belief)
                     spend += cost_of(tables, own, action)
+                    if step + 1 == settings.depth:
+                        continue
                     draws = uniform(luck, 2 * arm), uniform(luck, 2 * arm + 1)
                     now[member], signal = sample_step(numbers, shape, action, now[member], *draws)
                     update_belief(numbers, shape, action, signal, belief, scratch)

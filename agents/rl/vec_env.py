@@ -46,7 +46,7 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
 
     Args:
         env: an env ID, or a `Problem`.
-        observation: `"beliefs"` as from `BeliefObservation`, or `"signals"`.
+        observation: `"beliefs"` or `"compact"` as from `BeliefObservation`, or `"signals"`.
         action: `"levels"`, or `"scores"` as for `ScoreActions`.
         **arguments: those of `gym.make`.
     """

@@ -16,6 +16,7 @@ from ..model.tables import ACTIONS, dearest_that_fits, planning_limit
 from ..solvers.allocation.joint_actions import feasible_actions
 from ..solvers.allocation.knapsack import choose_actions
 from .observations import BeliefObservation, Env, Step, base_env, layers_of, warn_of_bypass
+from .spaces import FlatBeliefs
 
 
 def _simulator_under(env: Env, wrapper: object) -> Simulator:
@@ -130,12 +131,13 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         self.action_space = gym.spaces.Discrete(self._width)
         inner = gym.spaces.flatten_space(env.observation_space)
         assert isinstance(inner, gym.spaces.Box)
-        layers, self._own = layers_of(env), 0
+        layers = layers_of(env)
+        self._beliefs: FlatBeliefs | None = None
         for depth, layer in enumerate(layers):
             if isinstance(layer, BeliefObservation):
-                self._own = self._simulator.beliefs.shape[2]
+                self._beliefs = layer._flat
                 warn_of_bypass(layers[:depth], "the arm's own belief that OneArmAtATime adds")
-        extra = np.ones(2 * problem.n_arms + 1 + self._own)
+        extra = np.ones(2 * problem.n_arms + 1 + (self._beliefs.width if self._beliefs else 0))
         low, high = np.append(inner.low, 0 * extra), np.append(inner.high, extra)
         self.observation_space = gym.spaces.Box(low.astype(np.float32), high.astype(np.float32))
         self._begin_round(None)
@@ -147,6 +149,8 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         self._inner = None
         if observation is not None:
             self._inner = np.asarray(gym.spaces.flatten(self.env.observation_space, observation))
+        if self._beliefs:
+            self._own = self._beliefs.rows(self._simulator.beliefs[0]).copy()
         self._chosen = np.zeros(arms, dtype=np.int64)
         self._shares = np.zeros(arms)
         self._arm, self._spent = 0, 0.0
@@ -181,7 +185,7 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         assert self._inner is not None
         turn = np.arange(self._problem.n_arms) == self._arm
         left = 1 - self._spent / self._limit if self._limit else 0.0
-        own = self._simulator.beliefs[0, self._arm, : self._own]
+        own = self._own[self._arm] if self._beliefs else []
         return np.concatenate([self._inner, turn, self._shares, [left], own], dtype=np.float32)
 
     def reset(

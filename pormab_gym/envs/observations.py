@@ -57,11 +57,18 @@ class _SimulatorObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstru
 
 
 class BeliefObservation(_SimulatorObservation):
-    """Observe each arm's exact belief about its state: a flat float32 `Box`, arm after arm."""
+    """Observe each arm's exact belief about its state: a flat float32 `Box`, arm after arm.
 
-    def __init__(self, env: Env) -> None:
+    Args:
+        compact: an arm with a known part, such as an age, gives that as one number from 0 to 1,
+            and then its belief over the rest.
+    """
+
+    def __init__(self, env: Env, compact: bool = False) -> None:
+        if check_flag("compact", compact):
+            RecordConstructorArgs.__init__(self, compact=compact)
         super().__init__(env)
-        self._flat = FlatBeliefs(self._simulator.problem)
+        self._flat = FlatBeliefs(self._simulator.problem, bool(compact))
         self.observation_space = self._flat.space
         # The wrappers that might change the signals, which is then seen at a step.
         self._under = [one for one in layers_of(env)[:-1] if type(one) not in _KEEP_OBSERVATIONS]

@@ -25,7 +25,7 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
     All sub-envs end in the same step, and are reset together.
 
     Args:
-        observation: `"signals"`, or `"beliefs"` for what `BeliefObservation` gives.
+        observation: `"signals"`, or `"beliefs"` or `"compact"` for what `BeliefObservation` gives.
         autoreset_mode: a `gymnasium.vector.AutoresetMode` or its value.
 
     The other arguments are those of `PormabEnv`.
@@ -57,8 +57,9 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
             check_choice("autoreset_mode", mode, [known.value for known in AutoresetMode])
         )
         self.metadata = self.metadata | {"autoreset_mode": self._mode}
-        beliefs = check_choice("observation", observation, ("signals", "beliefs")) == "beliefs"
-        self._flat = FlatBeliefs(self.problem) if beliefs else None
+        check_choice("observation", observation, ("signals", "beliefs", "compact"))
+        compact = observation == "compact"
+        self._flat = None if observation == "signals" else FlatBeliefs(self.problem, compact)
         self.single_observation_space = (
             self._flat.space if self._flat else signal_space(self.problem)
         )
@@ -112,7 +113,7 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
     def sub_env(self) -> Env:
         """A single env that is like each of the sub-envs."""
         env = PormabEnv(self.problem, on_overspend="cut" if self._episodes.cut else "raise")
-        return BeliefObservation(env) if self._flat else env
+        return BeliefObservation(env, bool(self._flat.compact)) if self._flat else env
 
     def _observe(self) -> Array:
         simulator = self._episodes.simulator

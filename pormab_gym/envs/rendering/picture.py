@@ -1,5 +1,7 @@
 """The `rgb_array` rendering."""
 
+import textwrap
+
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +16,7 @@ from .story import Story
 
 _STEPS = 200  # the most recent ones that are shown
 _MOST_STATES = 8  # in a legend
+_MOST_NAMED, _MOST_ARMS = 4, 300  # kinds on an axis, and arms that get a line of pixels each
 
 
 def render_picture(story: Story) -> NDArray[np.uint8]:
@@ -22,22 +25,33 @@ def render_picture(story: Story) -> NDArray[np.uint8]:
     first = max(0, steps - _STEPS)
     with figure(10.08, 5.6) as drawing:
         drawing.suptitle(story.title, fontweight="bold")
-        (levels, costs, now), (blank, spend, key) = drawing.subplots(
-            2, 3, width_ratios=[5, 5, 2], height_ratios=[5, 1.2]
-        )
-        names = story.state_names
+        widths = [4, 4, 2, 3] if len(story.kind_names) > 1 else [5, 5, 2]
+        panels = drawing.subplots(2, len(widths), width_ratios=widths, height_ratios=[5, 1.2])
+        (levels, costs, now), (blank, spend, key) = panels[:, :3]
+        if len(story.kind_names) > 1:
+            _draw_kinds(story, *panels[:, 3])
+        names, ends = story.state_names, np.array([0, len(story.state_names) - 1])
+        if len(names) > _MOST_STATES:  # among many states, an episode may keep to a few
+            ends = (
+                np.array(
+                    [np.floor(story.levels.min() * ends[1]), np.ceil(story.levels.max() * ends[1])]
+                )
+                .astype(int)
+                .clip(0, ends[1])
+            )
+        low, high = ends / max(len(names) - 1, 1)
         shown = levels.imshow(
             story.levels[:, first:],
             "viridis",
-            vmin=0,
-            vmax=1,
+            vmin=low,
+            vmax=high or 1,
             aspect="auto",
             interpolation="nearest",
             extent=(first, steps + 1, rows - 0.5, -0.5),
         )
         blank.axis("off")
         bar = drawing.colorbar(shown, blank.inset_axes((0.1, 0.85, 0.8, 0.18)), location="bottom")
-        bar.set_ticks([0, 1], labels=[names[0], names[-1]])
+        bar.set_ticks([low, high or 1], labels=[names[end] for end in ends])
         bar.ax.set_title("expected state", fontsize=9, pad=3)
         grouped = problem.n_arms > rows
         dearest = max(arm.costs.max() for arm in problem.arm_types)
@@ -91,3 +105,20 @@ def _draw_beliefs(story: Story, axes: Axes, key: Axes) -> None:
     labels = [f" {names[state]}" for state in listed]  # a leading "_" would hide the entry
     legend = key.legend(patches, labels, loc="center", frameon=False, labelspacing=0.15)
     legend.set_in_layout(False)
+
+
+def _draw_kinds(story: Story, axes: Axes, curve: Axes) -> None:
+    """Arm by arm, or an even sample of them."""
+    arms, kinds = story.kinds.shape
+    shown = np.unique(np.linspace(0, arms - 1, _MOST_ARMS).round().astype(int))
+    top = story.kinds[shown].max()
+    style = {"vmin": 0, "vmax": top, "aspect": "auto", "interpolation": "nearest"}
+    axes.imshow(story.kinds[shown], "Blues", **style)
+    named = np.unique(np.linspace(0, kinds - 1, _MOST_NAMED).round().astype(int))
+    names = [textwrap.fill(story.kind_names[kind], 9) for kind in named]
+    axes.set_xticks(named, names, fontsize=7)
+    sample = f", {len(shown)} arms" * (len(shown) < arms)
+    axes.set(title=f"Kind now{sample} (dark: {top:.0%})", yticks=[])
+    curve.plot(story.sureness.mean(axis=0), color="#08519c")
+    curve.set(title="Chance of the likeliest", xlabel="step", ylim=(0, 1.05))
+    curve.set_xlim(0, max(len(story.spend), min(story.problem.horizon, _STEPS)))

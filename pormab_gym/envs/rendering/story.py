@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from ...arrays import Floats, Keys
 from ...model.problem import Problem
 from ...model.simulator import Simulator
-from ...model.tables import COSTS, STATES
+from ...model.tables import COSTS
 from ...text import printable
+from .facets import Facet, facets
 
 MOST_ROWS = 25
 
@@ -23,23 +24,19 @@ class Story:
 
     problem: Problem
     labels: list[str]  # [row]
+    state_names: list[str]  # without their kinds or known parts, as in the next two
     beliefs: Floats  # [row, state], now
     levels: Floats  # [row, step + 1]: the expected state, from 0 (first) to 1 (last)
     costs: Floats  # [row, step]
     spend: Floats  # [step]
+    kind_names: list[str]  # one, if no arm has hidden kinds
+    kinds: Floats  # [arm, kind], now: a mean over arms would hide what has been learned
+    sureness: Floats  # [row, step + 1]: the chance of an arm's likeliest kind
 
     @property
     def title(self) -> str:
         name = printable(self.problem.name or "PORMAB")[:60]
         return f"{name}: step {len(self.spend)} of {self.problem.horizon}"
-
-    @property
-    def state_names(self) -> list[str]:
-        """The arms' names for their states if they agree, otherwise numbers."""
-        names = {arm.state_names for arm in self.problem.arm_types}
-        shared = names.pop() if len(names) == 1 else None
-        numbers = [f"state {state}" for state in range(self.beliefs.shape[1])]
-        return [printable(name)[:24] for name in shared or numbers]
 
 
 def replay(problem: Problem, key: Keys, actions: Sequence[NDArray[Any]]) -> Story:
@@ -49,14 +46,22 @@ def replay(problem: Problem, key: Keys, actions: Sequence[NDArray[Any]]) -> Stor
     simulator = Simulator(problem, 1)
     simulator.reset(key)
     beliefs = simulator.beliefs[0]
-    top = np.maximum(problem.tables.by_arm(STATES) - 1, 1)
+    rest, kind = facets(problem)
+    heights = rest.of / np.maximum(rest.of.max(axis=1, keepdims=True), 1)
+
+    def chances(facet: Facet) -> Floats:
+        """`[arm, name]`"""
+        cells = facet.of + len(facet.names) * np.arange(problem.n_arms)[:, None]
+        sums = np.bincount(cells.ravel(), beliefs.ravel(), problem.n_arms * len(facet.names))
+        return sums.reshape(problem.n_arms, -1).astype(np.float64)
 
     def by_row(values: Floats) -> Floats:
         means: Floats = (np.add.reduceat(values, cuts[:-1]).T / np.diff(cuts)).T
         return means
 
     def level() -> Floats:
-        return by_row(beliefs @ np.arange(beliefs.shape[1]) / top)
+        sure = chances(kind).max(axis=1) if len(kind.names) > 1 else np.ones(problem.n_arms)
+        return by_row(np.column_stack([np.einsum("ns,ns->n", beliefs, heights), sure]))
 
     levels, costs = [level()], np.zeros((rows, len(actions)))
     for step, action in enumerate(actions):
@@ -69,4 +74,7 @@ def replay(problem: Problem, key: Keys, actions: Sequence[NDArray[Any]]) -> Stor
         else f"{first} {printable(problem.arms[first].name or '')[:16]}".strip()
         for first, last in itertools.pairwise(cuts)
     ]
-    return Story(problem, labels, by_row(beliefs), np.array(levels).T, costs, np.diff(cuts) @ costs)
+    expected, sureness = np.array(levels).T
+    states = rest.names, by_row(chances(rest)), expected
+    kinds = kind.names, chances(kind), sureness
+    return Story(problem, labels, *states, costs, np.diff(cuts) @ costs, *kinds)

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import pormab_gym as pg
+from pormab_gym.envs.rendering.story import replay
+from pormab_gym.model.luck import episode_keys
 
 from support import tiny
 
@@ -46,3 +48,20 @@ def test_names_stay_text():
         if mode == "ansi":
             assert "\x1b" not in frames[0]
             assert "\\x1b[31m病" in frames[0]
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_known_part_or_a_kind_is_taken_out_of_the_state_that_is_shown(named):
+    for family, rest, kinds in (("Fatigue", 30, 1), ("UnknownPatients", 3, 3)):
+        arm = pg.make_problem(f"PORMAB-{family}-v0").arms[0]
+        problem = pg.Problem([arm if named else arm.replace(state_names=None)], 20)
+        env = pg.BeliefObservation(gym.make("PORMAB-v0", problem=problem, render_mode="ansi"))
+        env.reset(seed=0)
+        belief = [env.step([1])[0] for _ in range(9)][-1].reshape(-1, rest)
+        story = replay(problem, episode_keys([0]), [np.array([1])] * 9)
+        assert story.beliefs[0] == pytest.approx(belief.sum(axis=0), abs=1e-6)
+        assert story.levels[0, -1] == pytest.approx(story.beliefs[0] @ np.linspace(0, 1, rest))
+        assert story.kinds[0] == pytest.approx(belief.reshape(kinds, -1).sum(axis=1), abs=1e-6)
+        likeliest = f"{story.kinds.max():.2f} {story.kind_names[story.kinds.argmax()]}"
+        assert (likeliest in env.render()) == (kinds > 1)
+    assert story.kind_names[2] == ("nothing helps" if named else "kind 2")

@@ -34,8 +34,8 @@ _STANDARD = tuple(
 # Sizes and budgets were chosen on instance and episode seed 1, so that the budget binds and both
 # signals and foresight matter.
 _FRONTIER = (
-    _entry("Roads", 60, 40),
-    _entry("Roads", 178, 20),
+    _entry("Roads", 60, 30),
+    _entry("Roads", 178, 16),
     _entry("Fatigue", 30, 40),
     _entry("Fatigue", 100, 20),
     _entry("Buildings", 24, 30),

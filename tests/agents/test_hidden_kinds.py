@@ -6,6 +6,7 @@ import pytest
 import pormab_gym as pg
 from pormab_gym.solvers.bounds.lagrangian import _tell_kinds
 from pormab_gym.solvers.bounds.relaxation import Relaxation
+from pormab_gym.solvers.planning import rehearsal
 from pormab_gym.solvers.planning.outlook import outlook
 
 from support import feasible_actions, joint_kernel, random_arm, tree_value
@@ -112,3 +113,31 @@ def test_a_rehearsal_finds_what_an_action_teaches():
     scores = [100 * (result.mean - passive) / (upper - passive) for result in results]
     assert min(scores[:2]) > max(94, 5 + max(scores[2:]))
     assert len(outlook(pg.make_problem()).rehearsed) == 0
+
+
+@pytest.mark.parametrize("noise", [0, 0.1, 0.2])
+def test_a_guess_under_which_nothing_helps_still_spends_the_budget(noise):
+    problem = pg.make_problem("PORMAB-UnknownPatients-v0", horizon=30, noise=noise)
+    agent, beliefs = pg.make_agent("certainty-equivalent", problem), problem.arms[0].belief
+    agent.reset(200, np.random.default_rng(0))
+    nothing = np.zeros((200, 10), int)
+    actions = agent.act(pg.View(np.tile(beliefs, (200, 10, 1)), nothing, nothing, 0))
+    assert set(actions.sum(axis=1)) == {3}
+    assert actions.any(axis=0).all()
+
+
+def test_a_rehearsal_has_every_group_of_arms_in_whatever_order(monkeypatch):
+    for name, value in {"_ARMS": (100, 100), "_ROUNDS": (2, 2), "_POINTS": 50}.items():
+        monkeypatch.setattr(rehearsal, name, value)
+    patient = pg.make_problem("PORMAB-UnknownPatients-v0").arms[0]
+    slight, wide = patient.replace(rewards=patient.rewards / 10), pg.make_problem(states=14).arms[0]
+    orders = [patient] * 100 + [slight] * 100, [patient, slight] * 100
+    problems = [pg.Problem([wide, *arms], 60, 0.99, 20) for arms in orders]
+    first, second = (rehearsal.rehearsed(p, outlook(p)._replace(price=0.2)) for p in problems)
+    assert first.rehearsed == pytest.approx(second.rehearsed)
+
+
+def test_kinds_are_not_told_where_the_crowds_budget_would_be_cut():
+    patient = pg.make_problem("PORMAB-UnknownPatients-v0").arms[0]
+    problem = pg.Problem([patient.replace(costs=patient.costs * 1e97)] * 2, 2e97, 1, 3)
+    assert not _tell_kinds(problem, Relaxation(problem, False))

@@ -1,5 +1,7 @@
 """What a picture shows of a state: its kind, and the *rest* beside that and any known part."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from ...solvers.graph.bundle import Blocks, known_part
 from ...text import printable
 
 _LONGEST = 24  # characters of a name
+_Labels = tuple[Ints, tuple[str, ...]]  # [state], and their names if there are any
 
 
 class Facet(NamedTuple):
@@ -21,7 +24,7 @@ class Facet(NamedTuple):
 
 def facets(problem: Problem) -> tuple[Facet, Facet]:
     """The rest, and the kind."""
-    found: dict[object, tuple[tuple[Ints, tuple[str, ...]], ...]] = {}
+    found: dict[object, tuple[_Labels, _Labels]] = {}
     by_type = []
     for arm in problem.arm_types:
         key = arm.moves.key, arm.emissions.key, (arm.belief > 0).tobytes(), arm.state_names
@@ -29,28 +32,51 @@ def facets(problem: Problem) -> tuple[Facet, Facet]:
             found[key] = _split(arm)
         by_type.append(found[key])
 
-    def joined(index: int, word: str) -> Facet:
-        labels, names = zip(*(own[index] for own in by_type), strict=True)
-        width = problem.belief_shape[1]
-        table = np.array([np.pad(own, (0, width - len(own))) for own in labels])
-        numbers = [f"{word} {number}" for number in range(table.max() + 1)]
-        shared = names[0] if len(set(names)) == 1 and len(names[0]) == len(numbers) else numbers
-        return Facet(table[problem.type_of], [printable(name)[:_LONGEST] for name in shared])
+    rests, kinds = zip(*by_type, strict=True)
+    most = max(labels.max() for labels, _ in kinds)
+    hidden = {names for labels, names in kinds if labels.any()} or {()}
+    kind_names = _agreed(hidden, most + 1, "kind")
+    if most and not all(labels.any() for labels, _ in kinds):
+        kinds = tuple((own if own.any() else own + most + 1, ()) for own, _ in kinds)
+        kind_names.append("known")
+    count = max(labels.max() for labels, _ in rests) + 1
+    state_names = _agreed({names for _, names in rests}, count, "state")
+    return Facet(_by_arm(problem, rests), state_names), Facet(_by_arm(problem, kinds), kind_names)
 
-    return joined(0, "state"), joined(1, "kind")
+
+def _agreed(names: set[tuple[str, ...]], count: int, word: str) -> list[str]:
+    shared = next(iter(names)) if len(names) == 1 else ()
+    if len(shared) != count or not all(shared):
+        return [f"{word} {number}" for number in range(count)]
+    return [printable(name)[:_LONGEST] for name in shared]
 
 
-def _split(arm: Arm) -> tuple[tuple[Ints, tuple[str, ...]], ...]:
+def _by_arm(problem: Problem, by_type: Sequence[_Labels]) -> Ints:
+    width = problem.belief_shape[1]
+    table: Ints = np.array([np.pad(own, (0, width - len(own))) for own, _ in by_type])
+    return table[problem.type_of]
+
+
+def _split(arm: Arm) -> tuple[_Labels, _Labels]:
     """Names such as `age 3: cracked` say what the rest is. Otherwise it is a state's position."""
-    kinds, names = np.maximum(kinds_of(arm), 0), arm.state_names or ()
-    parts = kinds if kinds.any() else known_part(arm, arm.belief[None])
-    if names and all(SEPARATOR in name for name in names):
-        heads, _, tails = zip(*(name.rpartition(SEPARATOR) for name in names), strict=True)
-        places = {tail: place for place, tail in enumerate(dict.fromkeys(tails))}
-        firsts = np.unique(kinds, return_index=True)[1]
-        rest = np.array([places[tail] for tail in tails])
-        return (rest, tuple(places)), (kinds, tuple(heads[first] for first in firsts))
+    found, names = kinds_of(arm), arm.state_names or ()
+    kinds = np.maximum(found, 0)
+    parts = known_part(arm, arm.belief[None])
+    if (found.any() or parts.any()) and names and all(SEPARATOR in name for name in names):
+        words = [name.split(SEPARATOR) for name in names]
+        places = {last: place for place, last in enumerate(dict.fromkeys(w[-1] for w in words))}
+        members = (np.flatnonzero(found == kind) for kind in range(kinds.max() + 1))
+        heads = (_shared_start([words[state][:-1] for state in own]) for own in members)
+        rest = np.array([places[own[-1]] for own in words])
+        return (rest, tuple(places)), (kinds, tuple(heads))
+    if kinds.any():
+        return (Blocks.of([found - found.min()]).place_of, ()), (kinds, ())
     # Where nearly all is known, as with a state that is seen, the known part is what to show.
-    if not parts.any() or not (kinds.any() or 2 * parts.max() < arm.n_states):
-        return (np.arange(arm.n_states), names), (kinds, ())
-    return (Blocks.of([parts]).place_of, ()), (kinds, ())
+    if 0 < 2 * parts.max() < arm.n_states:
+        return (Blocks.of([parts]).place_of, ()), (kinds, ())
+    return (np.arange(arm.n_states), names), (kinds, ())
+
+
+def _shared_start(names: list[list[str]]) -> str:
+    alike = itertools.takewhile(lambda words: len(set(words)) == 1, zip(*names, strict=False))
+    return SEPARATOR.join(words[0] for words in alike)

@@ -31,7 +31,9 @@ def render_picture(story: Story) -> NDArray[np.uint8]:
         if len(story.kind_names) > 1:
             _draw_kinds(story, *panels[:, 3])
         names, ends = story.state_names, np.array([0, len(story.state_names) - 1])
-        if len(names) > _MOST_STATES:  # among many states, an episode may keep to a few
+        if len(names) > _MOST_STATES and np.ptp(
+            story.levels
+        ):  # among many states, an episode may keep to a few
             ends = (
                 np.array(
                     [np.floor(story.levels.min() * ends[1]), np.ceil(story.levels.max() * ends[1])]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import PormabError, check_choice, check_flag, check_real
+from ...model.checks import LARGEST_NUMBER
 from ...model.problem import Problem, check_problem
 from ...progress import activity, shown
 from ..arm.interval import check_points
@@ -161,7 +162,7 @@ def _tell_kinds(problem: Problem, found: Relaxation) -> bool:
     With very many kinds it can be: graphs then have no room for each kind's own beliefs.
     """
     population, before = told_population(problem), found.upper
-    if population:
+    if population and population.factor * np.max(found.budget) < LARGEST_NUMBER:
         told = solve_one_price(
             Relaxation(population.problem, False), STANDARD, Effort().part(_TOLD_SHARE), False
         )

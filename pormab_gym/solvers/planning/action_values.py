@@ -22,6 +22,9 @@ _CHECK_PERIOD = 8  # backups between looks at whether the values have converged
 # Pruning alone moves them by a few times its tolerance. They have converged when they move by
 # less than the first of these multiples, or by less than the second and no less than before.
 _CONVERGED, _STUCK = 0.5, 8
+# A rehearsal's many points share few vectors, which never converge. Endless values then take so
+# many times the discounted length of so many steps.
+_SETTLING, _LONGEST = 3, 100
 
 
 def stages_of(problem: Problem, endless: bool = False) -> Ints:
@@ -45,6 +48,8 @@ def staged_values(
     """
     view, slack = outlook(problem), _ROUGH_SLACK if rough else SLACK
     view = view._replace(vectors=min(view.vectors, _ROUGH_VECTORS)) if rough else view
+    lengths = _SETTLING * Horizon(problem.discount, _LONGEST).length
+    enough = max(len(view.rehearsed), lengths) if len(view.rehearsed) else np.inf
     firsts = np.cumsum([0, *(len(graph.bundle.tables.layout) for graph in view.graphs)])
 
     def slots(index: int) -> Iterator[Plans]:
@@ -53,12 +58,14 @@ def staged_values(
             graph = graph._replace(bundle=graph.bundle._replace(finals=0 * graph.bundle.finals))
         for factors in prices[firsts[index] + graph.bundle.blocks.arm_of].T:
             passes = planning_stages(problem, view, graph, slack, factors=factors.copy())
-            yield from _by_stage(graph, passes, stages, not rough)
+            yield from _by_stage(graph, passes, stages, not rough, enough)
 
     return table_of_plans(problem, view.groups, view.graphs, slots, stages)
 
 
-def _by_stage(graph: Graph, passes: Stages, stages: Ints, by_action: bool) -> Iterator[Plans]:
+def _by_stage(
+    graph: Graph, passes: Stages, stages: Ints, by_action: bool, enough: float
+) -> Iterator[Plans]:
     blocks, converged, last = graph.bundle.blocks, False, np.inf
     order = np.argsort(blocks.arm_of[graph.blocks_at(slice(None))], kind="stable")
     arms = np.flatnonzero(np.diff(blocks.arm_of[graph.blocks_at(order)], prepend=-1))
@@ -75,6 +82,7 @@ def _by_stage(graph: Graph, passes: Stages, stages: Ints, by_action: bool) -> It
             spans = np.maximum.reduceat(change, arms) - np.minimum.reduceat(change, arms)
             span, unit = spans.max(), passes.pruning.tolerance + 1e-11 * np.abs(change).max()
             converged, last = span <= _CONVERGED * unit or last <= span <= _STUCK * unit, span
+            converged |= passes.steps >= enough
         passes.advance(np.ones(1 if converged else stage - passes.steps), by_action=by_action)
         yield passes.action_plans() if by_action else passes.plans()
 

@@ -22,7 +22,7 @@ from .price_grid import price_grid
 from .vector_table import VectorTable
 
 # An arm type's prices, and the beliefs from which they are found. An observed arm's values are
-# exact and small, so it affords more prices. With very many types, time and memory set the sizes.
+# exact and small, so it affords more prices. Very many types or points afford fewer.
 _SIZES, _OBSERVED_SIZES, _COARSE_SIZES = (24, 100), (64, 100), (8, 24)
 _PATH_WORK = 1e5  # about what tracing one arm takes, in arm steps
 _PAST_LAST = 1.01  # a last price, at which every traced belief has given up
@@ -42,7 +42,7 @@ def index_table(problem: Problem) -> IndexTable:
         prices, values = price_grid(problem)
         return IndexTable(np.tile(prices, (len(types), 1)), values, None)
     count, points = _COARSE_SIZES
-    if not has_many_types(problem):
+    if not (has_many_types(problem) or len(outlook(problem).rehearsed)):
         count, points = _OBSERVED_SIZES if any(map(is_observed, types)) else _SIZES
     violations: dict[int, str] = {}
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...model.budget import at_step
+from ...model.checks import LARGEST_NUMBER
 from ...model.problem import Problem
 from ...model.simulator import Simulator
 from ...progress import show
@@ -93,23 +94,27 @@ def rehearsed(problem: Problem, first: Outlook) -> Outlook:
 
 
 class _Crowd:
-    """Arms in the problem's proportions, which keep their share of its budget on average."""
+    """An even sample of each group's arms, weighted up, which keeps the budget on average."""
 
     def __init__(self, problem: Problem, arms: int, view: Outlook) -> None:
-        chosen = ((np.arange(arms) + 0.5) * problem.n_arms / arms).astype(np.int64)
+        groups, picks, weights = view.groups.group_of[problem.type_of], [], []
+        order = np.lexsort((problem.type_of, view.groups.scales[problem.type_of], groups))
+        for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            count = max(round(arms * len(own) / problem.n_arms), 1)
+            picks.append(own[((np.arange(count) + 0.5) * len(own) / count).astype(np.int64)])
+            weights.append(np.full(count, len(own) / count))
+        chosen, self._weights = np.concatenate(picks), np.concatenate(weights)
         self._problem, self._types = problem, problem.type_of[chosen]
-        self._costs = cost_rows(problem)[chosen]
-        dearest = float(self._costs.max(axis=1).sum())
-        self._budget = usable_budget(problem) * (dearest / (view.dearest or 1))
+        self._costs, self._budget = cost_rows(problem)[chosen], usable_budget(problem)
         self.steps = np.arange(len(Horizon.of(problem).weights))[-MOST_SWEEPS:]
-        own = [problem.arms[arm] for arm in chosen]
-        self._simulator = Simulator(Problem(own, dearest, horizon=len(self.steps)), 1)
+        crowd = Problem([problem.arms[arm] for arm in chosen], LARGEST_NUMBER, 1, len(self.steps))
+        self._simulator = Simulator(crowd, 1)
 
     def play(
         self, view: Outlook, prices: Floats, noted: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats, Ints]:
         """The prices `[step]` that clear, and about so many beliefs `_in_blocks`."""
-        simulator, ones, cleared = self._simulator, np.ones(len(self._types)), prices.copy()
+        simulator, size, cleared = self._simulator, len(self._types), prices.copy()
         table = step_values(self._problem, view, view.rehearsed).table._replace(type_of=self._types)
         shares = (1 / (_EARLY + np.arange(len(prices)))).cumsum()
         counts = np.diff((noted * shares / shares[-1]).astype(np.int64), prepend=0)
@@ -119,16 +124,16 @@ class _Crowd:
             check_stop()
             values, softness = table.at(simulator.beliefs, step)[0], _SOFTNESS * view.step_gain
             terms = at_step(self._budget, step), prices[index], softness, True
-            policy, cleared[index] = affordable(values, self._costs, ones, *terms)
-            draws = rng.random((len(ones), 1)) * policy.sum(axis=1, keepdims=True)
+            policy, cleared[index] = affordable(values, self._costs, self._weights, *terms)
+            draws = rng.random((size, 1)) * policy.sum(axis=1, keepdims=True)
             actions = (policy.cumsum(axis=1) <= draws).sum(axis=1)
             # Half of those noted are arms that act, which under a tight budget are few.
-            odds = 1 + (actions > 0) * len(ones) / max(np.count_nonzero(actions), 1)
-            arms = np.unique(rng.choice(len(ones), counts[index], p=odds / odds.sum()))
+            odds = 1 + (actions > 0) * size / max(np.count_nonzero(actions), 1)
+            arms = np.unique(rng.choice(size, counts[index], p=odds / odds.sum()))
             rows, own = _in_blocks(table, simulator.beliefs[0, arms], self._types[arms])
             beliefs.append(rows)
             blocks.append(own)
-            simulator.step(actions[None], cut=False)
+            simulator.step(actions[None], cut=True)
         return cleared, np.concatenate(beliefs), np.concatenate(blocks)
 
 

@@ -13,7 +13,8 @@ from ..bounds.told import told_population
 from .action_values import values_at_price
 from .outlook import outlook
 
-_TIED = 1e-9  # kinds are equally likely if they differ by less than this share
+_TIED = 1e-11  # chances or values are equal if they differ by less than this share
+_NUDGE = 1e-6  # of a step's gain
 
 
 class _Kinds(NamedTuple):
@@ -36,6 +37,7 @@ class Told:
             _Kinds(problem.type_of, kind_of, told_type),
             told.belief_shape[1],
         )
+        self._guesses, self._nudge = bool(found), _NUDGE * outlook(told).step_gain
         self.price = outlook(told).price
         self._table = values_at_price(told, self.price)
 
@@ -48,7 +50,14 @@ class Told:
         )
         _guess(self._kinds, beliefs, keys, likeliest, types, given)
         table = self._table._replace(type_of=types.ravel())  # all episodes' arms, as one episode's
-        return table.at(given.reshape(1, types.size, -1), step).reshape(*types.shape, -1)
+        values = table.at(given.reshape(1, types.size, -1), step).reshape(*types.shape, -1)
+        if not self._guesses:
+            return values
+        # Under a guess, acting may make no difference. Spare budget is then spent, as that teaches.
+        gains = values - values[..., :1]
+        tied = np.abs(gains[..., 1:]) <= _TIED * np.abs(values[..., :1])
+        gains[..., 1:][tied] = self._nudge
+        return gains
 
 
 @kernel

@@ -6,7 +6,7 @@ import pormab_gym as pg
 from pormab_gym.envs.rendering.story import replay
 from pormab_gym.model.luck import episode_keys
 
-from support import tiny
+from support import random_arm, tiny
 
 
 @pytest.mark.parametrize("arms", [10, 1000])
@@ -65,3 +65,15 @@ def test_a_known_part_or_a_kind_is_taken_out_of_the_state_that_is_shown(named):
         likeliest = f"{story.kinds.max():.2f} {story.kind_names[story.kinds.argmax()]}"
         assert (likeliest in env.render()) == (kinds > 1)
     assert story.kind_names[2] == ("nothing helps" if named else "kind 2")
+
+
+def test_kinds_and_states_keep_their_own_names():
+    def story(*arms):
+        return replay(pg.Problem(arms, 1), episode_keys([0]), [])
+
+    plain = random_arm(np.random.default_rng(0), 2, state_names=["bad: care", "good: care"])
+    assert story(plain).state_names == ["bad: care", "good: care"]
+    kinds = [plain.replace(name=name, state_names=["age 0: x", "age 1: y"]) for name in "abc"]
+    found = story(pg.mixture(kinds, [0, 0.25, 0.75]), plain)
+    assert found.kind_names == ["b", "c", "known"]
+    assert found.kinds == pytest.approx(np.array([[0.25, 0.75, 0], [0, 0, 1]]))

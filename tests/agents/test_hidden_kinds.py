@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import pormab_gym as pg
-from pormab_gym.solvers.bounds.lagrangian import _tell_kinds
-from pormab_gym.solvers.bounds.relaxation import Relaxation
+from pormab_gym.model.kinds import one_kind
 from pormab_gym.solvers.planning import rehearsal
 from pormab_gym.solvers.planning.outlook import outlook
 
@@ -47,18 +46,10 @@ def test_the_bounds_hold_for_the_best_way_of_learning(seed):
     optimum, bound = brute_force(kinds, problem), pg.lagrangian_bound(problem, tol=1e-6)
     assert pg.evaluate(problem, "passive", 2).upper_bound == pytest.approx(optimum)
     assert optimum <= pg.lagrangian_bound(problem, "per-step").upper
-    price, told = bound.prices[0], Relaxation(problem, False)
+    price = bound.prices[0]
     allowance = 1 + DISCOUNT + DISCOUNT**2
     dual = sum(tree_value(arm, arm.belief, DISCOUNT, [price] * STEPS) for arm in problem.arms)
     assert bound.upper == pytest.approx(dual + price * allowance, abs=1e-5)
-    assert _tell_kinds(problem, told)
-    known = sum(
-        share * tree_value(kind, kind.belief, DISCOUNT, [told.prices[0]] * STEPS)
-        for own in kinds
-        for share, kind in zip(SHARES, own, strict=True)
-    )
-    known += told.prices[0] * allowance
-    assert bound.lower <= known <= told.upper <= known + 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -137,7 +128,9 @@ def test_a_rehearsal_has_every_group_of_arms_in_whatever_order(monkeypatch):
     assert first.rehearsed == pytest.approx(second.rehearsed)
 
 
-def test_kinds_are_not_told_where_the_crowds_budget_would_be_cut():
-    patient = pg.make_problem("PORMAB-UnknownPatients-v0").arms[0]
-    problem = pg.Problem([patient.replace(costs=patient.costs * 1e97)] * 2, 2e97, 1, 3)
-    assert not _tell_kinds(problem, Relaxation(problem, False))
+def test_the_price_is_that_of_arms_whose_kinds_are_known():
+    problem = pg.make_problem("PORMAB-UnknownPatients-v0", horizon=20)
+    kinds = [one_kind(problem.arms[0], np.arange(first, first + 3)) for first in (0, 3, 6)]
+    bound = pg.lagrangian_bound(problem.replace(arms=[*kinds * 3, kinds[2]]))
+    price = pg.make_agent("thompson", problem)._told.price
+    assert price == pytest.approx(bound.prices[0], rel=0.05)

@@ -4,7 +4,6 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import PormabError, check_choice, check_flag, check_real
-from ...model.checks import LARGEST_NUMBER
 from ...model.problem import Problem, check_problem
 from ...progress import activity, shown
 from ..arm.interval import check_points
@@ -18,7 +17,6 @@ from .one_price import solve_one_price
 from .relaxation import Bound, Relaxation, Tolerance
 from .repeating import best_repetition
 from .step_prices import solve_step_prices, steps_work
-from .told import told_population
 
 DEFAULT_TOL = 1e-3
 _BOUNDING = "bounding"
@@ -27,10 +25,6 @@ STANDARD = Tolerance(share=5e-4, patience=3e-3)
 # A first search with one price serves the agents, and per-step prices start from its graphs.
 _FIRST, _FIRST_SHARE = Tolerance(share=3e-3), 0.08
 _MOST_FOR_STEPS = 0.6  # of the limit: if per-step prices need more to start with, one price is used
-_WIDE, _TOLD_SHARE = (
-    0.02,
-    0.25,
-)  # of the gain: a wider bound is tried with kinds told, for this share
 _CURVE_REACH, _CURVE_POINTS = 2.5, 51  # a plot's prices, in units of the best one
 
 _Sides = tuple[float, float, Floats, bool]  # the fields of a `Bound`
@@ -151,21 +145,4 @@ def standard_bound(problem: Problem) -> tuple[Relaxation, str]:
     else:
         found, method = solve_one_price(first.fork(), STANDARD, effort), "one price"
     _ensure_lower(problem, found, STANDARD)
-    if found.upper - found.lower > _WIDE * found.gain and _tell_kinds(problem, found):
-        method = "kinds told"
     return found, method
-
-
-def _tell_kinds(problem: Problem, found: Relaxation) -> bool:
-    """Take the bound for known kinds, and say so, if it is tighter.
-
-    With very many kinds it can be: graphs then have no room for each kind's own beliefs.
-    """
-    population, before = told_population(problem), found.upper
-    if population and population.factor * np.max(found.budget) < LARGEST_NUMBER:
-        told = solve_one_price(
-            Relaxation(population.problem, False), STANDARD, Effort().part(_TOLD_SHARE), False
-        )
-        gain = (told.gain + told.margin.free) / population.factor
-        found.offer_upper(found.passive + gain, told.prices)
-    return found.upper < before

@@ -6,13 +6,16 @@ import numpy as np
 
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel
-from ...model.kinds import kinds_of
+from ...model.arm import Arm
+from ...model.budget import capped
+from ...model.checks import LARGEST_NUMBER
+from ...model.kinds import kinds_of, one_kind
 from ...model.luck import uniform
-from ...model.problem import Problem
-from ..bounds.told import told_population
+from ...model.problem import Problem, budget_of
 from .action_values import values_at_price
 from .outlook import outlook
 
+_ARMS_A_KIND, _FEWEST_ARMS = 50, 100_000  # so that rounding to whole arms changes next to nothing
 _TIED = 1e-11  # chances or values are equal if they differ by less than this share
 _NUDGE = 1e-6  # of a step's gain
 
@@ -27,17 +30,18 @@ class Told:
     """Values for a population like the problem's, in which every arm's kind is known."""
 
     def __init__(self, problem: Problem) -> None:
-        found, labels = told_population(problem), list(map(kinds_of, problem.arm_types))
+        labels = list(map(kinds_of, problem.arm_types))
+        self._guesses = any(own.max() > 0 for own in labels)
+        if self._guesses:
+            told, told_type = _population(problem, labels)
+        else:
+            told, told_type = problem, np.arange(len(labels))[:, None]
+            labels = [0 * own for own in labels]
         kind_of = np.full((len(labels), problem.belief_shape[1]), -1)
-        told, told_type = found[:2] if found else (problem, np.arange(len(labels))[:, None])
-        labels = labels if found else [0 * own for own in labels]
         for row, own in zip(kind_of, labels, strict=True):
             row[: len(own)] = own
-        self._kinds, self._states = (
-            _Kinds(problem.type_of, kind_of, told_type),
-            told.belief_shape[1],
-        )
-        self._guesses, self._nudge = bool(found), _NUDGE * outlook(told).step_gain
+        self._kinds = _Kinds(problem.type_of, kind_of, told_type)
+        self._states, self._nudge = told.belief_shape[1], _NUDGE * outlook(told).step_gain
         self.price = outlook(told).price
         self._table = values_at_price(told, self.price)
 
@@ -58,6 +62,22 @@ class Told:
         tied = np.abs(gains[..., 1:]) <= _TIED * np.abs(values[..., :1])
         gains[..., 1:][tied] = self._nudge
         return gains
+
+
+def _population(problem: Problem, labels: list[Ints]) -> tuple[Problem, Ints]:
+    """Each kind as arms of its own, in its share; and their types by `[type, kind]`."""
+    pairs = [(index, kind) for index, own in enumerate(labels) for kind in range(own.max() + 1)]
+    factor = max(_ARMS_A_KIND * len(pairs), _FEWEST_ARMS) / problem.n_arms
+    counts, firsts = factor * np.bincount(problem.type_of), []
+    arms: list[Arm] = []
+    for index, kind in pairs:
+        arm, states = problem.arm_types[index], np.flatnonzero(labels[index] == kind)
+        firsts.append(len(arms))
+        arms += [one_kind(arm, states)] * (1 + int(counts[index] * arm.belief[states].sum()))
+    told = problem.replace(arms=arms, budget=capped(factor * budget_of(problem), LARGEST_NUMBER))
+    type_of = np.zeros(np.max(pairs, axis=0) + 1, np.int64)
+    type_of[tuple(np.transpose(pairs))] = told.type_of[firsts]
+    return told, type_of
 
 
 @kernel

@@ -13,7 +13,7 @@ class LagrangianKnapsack(Planner):
     """A knapsack on this step's reward plus the future's value, in which spending has a price.
 
     Args:
-        price: by default, that of the one-price bound.
+        price: by default, that of the one-price bound, or a rehearsal's if there is one.
     """
 
     def __init__(self, problem: Problem, price: float | None = None) -> None:

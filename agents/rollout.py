@@ -14,6 +14,7 @@ from .base import Planner
 # Rollouts end in an exact value, so short ones with a far-sighted base policy do best. The depth
 # was tuned on instance and episode seed 1.
 _LEAST_DEPTH, _PAYOFF_A_STEP = 3, 8
+_UNPRICED_FORESIGHT = 4  # with no price to curb it, a far-sighted base policy acts far too often
 
 
 class Rollout(Planner):
@@ -26,8 +27,8 @@ class Rollout(Planner):
             are more where actions take longer to pay off.
         foresight: defines the base policy. After its first step, an arm takes its best action,
             less the price, judged as if it were then left passive for this many steps. By default
-            it is twice as many as actions take to pay off.
-        price: by default, that of the one-price bound.
+            it is twice as many as actions take to pay off, and at most 4 at a price of 0.
+        price: by default, that of the one-price bound, or a rehearsal's if there is one.
     """
 
     def __init__(
@@ -44,7 +45,8 @@ class Rollout(Planner):
         usual = _LEAST_DEPTH + payoff // _PAYOFF_A_STEP
         self.depth = check_integer("depth", usual if depth is None else depth, 1)
         self.price = price_or_best(problem, price)
-        foresight = 2 * payoff if foresight is None else foresight
+        if foresight is None:
+            foresight = 2 * payoff if self.price else min(2 * payoff, _UNPRICED_FORESIGHT)
         foresight = check_integer("foresight", foresight, 0, 10_000)
         self._base, self._ending = resting_values(problem, [foresight], False), ending(problem)
         self._costs, self._shaped = cost_rows(problem), shaped(problem, self.depth)

@@ -100,7 +100,8 @@ def _score(make: Callable[[], pg.Problem]) -> None:
 def _work(name: str, problem: pg.Problem, episodes: int) -> None:
     """A planner's row has its own planning and its episodes, but not the shared bound."""
     kept = kept_work(problem)
-    for key in [key for key in kept if name.endswith("bound") or "bounds.lagrangian" not in key]:
+    shared = [key for key in kept if "bounds.lagrangian" in key or "planning.outlook" in key]
+    for key in [key for key in kept if name.endswith("bound") or key not in shared]:
         del kept[key]
     if name.endswith("bound"):
         pg.lagrangian_bound(problem, "one" if name.startswith("one") else "per-step")

@@ -19,7 +19,8 @@ from pormab_gym.leaderboard.results_file import Run, read_runs
 from pormab_gym.report.formats import markdown_table
 from pormab_gym.report.ranking import Board, Row, rank_runs, rank_suites
 from pormab_gym.report.tables import LEGEND, board_table, suite_table, with_margin
-from pormab_gym.scenarios.families import FAMILIES
+from pormab_gym.scenarios.families import STANDARD_FAMILIES, scenario_name
+from pormab_gym.scenarios.suites import SUITES
 from pormab_gym.solvers.bounds.yardstick import EXACT
 
 ROOT = Path(__file__).parents[1]
@@ -36,7 +37,7 @@ def short(name: str) -> str:
 
 
 def by_family(runs: Sequence[Run]) -> Boards:
-    order = [short(env_id) for env_id in FAMILIES]
+    order = [short(env_id) for env_id in STANDARD_FAMILIES]
     keyed = {(short(board.scenario.name), board.scenario.arms): board for board in rank_runs(runs)}
     return dict(sorted(keyed.items(), key=lambda item: (order.index(item[0][0]), item[0][1])))
 
@@ -70,29 +71,34 @@ def lead(board: Board, one: Row, other: Row, digits: int = 1) -> str:
     return with_margin(board.stick.points(mean), board.stick.points(margin), digits)
 
 
-def grid(boards: Boards, arms: int, agents: Sequence[str], bold: bool) -> str:
-    """The scores at one size. `bold` marks those that no other is significantly ahead of."""
+def grid(columns: dict[str, Board], agents: Sequence[str], bold: bool) -> str:
+    """`bold` marks the scores that no other is significantly ahead of."""
 
     def cell(board: Board, agent: str) -> str:
         row = row_of(board, agent)
+        if row.error is not None:
+            return "failed"
         text = score(board, row).replace(" ", "&nbsp;")
         return f"**{text}**" if bold and row.rank and row.rank.best == 1 else text
 
-    columns = at_size(boards, arms)
     rows = [[f"`{agent}`", *(cell(b, agent) for b in columns.values())] for agent in agents]
-    return f"**{arms:,} arms**\n\n" + table(["Agent", *columns], rows)
+    return table(["Agent", *columns], rows)
+
+
+def sized_grid(boards: Boards, arms: int, agents: Sequence[str], bold: bool) -> str:
+    return f"**{arms:,} arms**\n\n" + grid(at_size(boards, arms), agents, bold)
 
 
 def standard(boards: Boards) -> str:
     suite = rank_suites(list(boards.values()))[0]
     agents = [row.agent for row in suite.rows]
-    grids = [grid(boards, arms, agents, bold=True) for arms in SIZES]
+    grids = [sized_grid(boards, arms, agents, bold=True) for arms in SIZES]
     return "\n".join([markdown_table(suite_table(suite)), *grids])
 
 
 def discrimination(boards: Boards) -> str:
     others, rows = ("random", "myopic", "open-loop"), []
-    for env_id in FAMILIES:
+    for env_id in STANDARD_FAMILIES:
         board = boards[short(env_id), 100]
         price = pg.lagrangian_bound(pg.make_problem(env_id, arms=100), tol=0.01).prices[0]
         leads = [lead(board, board.rows[0], row_of(board, agent)) for agent in others]
@@ -141,7 +147,7 @@ def learners(boards: Boards) -> str:
                         f"{entry.scores.min():z.1f}",
                     ]
                 )
-        grids.append(grid(boards, arms, agents, bold=False))
+        grids.append(sized_grid(boards, arms, agents, bold=False))
     header = ["Arms", "Agent", "Given", "Million steps", "Seconds", "Score", "Worst"]
     return "\n".join([table(header, summary, words=3), *grids])
 
@@ -160,10 +166,54 @@ def transfer(boards: Boards) -> str:
     return table(["Checkpoint", "Score", "Over `lagrangian-knapsack`"], rows)
 
 
+def frontier_boards() -> dict[str, Board]:
+    """In the suite's order, by short names."""
+    boards = {b.scenario.name: b for b in rank_runs(read_runs(ROOT / "results" / "frontier.json"))}
+    named = {}
+    for env_id, arms, _, arguments in SUITES["frontier"]:
+        label = [short(env_id), f"{arms:,}", *(f"{name}={value}" for name, value in arguments)]
+        named[", ".join(label)] = boards[scenario_name(env_id, dict(arguments, arms=arms))]
+    return named
+
+
+def frontier_scores(boards: dict[str, Board]) -> str:
+    agents = [row.agent for row in rank_suites(list(boards.values()))[0].rows]
+    agents += sorted({row.agent for board in boards.values() for row in board.rows} - set(agents))
+    parts = [
+        {name: board for name, board in boards.items() if name.startswith("Unknown") == hidden}
+        for hidden in (False, True)
+    ]
+    return "\n".join(grid(part, agents, bold=True) for part in parts)
+
+
+def frontier_gaps(boards: dict[str, Board]) -> str:
+    rows = []
+    for name, board in boards.items():
+        best, stick = board.rows[0], board.stick
+        rest, width = 100 - stick.score(best.value.mean), stick.points(stick.width)
+        parts = f"{width:.2f}", f"{max(rest - width, 0):.1f} to {rest:.1f}"
+        rows.append([name, f"`{best.agent}`", score(board, best), *parts])
+    return table(["Scenario", "Best planner", "Score", "Bound's width", "Open"], rows, words=2)
+
+
+def frontier_leads(boards: dict[str, Board]) -> str:
+    others = "open-loop", "myopic", "thompson", "certainty-equivalent"
+    rows = [
+        [name, *(lead(board, board.rows[0], row_of(board, agent)) for agent in others)]
+        for name, board in boards.items()
+    ]
+    rows = [row if row[0].startswith("Unknown") else [*row[:3], "", ""] for row in rows]
+    return table(["Scenario", *(f"`{agent}`" for agent in others)], rows)
+
+
 def pages(planners: Boards) -> dict[Path, str]:
     """Each page, with its generated blocks as they should be."""
     quick = [markdown_table(board_table(board)) for board in load("quick").values()]
+    frontier = frontier_boards()
     blocks = {
+        "frontier_scores": frontier_scores(frontier),
+        "frontier_gaps": frontier_gaps(frontier),
+        "frontier_leads": frontier_leads(frontier),
         "quick": "\n".join([*quick, LEGEND + "\n"]),
         "standard": standard(planners),
         "discrimination": discrimination(planners),
@@ -184,7 +234,7 @@ def pages(planners: Boards) -> dict[Path, str]:
 def draw_gaps(boards: Boards) -> bytes:
     with figure(11, 4.9) as drawing:
         panels = drawing.subplots(2, 5, sharex=True)
-        for axes, family in zip(panels.flat, map(short, FAMILIES), strict=True):
+        for axes, family in zip(panels.flat, map(short, STANDARD_FAMILIES), strict=True):
             own = [boards[family, arms] for arms in SIZES]
             for agent in ("myopic", "whittle", "lagrangian", "lagrangian-knapsack", "lp-update"):
                 values = np.array([row_of(board, agent).value for board in own])
@@ -205,14 +255,14 @@ def draw_gaps(boards: Boards) -> bytes:
         return image_bytes(drawing, "png")
 
 
-def draw_episode(path: Path) -> None:
-    problem = pg.make_problem()
-    env = pg.BeliefObservation(gym.make("PORMAB-v0", render_mode="rgb_array"))
+def draw_episode(path: Path, env_id: str) -> None:
+    problem = pg.make_problem(env_id)
+    env = pg.BeliefObservation(gym.make(env_id, render_mode="rgb_array"))
     agent, nothing = pg.make_agent("lp-update", problem), np.zeros((1, 10), dtype=np.int64)
     agent.reset(1, np.random.default_rng(0))
     beliefs = env.reset(seed=0)[0]
     for step in range(problem.horizon):
-        view = pg.View(beliefs.reshape(1, 10, 3), nothing, nothing, step)
+        view = pg.View(beliefs.reshape(1, 10, -1), nothing, nothing, step)
         beliefs = env.step(np.asarray(agent.act(view))[0])[0]
     matplotlib.image.imsave(path, np.asarray(env.render()))
 
@@ -222,4 +272,5 @@ if __name__ == "__main__":
     for path, text in pages(planners).items():
         path.write_text(text, "utf-8")
     (ROOT / "docs" / "images" / "gap.png").write_bytes(draw_gaps(planners))
-    draw_episode(ROOT / "docs" / "images" / "episode.png")
+    draw_episode(ROOT / "docs" / "images" / "episode.png", "PORMAB-v0")
+    draw_episode(ROOT / "docs" / "images" / "kinds.png", "PORMAB-UnknownPatients-v0")

@@ -55,7 +55,7 @@ def test_the_tables_are_those_of_the_result_files():
     publish = runpy.run_path(str(ROOT / "scripts" / "publish.py"))
     pages = publish["pages"](publish["load"]("planners"))
     assert [page.name for page, text in pages.items() if page.read_text("utf-8") != text] == []
-    assert sum(text.count("<!-- generated: ") for text in pages.values()) == 6
+    assert sum(text.count("<!-- generated: ") for text in pages.values()) == 9
 
 
 def test_no_published_learner_lacks_a_family_or_a_seed():
@@ -72,7 +72,7 @@ def test_published_results_are_what_the_code_gives(family):
     problem = pg.make_problem(f"PORMAB-{family}-v0")
     runs = read_runs(ROOT / "results" / "planners.json")
     runs = [run for run in runs if run.scenario.fingerprint == problem.fingerprint]
-    assert len(runs) == 12
+    assert len(runs) == 15
     for run in runs:
         result = pg.evaluate(problem, run.agent, episodes=20)
         assert result.upper_bound == pytest.approx(run.scenario.upper_bound, rel=3e-4)

@@ -8,12 +8,14 @@ import gymnasium as gym
 import pytest
 from gymnasium.envs.registration import EnvSpec
 
+from pormab_agents.rollout import Rollout
+
 from interface import first_step, interface
 from support import ROOT, agrees
 
 RELEASES = sorted((ROOT / "tests" / "data").glob("release-*"))
 
-# These defaults are now set from the problem. The arguments work as they did.
+# These defaults are now set from the problem. Given its old ones, `rollout` plays as it did.
 FROM_THE_PROBLEM = {"agent rollout": ("depth", "foresight"), "agent lookahead": ("depth",)}
 
 
@@ -25,6 +27,7 @@ def release(request):
 def test_its_program_prints_the_same(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)  # and so restores the path afterwards
+    monkeypatch.setattr(Rollout.__init__, "__defaults__", (16, 6, 4, None))  # see above
     runpy.run_path(str(release / "program.py"))
     printed = capsys.readouterr().out
     assert agrees((release / "output.txt").read_text(), printed), printed

@@ -20,6 +20,11 @@ PINNED = {
     "PORMAB-NonIndexable-v0": ("2f432dffedf1", "95ca415128b0", "f74e600458f6"),
     "PORMAB-Cycling-v0": ("21135a25ab91", "b37b03251cf6", "2f35c7e6cead"),
     "PORMAB-Random-v0": ("d02e26b50726", "448144e53a2c", "7578dcd37e9b"),
+    "PORMAB-Roads-v0": ("981cc1eb3267", "7166cfb4f182", "085a6f8d076e"),
+    "PORMAB-Fatigue-v0": ("8f9a3d605e0b", "f0169cbf2acb", "b7204fcb21bc"),
+    "PORMAB-Buildings-v0": ("6e698e184ff1", "4fcb7ee2623a", "cd6d4bb0ef61"),
+    "PORMAB-UnknownPatients-v0": ("5114b0f1cae8", "6fd9537472b2", "4e0e216708d6"),
+    "PORMAB-UnknownChannels-v0": ("68409d75a91a", "45e4aeec300d", "f3e7d42a7f4d"),
 }
 
 
@@ -27,7 +32,7 @@ def digests(env_id):
     """Of the problem at two sizes, and of a seeded trajectory in which actions are cut down."""
     env = gym.make(env_id)
     digest = hashlib.sha256(env.reset(seed=2024)[0].astype("<i8").tobytes())
-    for step in range(40):
+    for step in range(min(40, env.unwrapped.problem.horizon)):
         observation, reward, *_ = env.step(
             (np.arange(len(env.action_space)) + step) % env.action_space.nvec
         )

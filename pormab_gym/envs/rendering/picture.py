@@ -1,5 +1,6 @@
 """The `rgb_array` rendering."""
 
+import math
 import textwrap
 
 import matplotlib
@@ -30,18 +31,8 @@ def render_picture(story: Story) -> NDArray[np.uint8]:
         (levels, costs, now), (blank, spend, key) = panels[:, :3]
         if len(story.kind_names) > 1:
             _draw_kinds(story, *panels[:, 3])
-        names, ends = story.state_names, np.array([0, len(story.state_names) - 1])
-        if len(names) > _MOST_STATES and np.ptp(
-            story.levels
-        ):  # among many states, an episode may keep to a few
-            ends = (
-                np.array(
-                    [np.floor(story.levels.min() * ends[1]), np.ceil(story.levels.max() * ends[1])]
-                )
-                .astype(int)
-                .clip(0, ends[1])
-            )
-        low, high = ends / max(len(names) - 1, 1)
+        names, ends = story.state_names, _shown_states(story)
+        low, high = np.divide(ends, max(len(names) - 1, 1))
         shown = levels.imshow(
             story.levels[:, first:],
             "viridis",
@@ -89,6 +80,14 @@ def render_picture(story: Story) -> NDArray[np.uint8]:
         canvas = FigureCanvasAgg(drawing)
         canvas.draw()  # type: ignore[no-untyped-call]
         return np.array(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[no-untyped-call]
+
+
+def _shown_states(story: Story) -> tuple[int, int]:
+    """The ends of the colour scale. Among many states, an episode may keep to a few."""
+    last = len(story.state_names) - 1
+    if last < _MOST_STATES or np.ptp(story.levels) < 1e-9:
+        return 0, last
+    return int(story.levels.min() * last), min(math.ceil(story.levels.max() * last), last)
 
 
 def _draw_beliefs(story: Story, axes: Axes, key: Axes) -> None:

@@ -3,7 +3,7 @@
 Each of their mixtures gives a little of the state away. So their price is wrong, and their nodes
 are those of an arm that is told things. In a rehearsal, a crowd of arms plays the plans instead,
 with exact beliefs, at the price that clears each step's budget. The next plans are made at the
-beliefs that the crowd met, and nearer its prices (as in Perseus: Spaan and Vlassis 2005).
+beliefs that the crowd met, and nearer its prices.
 """
 
 from typing import NamedTuple

@@ -16,6 +16,12 @@ def printable(text: str, keep: str = "") -> str:
     )
 
 
+def inert(text: str) -> str:
+    """For a CSV cell: a spreadsheet would run text that starts like a formula."""
+    text = printable(text)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
 def means_off(setting: str) -> bool:
     """For an environment variable's value."""
     return setting.lower() in ("off", "0", "no", "false")

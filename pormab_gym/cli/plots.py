@@ -5,14 +5,12 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..errors import check_choice
 from ..evaluation.agent import Training
 from ..evaluation.result import Result
-from ..figures import figure, image_bytes
-from ..files.text import at, write_atomically
+from ..figures import figure
+from ..files.pictures import save_picture
 from ..model.arm import Arm
 from ..model.problem import Problem
 from ..solvers.arm.indices.price_path import levels_of
@@ -24,16 +22,6 @@ from ..solvers.bounds.yardstick import yardstick
 from ..text import printable
 
 _MOST_STATES = 8  # on the axis of beliefs
-
-
-def check_ending(path: Path) -> str:
-    with at(path):
-        return check_choice("file ending", path.suffix.lower(), (".png", ".svg", ".pdf"))[1:]
-
-
-def _save(drawing: Figure, title: str, path: Path) -> None:
-    drawing.suptitle(printable(title)[:90], fontweight="bold")
-    write_atomically(path, image_bytes(drawing, check_ending(path)))
 
 
 def plot_bound(problem: Problem, found: Bound, infinite: bool, path: Path) -> None:
@@ -51,7 +39,7 @@ def plot_bound(problem: Problem, found: Bound, infinite: bool, path: Path) -> No
             axes[0].plot(found.prices, [found.upper], "o", label=f"lowest: {found.upper:.6g}")
         axes[0].set(xlabel="price", ylabel="bound", title="Bound against price")
         axes[0].legend(frameon=False)
-        _save(drawing, str(problem.name), path)
+        save_picture(drawing, str(problem.name), path)
 
 
 def plot_worth(
@@ -74,7 +62,7 @@ def plot_worth(
         axes.set(xlabel="budget for each step", ylabel="value", title="What the budget is worth")
         axes.set_xlim(left=0)
         axes.legend(frameon=False)
-        _save(drawing, str(problem.name), path)
+        save_picture(drawing, str(problem.name), path)
 
 
 def plot_indices(problem: Problem, index: int, price: float | None, path: Path) -> None:
@@ -110,7 +98,7 @@ def plot_indices(problem: Problem, index: int, price: float | None, path: Path) 
         drawing.legend(
             patches, [actions[a] for a in listed], loc="outside right center", frameon=False
         )
-        _save(drawing, f"{problem.name}, arm {index}", path)
+        save_picture(drawing, f"{problem.name}, arm {index}", path)
 
 
 def _draw_regions(
@@ -145,4 +133,4 @@ def plot_curve(problem: Problem, agent: str, training: Training, path: Path) -> 
         axes.set(xlabel="training steps, in millions", ylabel="value on training episodes")
         axes.set_xlim(left=0)
         axes.legend(frameon=False)
-        _save(drawing, str(problem.name), path)
+        save_picture(drawing, str(problem.name), path)

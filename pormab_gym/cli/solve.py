@@ -54,9 +54,10 @@ def bound(
     if horizon is not None:
         problem = problem.replace(horizon=horizon)
     if plot is not None:
+        from ..files.pictures import check_ending
         from . import plots
 
-        plots.check_ending(plot)
+        check_ending(plot)
     if time_limit is not None:
         check_real("--time-limit", time_limit, 0)
     if budgets is not None:
@@ -114,9 +115,10 @@ def indices(
     if discount is not None:
         problem = problem.replace(discount=discount)
     if plot is not None:
+        from ..files.pictures import check_ending
         from . import plots
 
-        plots.check_ending(plot)
+        check_ending(plot)
     model = problem.arms[check_integer("--arm", arm, 0, problem.n_arms - 1)]
     if price is not None and (plot is None or model.n_states != 3 or problem.discount == 1):
         ignored("--price", "it is for the --plot of an arm with three states and a discount")

@@ -59,18 +59,20 @@ def _line_ends(match: re.Match[str]) -> str:
     return "\n" if match[0].endswith("\n") else "\n" * len(match[0])
 
 
-def write_atomically(path: PathLike, content: str | bytes) -> None:
+def write_atomically(path: PathLike, content: str | bytes | Iterator[bytes]) -> None:
     """Replace the file whole, or leave it as it was."""
     data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
+    chunks = [data] if isinstance(data, bytes) else data
     target = Path(os.path.realpath(path))
     draft = target.parent / f".{secrets.token_hex(8)}.part"
     try:
         if Path(path).exists() and not Path(path).is_file():
-            Path(path).write_bytes(data)  # a pipe or device must not be replaced
+            with open(path, "wb") as file:  # a pipe or device must not be replaced
+                file.writelines(chunks)
             return
         target.parent.mkdir(parents=True, exist_ok=True)
         with open(draft, "xb") as file:
-            file.write(data)
+            file.writelines(chunks)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

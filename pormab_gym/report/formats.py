@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ..errors import check_choice
 from ..files.text import at, write_atomically
-from ..text import printable
+from ..text import inert
 from .ranking import Board
 from .tables import LEGEND, Table, all_tables
 
@@ -107,9 +107,7 @@ def csv_text(boards: Sequence[Board]) -> str:
 
 def _csv_cell(value: object) -> object:
     if isinstance(value, str):
-        # A spreadsheet would run text that starts like a formula.
-        text = printable(value)
-        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+        return inert(value)
     return None if isinstance(value, float) and math.isnan(value) else value
 
 

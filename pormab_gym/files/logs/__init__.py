@@ -1,0 +1,1 @@
+"""Logs of who got which action when, and what was seen."""

@@ -1,0 +1,76 @@
+"""A log, once it is read. It knows no model, so its actions and signals are still text."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...arrays import Ints
+from .cells import Codes, Column
+from .steps import Calendar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Entries(NamedTuple):
+    """A log's rows or filled cells, by unit and then by step."""
+
+    starts: Ints  # [unit + 1], into the others
+    steps: Ints
+    actions: Column
+    signals: Column
+    rows: Codes  # in the source
+
+    @property
+    def units(self) -> Ints:
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """`units` has the IDs, in natural order, and `n_steps` counts the steps from first to last.
+
+    The other attributes are not public.
+    """
+
+    units: tuple[str, ...]
+    n_steps: int
+    entries: Entries
+    groups: Column | None  # [unit]
+    calendar: Calendar
+    source: str  # for messages
+    default_action: str | None
+    mixed: bool  # whether a signal's cell may also hold the action
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each unit and step that the log names. Blank cells are missing values."""
+        import pandas as pd
+
+        def texts(column: Column) -> "pd.Categorical[str]":
+            return pd.Categorical.from_codes(column.codes - 1, pd.Index(column.labels[1:]))
+
+        entries, (unit, origin, spacing) = self.entries, self.calendar
+        counts = origin + spacing * entries.steps
+        columns = {
+            "arm": texts(Column(entries.units.astype(np.int32) + 1, ["", *self.units])),
+            "step": counts.astype(f"datetime64[{unit}]").astype("datetime64[s]")
+            if unit
+            else counts,
+            "action": texts(entries.actions),
+            "signal": texts(entries.signals),
+        }
+        if self.groups is not None:
+            columns["group"] = texts(self.groups.of(entries.units))
+        return pd.DataFrame(columns)
+
+    def __str__(self) -> str:
+        calendar, units = self.calendar, len(self.units)
+        each = f" of {calendar.length}" if calendar.unit and self.n_steps > 1 else ""
+        return (
+            f"{units:,} unit{'s' * (units != 1)}, {self.n_steps:,} step{'s' * (self.n_steps != 1)}"
+            f"{each} from {calendar.label(0)} to {calendar.label(self.n_steps - 1)}"
+        )
+
+    def __repr__(self) -> str:
+        return f"<Log: {self}>"

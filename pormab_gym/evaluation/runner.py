@@ -5,10 +5,12 @@ from collections.abc import Callable
 from contextlib import nullcontext
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats
 from ..errors import PormabError, check_flag, check_integer
+from ..files.logs.episodes import empty_record, write_episodes
+from ..files.text import PathLike
 from ..model.luck import episode_keys
 from ..model.problem import Problem, check_problem
 from ..model.simulator import REWARD, Simulator
@@ -41,6 +43,7 @@ def evaluate(
     *,
     reduce_variance: bool = True,
     progress: Callable[[float], object] | None = None,
+    log: PathLike | None = None,
 ) -> Result:
     """Estimate an agent's value, and score it against the bound.
 
@@ -50,11 +53,13 @@ def evaluate(
         seed: agents that are given the same seed meet the same luck.
         reduce_variance: take the luck out of `returns` with a control variate, without bias.
         progress: called now and then with the share done.
+        log: a .csv or .xlsx file, to which the actions and signals are written as a log.
     """
     check_episode_length(check_problem(problem), "playing episodes")
     reduce_variance = check_flag("reduce_variance", reduce_variance)
     episodes = check_integer("episodes", episodes, 1, MOST_EPISODES)
     seeds = stream_seeds(seed, EPISODES, episodes)
+    record = None if log is None else empty_record(problem, episodes, log)
     player = make_agent(agent, problem) if isinstance(agent, str) else as_agent(agent)
     if getattr(player, "_made_for", problem.fingerprint) != problem.fingerprint:
         raise PormabError(
@@ -74,12 +79,15 @@ def evaluate(
         rng.first, rng.seeds, rng.fingerprint = first, seeds[batch], problem.fingerprint
         try:
             with activity("playing episodes") if progress is None else nullcontext():
-                played = _play(problem, player, rng, reduce_variance, report)
+                own = None if record is None else record[batch]
+                played = _play(problem, player, rng, reduce_variance, report, own)
         except SmallerBatches as wish:
             size = wish.size
         else:
             raw[batch], steady[batch], spent = played
             first, seconds = batch.stop, seconds + spent
+    if log is not None and record is not None:
+        write_episodes(log, problem, record)
     returns = steady if reduce_variance else raw.copy()
     return Result(problem, agent_name(player), returns, raw, seeds, seconds)
 
@@ -96,6 +104,7 @@ def _play(
     rng: BatchRng,
     reduce_variance: bool,
     report: Callable[[int], None],
+    record: NDArray[np.int32] | None = None,
 ) -> tuple[Floats, Floats, float]:
     """One batch's raw returns, its returns with the luck taken out, and the agent's time."""
     count = len(rng.seeds)
@@ -113,6 +122,8 @@ def _play(
         if reduce_variance:
             seen = simulator.actions, simulator.signals
             steady += problem.discount**step * steady_rewards(problem, step, beliefs, *seen)
+        if record is not None:
+            record[:, step, 0], record[:, step, 1] = simulator.actions, simulator.signals
         report(step)
     return raw, steady, seconds
 

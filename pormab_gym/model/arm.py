@@ -69,6 +69,7 @@ class Arm(Frozen):
     n_actions: int
     n_signals: int
     _ends: bool  # whether a final reward is not 0
+    _by_next_state: Chances | None  # the rewards, if they were given so
 
     def __init__(
         self,
@@ -156,9 +157,11 @@ class Arm(Frozen):
         belief = np.full(states, 1 / states) if belief is None else belief
         final_rewards = np.zeros(states) if final_rewards is None else final_rewards
         shown = given.table("signals", signals, by_signal)
+        self._freeze(emissions=given.chances("signals", shown, by_signal))
+        means, by_next_state = given.rewards(rewards, self.moves, by_next)
         self._freeze(
-            emissions=given.chances("signals", shown, by_signal),
-            rewards=given.rewards(rewards, self.moves, by_next),
+            rewards=means,
+            _by_next_state=by_next_state,
             costs=checks.numbers("costs", costs, [action]),
             belief=checks.probabilities("belief", belief, [state]),
             final_rewards=checks.numbers("final_rewards", final_rewards, [state]),
@@ -240,6 +243,11 @@ def check_arm(arm: object) -> Arm:
     if not isinstance(arm, Arm):
         raise PormabError(f"arm must be an Arm, such as problem.arms[0], not {arm!r}")
     return arm
+
+
+def rewards_by_next_state(arm: Arm) -> Chances | None:
+    """The rewards as they were given, if their mean depends on the transitions."""
+    return arm._by_next_state
 
 
 def has_final_rewards(*arms: Arm) -> bool:

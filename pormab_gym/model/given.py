@@ -109,18 +109,23 @@ def is_identity(signals: Chances) -> bool:
     return states == count > 1 and signals.key == identity(actions, states).key
 
 
-def rewards(values: Any, moves: Chances, axes: Sequence[checks.Axis]) -> Floats:
-    """`[action, state]`, from that, from `[state]`, or as the mean over the next state."""
-    depth = _depth(values)
+def rewards(
+    values: Any, moves: Chances, axes: Sequence[checks.Axis]
+) -> tuple[Floats, Chances | None]:
+    """`[action, state]`: from that, from `[state]`, or as the mean over the next state.
+
+    In that last case, the table that it is the mean of comes with it.
+    """
+    depth = 3 if isinstance(values, Chances) else _depth(values)
     if depth == 1:
-        return np.tile(checks.numbers("rewards", values, axes[1:2]), (moves.shape[0], 1))
+        return np.tile(checks.numbers("rewards", values, axes[1:2]), (moves.shape[0], 1)), None
     if depth != 3:
         whole = values.toarray() if hasattr(values, "tocoo") else values
-        return checks.numbers("rewards", whole, axes[:2])
+        return checks.numbers("rewards", whole, axes[:2]), None
     found = table("rewards", values, axes)
     by_next = found if isinstance(found, Chances) else Chances(found.shape, found)
     means = moves.matrix.multiply(by_next.matrix).sum(axis=1)
-    return checks.numbers("rewards", means.reshape(moves.shape[:2]), axes[:2])
+    return checks.numbers("rewards", means.reshape(moves.shape[:2]), axes[:2]), by_next
 
 
 def _depth(values: Any) -> int:

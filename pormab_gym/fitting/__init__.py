@@ -1,0 +1,1 @@
+"""From a log to fitted arms, and to today's plan."""

@@ -13,9 +13,12 @@ from .evaluation.models.model_agent import model_agent as model_agent
 from .evaluation.registry import make_agent as make_agent
 from .evaluation.result import Result as Result
 from .evaluation.runner import evaluate as evaluate
+from .files.logs.reader import read_log as read_log
 from .files.pomdp_reader import read_pomdp as read_pomdp
 from .files.pomdp_writer import write_pomdp as write_pomdp
 from .files.problem_file import load_problem as load_problem
+from .fitting.fit import fit as fit
+from .fitting.plan import plan as plan
 from .model.arm import Arm as Arm
 from .model.kinds import mixture as mixture
 from .model.problem import Problem as Problem

@@ -1,0 +1,172 @@
+"""`plan`: today's actions, from each unit's belief.
+
+The later steps' prices are solved for from today's beliefs, as `lp-update` does at an episode's
+start. They give each unit a value for each action, and the knapsack spends today's budget.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats, Ints
+from ..errors import PormabError, check_integer
+from ..files import limits
+from ..files.logs.cells import cleaned
+from ..files.logs.labels import action_labels
+from ..files.logs.log import Log
+from ..files.logs.reader import Source, as_log
+from ..files.logs.sheets import as_text
+from ..model.arm import Arm
+from ..model.budget import at_step
+from ..model.problem import LONGEST_HORIZON, Problem, budget_of, check_problem
+from ..model.tables import BUDGET_TOLERANCE
+from ..progress import shown
+from ..solvers.allocation.knapsack import choose_actions, cost_rows
+from ..solvers.planning.repricing import plan_repricing
+from .groups import Group, beliefs_of, grouped
+from .today import Plan
+
+_STAND_INS, _FEWEST = 200, 4  # beliefs from which prices are found: in all, and for each group
+_NOISE = 1e-11  # a gain that is a smaller share of the value is none
+
+
+@shown("planning")
+def plan(
+    problem: Problem,
+    log: Source,
+    *,
+    budget: float | ArrayLike | None = None,
+    steps_left: int | None = None,
+    leave_out: Iterable[str | int] = (),
+    require: Mapping[str, str | int] | Mapping[int, str | int] | None = None,
+) -> Plan:
+    """Choose the actions of the step after the log's last. The same input gives the same plan.
+
+    Args:
+        problem: fitted or not. Its count of arms does not matter: each of the log's units gets one.
+        log: from `read_log`, or a path or DataFrame that it reads without options.
+        budget: for today and the later steps, if not the problem's; or a list, one for each.
+        steps_left: with today's. Default: the problem's horizon.
+        leave_out: units that get nothing, and no row.
+        require: the action of some units, as in `{"007": "visit"}`. It is paid from the budget.
+    """
+    problem = _from_today(check_problem(problem), budget, steps_left)
+    log = as_log(log)
+    if not isinstance(require, Mapping | None):
+        raise PormabError(f"require is {require!r}; give a dict such as {{'007': 'visit'}}")
+    kept = np.ones(len(log.units), bool)
+    kept[_positions(log, leave_out, "leave_out")] = False
+    if not kept.any():
+        raise PormabError("leave_out has every unit of the log; keep at least one")
+    rows, groups = kept.cumsum() - 1, []
+    for group in grouped(log, problem):
+        if len(own := np.flatnonzero(kept[group.units])):
+            groups.append(group._replace(units=group.units[own], histories=group.histories.of(own)))
+    shape = int(kept.sum()), max(group.arm.n_states for group in groups)
+    limits.check_limit("units times states", shape[0] * shape[1], limits.BELIEF_ENTRIES)
+    beliefs, group_of, arms = (
+        np.zeros(shape),
+        np.zeros(shape[0], np.int64),
+        np.empty(shape[0], object),
+    )
+    for index, group in enumerate(groups):
+        own, found = rows[group.units], beliefs_of(log, group)
+        beliefs[own, : group.arm.n_states], group_of[own] = found, index
+        arms[own] = _stand_ins(group.arm, found, max(_STAND_INS * len(own) // shape[0], _FEWEST))
+    today = problem.replace(arms=arms)
+    required, costs = _required(log, require or {}, kept, groups, group_of), cost_rows(today)
+    spend, limit = sum(costs[pair] for pair in required.items()), at_step(budget_of(today), 0)
+    if spend > limit * (1 + BUDGET_TOLERANCE):
+        raise PormabError(
+            f"the required actions cost {spend:g} and the budget is {limit:g}; require fewer, or "
+            "raise the budget"
+        )
+    gains = _gains(today, beliefs)
+    allowed = gains.copy()
+    for row, action in required.items():
+        allowed[row] = np.where(np.arange(gains.shape[1]) == action, 0, -np.inf)
+    actions = choose_actions(today, allowed[None], np.zeros(1, np.uint64), 0)[0]
+    chosen = np.arange(len(actions)), actions
+    affordable = np.where(costs <= limit * (1 + BUDGET_TOLERANCE), gains, 0)
+    return Plan(
+        tuple(log.units[unit] for unit in np.flatnonzero(kept)),
+        actions,
+        beliefs,
+        gains[chosen],
+        costs[chosen],
+        limit,
+        log.calendar.label(log.n_steps),
+        [(group.arm, group.name if log.groups else None) for group in groups],
+        group_of,
+        (affordable / np.maximum(costs, 1e-30)).max(axis=1),
+    )
+
+
+def _from_today(
+    problem: Problem, budget: float | ArrayLike | None, steps_left: int | None
+) -> Problem:
+    steps = problem.horizon
+    if steps_left is not None:
+        steps = check_integer("steps_left", steps_left, 1, LONGEST_HORIZON)
+    if budget is None and isinstance(problem.budget, tuple):
+        if steps > problem.horizon:
+            raise PormabError(
+                f"steps_left is {steps:,}, but the problem has budgets for {problem.horizon:,} "
+                "steps; give a budget too"
+            )
+        budget = problem.budget[-steps:]
+    return problem.replace(budget=problem.budget if budget is None else budget, horizon=steps)
+
+
+def _positions(log: Log, units: Iterable[str | int], option: str) -> list[int]:
+    given = [units] if isinstance(units, str) or not isinstance(units, Iterable) else list(units)
+    known = {unit: position for position, unit in enumerate(log.units if given else ())}
+    for unit in (labels := [cleaned(as_text(unit)) for unit in given]):
+        if unit not in known:
+            like = (
+                own for own in known if own.casefold().lstrip("0") == unit.casefold().lstrip("0")
+            )
+            fix = next(map("did you mean {!r}?".format, like), "write its ID as the log does")
+            raise PormabError(f"{option}: {log.source} has no unit {unit[:40]!r}; {fix}")
+    return [known[unit] for unit in labels]
+
+
+def _required(
+    log: Log,
+    require: Mapping[str, str | int] | Mapping[int, str | int],
+    kept: np.ndarray,
+    groups: list[Group],
+    group_of: Ints,
+) -> dict[int, int]:
+    """Actions by row of the plan."""
+    rows, found = kept.cumsum() - 1, dict[int, int]()
+    for unit, action in zip(_positions(log, require, "require"), require.values(), strict=True):
+        if not kept[unit]:
+            raise PormabError(f"unit {log.units[unit]!r} is both left out and required; choose one")
+        labels = action_labels(groups[group_of[rows[unit]]].arm)
+        if (own := labels.find(cleaned(as_text(action)))) is None:
+            raise PormabError(
+                f"require: unit {log.units[unit]!r} has no action {action!r}; give one of {labels}"
+            )
+        if found.setdefault(int(rows[unit]), own) != own:
+            raise PormabError(f"require: unit {log.units[unit]!r} is given two actions; keep one")
+    return found
+
+
+def _stand_ins(arm: Arm, beliefs: Floats, most: int) -> list[Arm]:
+    """For each unit, an arm that starts at its belief or, if there are many, at a neighbour's."""
+    order = np.argsort(beliefs @ np.linspace(1, 2, arm.n_states) ** 0.5, kind="stable")
+    if len(np.unique(beliefs[order], axis=0)) > most:
+        size = len(order) / most
+        beliefs = beliefs[order[((np.argsort(order) // size + 0.5) * size).astype(int)]]
+    distinct, which = np.unique(beliefs, axis=0, return_inverse=True)
+    arms = [arm.replace(belief=belief) for belief in distinct]
+    return [arms[index] for index in which.ravel()]
+
+
+def _gains(today: Problem, beliefs: Floats) -> Floats:
+    """`[unit, action]`, over the passive action; `-inf` for one that the unit does not have."""
+    values = plan_repricing(today, 0, 1.0, False).values.table.at(beliefs[None], 0)[0]
+    gains = values - values[:, :1]
+    return np.where(np.abs(gains) > _NOISE * np.abs(values[:, :1]), gains, 0.0)

@@ -1,0 +1,113 @@
+"""Today's plan, as a table for the people who carry it out."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats, Ints
+from ..files.logs.labels import action_labels
+from ..files.logs.writer import check_table, write_table
+from ..files.text import PathLike
+from ..model.arm import Arm
+from ..model.kinds import SEPARATOR
+from ..text import printable
+from .report import state_labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """What `plan` returns.
+
+    Attributes:
+        units: the IDs, in the order of the arrays.
+        actions: `[unit]`, as numbers.
+        beliefs: `[unit, state]` before today's action, over the problem's states.
+        gains: `[unit]`, what its action adds to its value, over doing nothing today.
+        costs: `[unit]`. They add up to at most `budget`.
+        step: today's number or date.
+    """
+
+    units: tuple[str, ...]
+    actions: Ints
+    beliefs: Floats
+    gains: Floats
+    costs: Floats
+    budget: float
+    step: str
+    _groups: list[tuple[Arm, str | None]]
+    _group_of: Ints
+    _worth: Floats  # [unit]: the most that a unit of cost would gain
+
+    def _columns(self) -> dict[str, NDArray[Any]]:
+        count = len(self.units)
+        actions, groups = np.empty(count, object), np.empty(count, object)
+        chances: dict[str, Floats] = {}
+        for index, (arm, name) in enumerate(self._groups):
+            own = np.flatnonzero(self._group_of == index)
+            actions[own] = np.array(action_labels(arm).written, object)[self.actions[own]]
+            groups[own] = name
+            for label, states in _summaries(arm).items():
+                if f"p({label})" not in chances:
+                    chances[f"p({label})"] = np.full(count, np.nan)
+                chances[f"p({label})"][own] = self.beliefs[own[:, None], states].sum(axis=1)
+        columns = {"arm": np.array(self.units, object), "action": actions}
+        columns |= {"cost": self.costs, "gain": self.gains, **chances}
+        return columns | ({"group": groups} if len(self._groups) > 1 and any(groups) else {})
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each unit: `arm`, `action`, `cost`, `gain`, and the chances of its states."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def save(self, path: PathLike) -> None:
+        """Write that table as .csv or .xlsx: first those served, then those next in line."""
+        check_table(path, len(self.units))
+        header, columns = sorted_table(self)
+        texts = {cell for own in columns for cell in own if isinstance(cell, str)}
+        write_table(path, header, zip(*columns, strict=True), texts)
+
+    def __repr__(self) -> str:
+        pairs = Counter(zip(self._group_of.tolist(), self.actions.tolist(), strict=True))
+        counts = Counter[str]()
+        for (group, action), count in sorted(pairs.items(), key=lambda pair: pair[0][1]):
+            counts[action_labels(self._groups[group][0]).written[action]] += count
+        listed = ", ".join(f"{name[:30]} {count:,}" for name, count in counts.items())
+        spent = f"It costs {self.costs.sum():,.10g} of {self.budget:,.10g}."
+        return printable(f"Plan for step {self.step}: {listed}. {spent}")
+
+
+def sorted_table(plan: Plan) -> tuple[list[str], list[list[Any]]]:
+    """The header and the columns, with numbers rounded for reading."""
+    served, columns = plan.actions > 0, plan._columns()
+    order = np.lexsort((-np.where(served, plan.gains, plan._worth), ~served))
+    cells = []
+    for name, own in columns.items():
+        if name.startswith("p("):
+            own = np.where(np.isnan(own), None, own.round(4))  # type: ignore[call-overload]
+        cells.append(own[order].tolist())
+    cells[2] = [int(cost) if cost.is_integer() and cost < 1e15 else cost for cost in cells[2]]
+    cells[3] = [float(f"{gain:.5g}") for gain in cells[3]]
+    return list(columns), cells
+
+
+def _summaries(arm: Arm) -> dict[str, list[int]]:
+    """The states that each column adds up: those of one name in any kind, then each kind's."""
+    names = state_labels(arm)
+    if len(set(names)) < len(names):
+        names = [f"{name} #{state}" for state, name in enumerate(names)]
+    kinds, _, inner = zip(*(name.partition(SEPARATOR) for name in names), strict=True)
+    moves, kind_of = arm.moves.entries, np.unique(kinds, return_inverse=True)[1]
+    apart = (kind_of[moves.rows % arm.n_states] == kind_of[moves.columns]).all()
+    found: dict[str, list[int]] = {}
+    hidden = all(inner) and apart and kind_of.max() > 0 and not set(kinds) & set(inner)
+    for labels in (inner, kinds) if hidden else (names,):
+        for state, label in enumerate(labels):
+            found.setdefault(label, []).append(state)
+    return found

@@ -78,7 +78,7 @@ def read_problem(text: str) -> Problem:
     if name in ENV_IDS:
         name, arguments = one_named(text)
         return make_problem(name, **arguments)
-    path = _path_in(text)
+    path = path_in(text)
     if not os.path.exists(path) and not any(mark in name for mark in "./\\"):
         if text in SUITES:
             raise PormabError(f"{text!r} is a suite; give one of its scenarios (see pormab list)")
@@ -98,7 +98,7 @@ def read_problem(text: str) -> Problem:
         return problem.replace(name=name, **changes)
 
 
-def _path_in(text: str) -> str:
+def path_in(text: str) -> str:
     """What stands before the options. A file's own name may hold commas too."""
     ends = [*(match.start() for match in re.finditer(",", text)), len(text)]
     default = ends[0] if "=" in text[ends[0] :] else len(text)

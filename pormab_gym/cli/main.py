@@ -11,6 +11,7 @@ from .. import __version__
 from ..errors import PormabError
 from .catalogue import export, list_all
 from .leaderboard import leaderboard, report
+from .logs import fit, plan, simulate
 from .output import say
 from .solve import bound, indices
 from .train import train
@@ -43,6 +44,9 @@ app.command()(report)
 app.command()(train)
 app.command()(bound)
 app.command()(indices)
+app.command()(fit)
+app.command()(plan)
+app.command()(simulate)
 app.command("list")(list_all)
 app.command()(export)
 

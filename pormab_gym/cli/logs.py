@@ -1,0 +1,244 @@
+"""`pormab simulate`, `fit` and `plan`."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import PormabError
+from ..evaluation.registry import make_agent
+from ..evaluation.runner import evaluate
+from ..files.logs.log import Log
+from ..files.logs.reader import read_log
+from ..files.logs.writer import check_table, write_table
+from ..files.text import check_writable
+from ..fitting import fit as fitting
+from ..fitting import plan as planning
+from ..fitting.report import COLUMNS, rows_of
+from ..fitting.today import sorted_table
+from .arguments import ProblemArgument, one_named, path_in, read_problem, set_option
+from .output import print_table, say
+
+_SHOWN, _WIDEST = 10, 10  # rows and columns of a plan that is also written
+
+LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A .csv or .xlsx file.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column",
+        metavar="FIELD=HEADING",
+        help="Another heading, as in arm=Patient. Repeat it for more.",
+    ),
+]
+DateFormat = Annotated[
+    str | None, typer.Option(help="Such as %d/%m/%Y, where dates are ambiguous.")
+]
+Every = Annotated[
+    str | None, typer.Option(help="The length of a step, such as week, if dates are uneven.")
+]
+DefaultAction = Annotated[
+    str | None, typer.Option(help="That of rows which name none. Default: the passive one.")
+]
+Sheet = Annotated[str | None, typer.Option(help="The workbook's, if several hold a log.")]
+Encoding = Annotated[str | None, typer.Option(help="If it is neither Unicode nor Windows-1252.")]
+
+
+def _pairs(option: str, texts: list[str] | None, example: str, last: bool) -> dict[str, str]:
+    """Split at the first or `last` equals sign."""
+    found: dict[str, str] = {}
+    for text in texts or ():
+        key, equals, value = text.rpartition("=") if last else text.partition("=")
+        if not equals:
+            raise PormabError(f"{option} is {text!r}; write it as in {option} {example}")
+        set_option(found, key.strip(), value.strip())
+    return found
+
+
+def _read(path: Path, columns: list[str] | None, **options: str | None) -> Log:
+    given = _pairs("--column", columns, "arm=Patient", last=False)
+    return read_log(path, columns={k.lower(): own or None for k, own in given.items()}, **options)
+
+
+def _check_apart(inputs: list[Path | str], outputs: list[Path | None]) -> None:
+    taken = [Path(path) for path in inputs]
+    for out in filter(None, outputs):
+        for index, other in enumerate(taken):
+            linked = out.exists() and other.exists() and out.samefile(other)
+            if linked or os.path.realpath(out) == os.path.realpath(other):
+                what = (
+                    "an input, which is never overwritten" if index < len(inputs) else "given twice"
+                )
+                raise PormabError(f"{out} is {what}; choose another name")
+        taken.append(out)
+
+
+def simulate(
+    scenario: ProblemArgument,
+    out: Annotated[Path, typer.Option(help="The log to write: .csv or .xlsx.")],
+    agent: Annotated[
+        str, typer.Option(help="Who chooses the actions, with any options.")
+    ] = "random",
+    steps: Annotated[int | None, typer.Option(min=1, help="Default: the horizon.")] = None,
+    episodes: Annotated[int, typer.Option(help="Each has units of its own.")] = 1,
+    seed: int = 0,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write a simulated log, to try fit and plan on."""
+    problem = read_problem(scenario)
+    _check_apart([path_in(scenario)], [out])
+    if out.is_file() and not force:
+        raise PormabError(f"{out} exists; choose another name, or replace it with --force")
+    if steps is not None:
+        budget = problem.budget[:steps] if isinstance(problem.budget, tuple) else problem.budget
+        problem = problem.replace(horizon=steps, budget=budget)
+    name, options = one_named(agent)
+    player = make_agent(name, problem, **options)
+    evaluate(problem, player, episodes, seed, reduce_variance=False, log=out)
+    say(f"Wrote {out}: {episodes * problem.n_arms:,} units, {problem.horizon:,} steps")
+
+
+def fit(
+    log: LogArgument,
+    guess: Annotated[
+        str,
+        typer.Option(
+            metavar="ENV_ID | FILE",
+            help="A problem with the names, rewards, costs and budget, and rough chances.",
+        ),
+    ],
+    out: Annotated[Path | None, typer.Option(help="The fitted problem file to write.")] = None,
+    kinds: Annotated[
+        int | None,
+        typer.Option(help="Hidden kinds of unit. Default: as many as predict held-out units best."),
+    ] = None,
+    prior: Annotated[
+        float, typer.Option(help="The guess counts for so many steps in each row.")
+    ] = fitting.PRIOR,
+    learn_signals: Annotated[
+        bool, typer.Option("--learn-signals", help="Fit the signals' chances too.")
+    ] = False,
+    starts: Annotated[
+        int, typer.Option(help="Of EM, which stops at local optima.")
+    ] = fitting.STARTS,
+    seed: int = 0,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="Predicted against observed signals. Default: a .png beside --out."),
+    ] = None,
+    table: Annotated[
+        Path | None, typer.Option(help="Write every chance and interval: .csv or .xlsx.")
+    ] = None,
+    column: Columns = None,
+    date_format: DateFormat = None,
+    every: Every = None,
+    default_action: DefaultAction = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+) -> None:
+    """Learn a problem's chances from a log."""
+    from ..files.pictures import check_ending
+
+    problem = read_problem(guess)
+    if out and (out.is_file() or not out.exists()):
+        plot = plot or out.with_suffix(".png")
+    _check_apart([log, path_in(guess)], [out, plot, table])
+    if out and out.suffix.lower() in (".csv", ".xlsx", ".pomdp"):
+        raise PormabError(
+            f"{out}: --out is a problem file, such as fitted.json; for a table, give --table"
+        )
+    if plot:
+        check_ending(plot)
+    if table:
+        check_table(table)
+    for path in filter(None, (out, plot)):
+        if path.is_dir() or path.is_file() or not path.exists():
+            check_writable(path)
+    options = {"date_format": date_format, "every": every, "default_action": default_action}
+    read = _read(log, column, sheet=sheet, encoding=encoding, **options)
+    found = fitting.fit(
+        read, problem, kinds, prior=prior, learn_signals=learn_signals, starts=starts, seed=seed
+    )
+    say(f"{found}\n")
+    if out:
+        found.problem.save(out)
+        say(f"Wrote {out}: {found.problem.n_arms:,} arms, with the guess's budget")
+    else:
+        say("The fit was not saved; to plan with it, give --out fitted.json")
+    if table:
+        rows = list(rows_of(found._groups))
+        write_table(table, COLUMNS, rows, {c for row in rows for c in row if isinstance(c, str)})
+        say(f"Wrote {table}")
+    if plot:
+        found.plot(plot)
+        say(f"Wrote {plot}")
+
+
+def plan(
+    scenario: ProblemArgument,
+    log: LogArgument,
+    out: Annotated[Path | None, typer.Option(help="The table to write: .csv or .xlsx.")] = None,
+    budget: Annotated[
+        float | None, typer.Option(help="For today and later. Default: the problem's.")
+    ] = None,
+    steps_left: Annotated[
+        int | None, typer.Option(help="With today's. Default: the problem's horizon.")
+    ] = None,
+    leave_out: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ID", help="A unit that gets nothing. Repeat it for more."),
+    ] = None,
+    require: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ID=ACTION", help="An action that a unit must get. Repeat it for more."
+        ),
+    ] = None,
+    column: Columns = None,
+    date_format: DateFormat = None,
+    every: Every = None,
+    default_action: DefaultAction = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+) -> None:
+    """Choose whom to serve in the step after a log's last."""
+    if Path(path_in(scenario)).suffix.lower() in (".csv", ".xlsx"):
+        raise PormabError(
+            f"{scenario}: the problem comes first, as in pormab plan fitted.json log.csv"
+        )
+    problem = read_problem(scenario)
+    _check_apart([log, path_in(scenario)], [out])
+    workbook = out is not None and check_table(out)
+    options = {"date_format": date_format, "every": every, "default_action": default_action}
+    found = planning.plan(
+        problem,
+        _read(log, column, sheet=sheet, encoding=encoding, **options),
+        budget=budget,
+        steps_left=steps_left,
+        leave_out=leave_out or (),
+        require=_pairs("--require", require, "007=visit", last=True),
+    )
+    if out:
+        found.save(out)
+    say(str(found))
+    header, columns = sorted_table(found)
+    served = int((found.actions > 0).sum())
+    count = min(served, _SHOWN) if out else served
+    forms = ["{}", "{}", "{:g}", "{:.4g}"] + [
+        "{:.2f}" if own != "group" else "{}" for own in header[4:]
+    ]
+    cells = [
+        ["" if cell is None else form.format(cell) for cell in own[:count]]
+        for form, own in zip(forms, columns[:_WIDEST], strict=False)
+    ]
+    if count:
+        print_table(header[:_WIDEST], list(zip(*cells, strict=True)), {0, 1})
+    if out:
+        say(f"{served - count:,} more are served. " * (served > count) + f"Wrote {out}")
+    if (
+        out
+        and not workbook
+        and any(re.fullmatch(r"0\d+|\d{16,}|\d+[eE]\d+", own) for own in found.units)
+    ):
+        say("A spreadsheet may turn IDs such as 007 into numbers; an .xlsx file keeps them.")

@@ -13,6 +13,7 @@ import platform
 from collections.abc import Callable
 from pathlib import Path
 
+import benchmark_logs as logs
 import benchmark_real as real
 import benchmark_scale as scale
 import benchmark_simulation as simulation
@@ -63,6 +64,7 @@ def main() -> None:
             5,
             simulation.scoring,
         ),
+        "em": ("An EM pass, 2,000 histories of 52 steps", "hmmlearn", 10, logs.em_pass),
         "start": ("Warm start to the first step", "CartPole-v1", 1 / 4, simulation.warm_start),
     }
     tables: dict[str, Callable[[], None]] = {
@@ -75,6 +77,9 @@ def main() -> None:
         "large": scale.large,
         "growth": scale.growth,
         "many": scale.many_arms,
+        "logs": logs.large_logs,
+        "fits": logs.planning_on_fits,
+        "coverage": logs.coverage,
     }
     if sarsop and given.pomdp_dir:
         tables["widths"] = functools.partial(widths, sarsop, given.pomdp_dir)

@@ -53,10 +53,15 @@ def compile_times() -> None:
             print(f"| {name} | {timed(run)[0] - timed(run)[0]:.0f} s |", flush=True)
 
 
+def measured(code: str) -> str:
+    """Cells for a new process's time, cores and memory, and for the `result` that it sets."""
+    return in_new_process(_MEASURED.format(code)).strip()
+
+
 def large() -> None:
     print("| Problem | Time | Cores busy | Peak memory | Result |\n| --- | --: | --: | --: | --- |")
     for name, code in _LARGE.items():
-        print(f"| {name} | {in_new_process(_MEASURED.format(code)).strip()} |", flush=True)
+        print(f"| {name} | {measured(code)} |", flush=True)
 
 
 def growth() -> None:

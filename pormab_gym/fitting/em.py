@@ -1,8 +1,7 @@
 """Expectation maximisation from several starts.
 
-The objective is the log-likelihood plus the prior's term: that of `prior` more counts in each row,
-spread as the guess is. Pairs of EM steps are extrapolated (SQUAREM: Varadhan and Roland 2008), and
-a leap that would lower the objective is not taken.
+The objective is the log-likelihood plus the prior's term. Pairs of EM steps are extrapolated
+(SQUAREM: Varadhan and Roland 2008), and a leap that would lower the objective is not taken.
 """
 
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from ..arrays import Floats
 from ..threads import check_stop, each
 from .passes import Histories
 from .population import MOVES, SHARES, SIGNALS, START, Population
+from .prior import Prior
 
 _CLOSE, _RELATIVE = 1e-6, 1e-10  # a climb ends when two rounds gain less; of the objective
 _ROUGH = 5e-3  # the same, where only the rank of a start or a held-out likelihood is wanted
@@ -38,10 +38,9 @@ class Climb:
     """EM from one start. `objectives` has the value after each round."""
 
     def __init__(
-        self, population: Population, histories: Histories, prior_counts: Floats, start: Floats
+        self, population: Population, histories: Histories, prior: Prior, start: Floats
     ) -> None:
-        self.population, self.histories = population, histories
-        self.prior_counts = prior_counts
+        self.population, self.histories, self.prior = population, histories, prior
         self.chances, self.converged, self._reach = start, False, _FARTHEST
         objective, self._next = self.step(start)
         self.objectives = [objective]
@@ -54,9 +53,8 @@ class Climb:
         """The objective at `chances`, and the chances after one EM step from there."""
         check_stop()
         likelihoods, counts = self.population.expected(chances, self.histories)
-        penalty = self.prior_counts @ np.log(np.maximum(chances, 1e-300))
-        following = self.population.normalised(counts + self.prior_counts)
-        return float(likelihoods.sum() + penalty), following
+        term, added = self.prior.at(chances)
+        return float(likelihoods.sum() + term), self.population.normalised(counts + added)
 
     def run(self, rounds: int = _ROUNDS, close: float = _CLOSE) -> "Climb":
         self.converged = False
@@ -106,7 +104,7 @@ def fitted(
     rng, starts, centre = settings.rng(2, population.kinds), settings.starts, population.guessed
     if pooled is not None:
         centre = population.normalised(0.9 * pooled[population.of_one_kind()] + 0.1 * centre)
-    prior = settings.prior * population.guessed
+    prior = Prior(population, settings.prior, steady=True)
     few = sample(histories, max(_START_WORK / population.work, 1000), rng)
     draws = rng.gamma(_SPREAD * centre + 0.1, size=(starts, len(centre)))
     draws[:, population.table == SHARES] = 1
@@ -122,10 +120,10 @@ def fitted(
     if ordered is not None:
         other = Climb(population, few, prior, ordered).run(close=_ROUGH)
         best = other if other.objective > best.objective - 10 * _ROUGH else best
-    if few is not histories:
-        # What the sample never did must not be ruled out.
-        best = Climb(population, histories, prior, 0.999 * best.chances + 0.001 * centre)
-    return best.run(close=_ROUGH if settings.rough else _CLOSE)
+    # What a sample never did must not be ruled out.
+    start = best.chances if few is histories else 0.999 * best.chances + 0.001 * centre
+    last = Climb(population, histories, Prior(population, settings.prior), start)
+    return last.run(close=_ROUGH if settings.rough else _CLOSE)
 
 
 def _in_order(population: Population, chances: Floats) -> Floats | None:

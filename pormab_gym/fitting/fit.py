@@ -76,7 +76,8 @@ def fit(
         guess: gives the names, rewards, costs and budget. Its zeros stay zero. If its arms differ,
             the log's `group` picks one, and each is fitted apart.
         kinds: of unit, each with its own chances. Default: as many as predict held-out units best.
-        prior: the guess counts for so many steps in each row. At 0 the likelihood alone decides.
+        prior: the guess counts for so many steps in each row. At 0 the likelihood alone decides,
+            and kinds are not pulled together either.
         learn_signals: fit the signals' chances too, which all kinds share.
         starts: of EM, which stops at local optima.
         seed: for the starts, and for which units are held out.

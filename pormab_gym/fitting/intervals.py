@@ -3,6 +3,7 @@
 The objective's curvature, which allows for the hidden states and kinds, is found by differences of
 its slope. It gives each chance a variance, and so the number of direct looks at its row that would
 tell as much. The interval is Jeffreys's for that many looks, which also holds near 0 and 1.
+The pull between kinds is left out, so that it adds no certainty.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 from ..arrays import Floats
 from ..threads import check_stop, each
 from .em import Climb, sample
-from .population import Population
+from .prior import Prior
 
 LEVEL = 0.95
 _STEP = 1e-5  # in the logarithm of a chance
@@ -35,11 +36,11 @@ def intervals(fit: Climb, prior: float, rng: np.random.Generator) -> Intervals:
 
     population, climb = fit.population, fit
     if prior < _LEAST_PRIOR:
-        start, prior = 0.999 * fit.chances + 0.001 * population.guessed, _LEAST_PRIOR
-        climb = Climb(population, fit.histories, prior * population.guessed, start).run()
-    chances = climb.chances
+        start = 0.999 * fit.chances + 0.001 * population.guessed
+        climb = Climb(population, fit.histories, Prior(population, _LEAST_PRIOR), start).run()
+    chances, added = climb.chances, population.totals(climb.prior.counts)
     counts = population.expected(chances, fit.histories)[1]
-    direct, spread = population.totals(counts) + prior, chances * (1 - chances)
+    direct, spread = population.totals(counts) + added, chances * (1 - chances)
     variances = np.maximum(_variances(climb, counts, rng), spread / direct) + 1e-300
     own = np.where(spread > 1e-12, spread / variances, direct)
     tails = np.array([[1 - LEVEL], [1 + LEVEL]]) / 2
@@ -49,7 +50,7 @@ def intervals(fit: Climb, prior: float, rng: np.random.Generator) -> Intervals:
     return Intervals(
         np.where(fixed, 1, np.minimum(low, fit.chances)),
         np.maximum(high, fit.chances),
-        np.maximum(looks - prior, 0),
+        np.maximum(looks - added, 0),
     )
 
 
@@ -79,15 +80,12 @@ def _variances(climb: Climb, counts: Floats, rng: np.random.Generator) -> Floats
     # How each chance moves with the logarithm of each free one.
     sway = (rows[:, None] == rows[free]) * -np.outer(chances, chances[free])
     sway[free, np.arange(len(free))] += chances[free]
-    complete = population.totals(counts + climb.prior_counts)[free, None] * sway[free]
+    totals = population.totals(counts + climb.prior.counts)[free]
+    complete = totals[:, None] * sway[free]
     scale = np.sqrt(np.maximum(np.diag(complete), 1e-300))
     curvature = (complete - (missing + missing.T) / 2) / np.outer(scale, scale)
     sizes, axes = np.linalg.eigh(curvature)
     # No direction is less sure than the prior alone would leave it.
-    least = _prior_share(population, climb, counts)[free] @ axes**2
+    least = (population.totals(climb.prior.counts)[free] / totals) @ axes**2
     variances: Floats = ((sway / scale) @ axes) ** 2 @ (1 / np.maximum(sizes, least / 4))
     return variances
-
-
-def _prior_share(population: Population, climb: Climb, counts: Floats) -> Floats:
-    return population.totals(climb.prior_counts) / population.totals(counts + climb.prior_counts)

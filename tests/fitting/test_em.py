@@ -10,6 +10,7 @@ import pormab_gym as pg
 from pormab_gym.fitting.em import Climb
 from pormab_gym.fitting.groups import grouped
 from pormab_gym.fitting.population import MOVES, SHARES, SIGNALS, START, Population
+from pormab_gym.fitting.prior import Prior
 
 from patients import drawn, frame
 from support import padded, random_arm
@@ -23,7 +24,7 @@ def histories(log, arm):
 
 
 def one_step(population, steps, chances):
-    return Climb(population, steps, np.zeros(len(chances)), chances).step(chances)
+    return Climb(population, steps, Prior(population, 0), chances).step(chances)
 
 
 @pytest.mark.parametrize("states", [2, 3, 7, 20])
@@ -107,7 +108,7 @@ def test_the_objective_never_falls(seed, timing, kinds, prior, learn_signals):
     steps = histories(drawn(truth, 8, 12, rng, unseen=0.3), guess)
     population = Population(guess, kinds, learn_signals)
     start = population.normalised(rng.random(len(population.guessed)))
-    climb = Climb(population, steps, prior * population.guessed, start).run(25)
+    climb = Climb(population, steps, Prior(population, prior, steady=seed % 3 == 0), start).run(25)
     assert np.diff(climb.objectives).min() > -1e-9
     assert climb.objectives[-1] > climb.objectives[0]
 

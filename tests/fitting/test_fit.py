@@ -68,7 +68,10 @@ def test_the_kinds_are_counted_and_found(tmp_path):
     fit = pg.fit(log := drawn(truth, 500, 50, rng), VAGUE)
     arm = fit.problem.arms[0]
     assert arm.state_names == ("kind 1: ill", "kind 1: well", "kind 2: ill", "kind 2: well")
-    np.testing.assert_allclose(arm.transitions, truth.transitions, atol=0.15)
+    table, moves = fit.to_frame().query("table == 'transitions'"), truth.transitions
+    wanted = np.ravel([moves[:, :2, :2], moves[:, 2:, 2:]])
+    assert np.abs(table.chance - wanted).median() < 0.02
+    assert ((table.low <= wanted) & (wanted <= table.high)).mean() > 0.8
     assert arm.belief[:2].sum() == pytest.approx(0.65, abs=0.07)
     assert (fit.problem.n_arms, fit.problem.budget, fit.problem.horizon) == (500, 3, 12)
     fit.problem.save(tmp_path / "fitted.json")

@@ -225,7 +225,7 @@ def plan(
     header, columns = sorted_table(found)
     served = int((found.actions > 0).sum())
     count = min(served, _SHOWN) if out else served
-    forms = ["{}", "{}", "{:g}", "{:.4g}"] + [
+    forms = ["{}", "{}", "{:g}", "{:#.4g}"] + [
         "{:.2f}" if own != "group" else "{}" for own in header[4:]
     ]
     cells = [

@@ -14,7 +14,7 @@ from .passes import Histories
 from .population import MOVES, SHARES, SIGNALS, START, Population
 from .prior import Prior
 
-_CLOSE, _RELATIVE = 1e-6, 1e-10  # a climb ends when two rounds gain less; of the objective
+_CLOSE, _RELATIVE = 1e-6, 1e-9  # a climb ends when two rounds gain less; of the objective
 _ROUGH = 5e-3  # the same, where only the rank of a start or a held-out likelihood is wanted
 _ROUNDS, _FIRST_ROUNDS = 300, 5  # of three passes: the most, and what every start gets
 _FINALISTS = 2

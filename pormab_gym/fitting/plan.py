@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Ints
-from ..errors import PormabError, check_integer
+from ..errors import PormabError, check_integer, warn
 from ..files import limits
 from ..files.logs.cells import cleaned
 from ..files.logs.labels import action_labels
@@ -63,6 +63,8 @@ def plan(
     for group in grouped(log, problem):
         if len(own := np.flatnonzero(kept[group.units])):
             groups.append(group._replace(units=group.units[own], histories=group.histories.of(own)))
+    if log.n_steps > 1 and not any(own.histories.seen(own.arm.n_signals) for own in groups):
+        warn(f"{log.source}: every signal is blank, so the beliefs follow from the actions alone")
     shape = int(kept.sum()), max(group.arm.n_states for group in groups)
     limits.check_limit("units times states", shape[0] * shape[1], limits.BELIEF_ENTRIES)
     beliefs, group_of, arms = (

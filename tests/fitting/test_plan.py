@@ -149,3 +149,8 @@ def test_recorded_episodes_lead_to_the_beliefs_that_the_agent_had(tmp_path, epis
     wanted = seen[-1]
     pg.evaluate(problem.replace(horizon=5), Recorder(), episodes, reduce_variance=False, log=path)
     np.testing.assert_allclose(pg.plan(problem, path, steps_left=1).beliefs, wanted, atol=1e-12)
+
+
+def test_a_log_without_signals_is_planned_with_a_warning():
+    with pytest.warns(UserWarning, match="every signal is blank"):
+        assert pg.plan(PROBLEM, LOG.assign(signal=None)).beliefs[1, 0] == pytest.approx(0.14875)

@@ -9,7 +9,7 @@ from ...model.problem import Problem
 from ...text import inert
 from .cells import cleaned, folded
 
-_NUMBER = re.compile(r"[+-]?\d{1,15}(?:[.,]\d{1,15})?")
+_NUMBER = re.compile(r"[+-]?\d{1,15}(?:[.,]\d{1,20})?(?:[eE][+-]\d\d)?")
 
 
 def _loosely(label: str) -> str | float:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Source: TypeAlias = "Log | PathLike | pd.DataFrame"
+_TOTAL = re.compile(r"(?i)(?:(?:grand |sub-?)?totals?|sum|average):?")
 _Read = tuple[Header, dict[str, Column], int]  # each field's `[row, column]`; the first's number
 
 
@@ -155,6 +156,11 @@ def _units(arms: Column, rows: Codes) -> tuple[tuple[str, ...], Ints]:
     """The IDs, and each row's position among them."""
     labels, codes = arms.labels, arms.codes[:, 0]
     limits.check_log("units", len(labels) - 1, limits.ARMS)
+    for code in (code for code, label in enumerate(labels) if _TOTAL.fullmatch(label)):
+        raise PormabError(
+            f"row {rows[(codes == code).argmax()]:,}: arm {labels[code]!r} looks like a sum over "
+            "the units; delete the row, or give the unit another ID"
+        )
     order = sorted(range(1, len(labels)), key=lambda code: _naturally(labels[code]))
     seen: dict[str, int] = {}
     for code in order:

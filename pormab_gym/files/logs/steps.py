@@ -19,6 +19,7 @@ _UNITS = {
 }
 _A_MONDAY = 4  # days since 1970
 _NUMBERED = re.compile(r"([^\W\d][\D]*?)?[ _#.-]*?([+-]?\d{1,15})(?:[.,]0+)?")
+_EXPONENT = re.compile(r"[+-]?\d(?:\.\d+)?[eE][+-]\d\d")
 _GROUPED = re.compile(r"\d{1,3}(?:[,. '\u202f]\d{3}){1,4}")
 
 
@@ -42,6 +43,8 @@ class Calendar(NamedTuple):
 
 def numbered(label: str) -> tuple[str, int] | None:
     """For `3`, `3.0` and `Week 3`: the word before the number, and that."""
+    if _EXPONENT.fullmatch(label) and float(label).is_integer() and abs(float(label)) < 1e15:
+        return "", int(float(label))
     match = len(label) < 60 and _NUMBERED.fullmatch(label.replace("\u2212", "-"))
     if not match or dates.MONTH.search(word := (match[1] or "").casefold()):
         return None

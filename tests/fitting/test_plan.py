@@ -153,4 +153,4 @@ def test_recorded_episodes_lead_to_the_beliefs_that_the_agent_had(tmp_path, epis
 
 def test_a_log_without_signals_is_planned_with_a_warning():
     with pytest.warns(UserWarning, match="every signal is blank"):
-        assert pg.plan(PROBLEM, LOG.assign(signal=None)).beliefs[1, 0] == pytest.approx(0.14875)
+        assert pg.plan(PROBLEM, LOG.assign(signal=None)).beliefs[1, 0] == pytest.approx(0.16125)

@@ -17,11 +17,11 @@ from ..files.text import check_writable
 from ..fitting import fit as fitting
 from ..fitting import plan as planning
 from ..fitting.report import COLUMNS, rows_of
-from ..fitting.today import sorted_table
+from ..fitting.today import Plan, sorted_table
 from .arguments import ProblemArgument, one_named, path_in, read_problem, set_option
 from .output import print_table, say
 
-_SHOWN, _WIDEST = 10, 10  # rows and columns of a plan that is also written
+_SHOWN, _WIDEST = 10, 6  # rows of a plan that is also written, and columns of chances
 
 LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A .csv or .xlsx file.")]
 Columns = Annotated[
@@ -91,6 +91,8 @@ def simulate(
     if out.is_file() and not force:
         raise PormabError(f"{out} exists; choose another name, or replace it with --force")
     if steps is not None:
+        if isinstance(problem.budget, tuple) and steps > problem.horizon:
+            raise PormabError(f"--steps is {steps}, but there are budgets for {problem.horizon}")
         budget = problem.budget[:steps] if isinstance(problem.budget, tuple) else problem.budget
         problem = problem.replace(horizon=steps, budget=budget)
     name, options = one_named(agent)
@@ -211,29 +213,21 @@ def plan(
     _check_apart([log, path_in(scenario)], [out])
     workbook = out is not None and check_table(out)
     options = {"date_format": date_format, "every": every, "default_action": default_action}
+    read = _read(log, column, sheet=sheet, encoding=encoding, **options)
     found = planning.plan(
         problem,
-        _read(log, column, sheet=sheet, encoding=encoding, **options),
+        read,
         budget=budget,
         steps_left=steps_left,
-        leave_out=leave_out or (),
+        leave_out=leave_out,
         require=_pairs("--require", require, "007=visit", last=True),
     )
     if out:
         found.save(out)
-    say(str(found))
-    header, columns = sorted_table(found)
+    say(f"{log}: {read}.\n{found}")
     served = int((found.actions > 0).sum())
-    count = min(served, _SHOWN) if out else served
-    forms = ["{}", "{}", "{:g}", "{:#.4g}"] + [
-        "{:.2f}" if own != "group" else "{}" for own in header[4:]
-    ]
-    cells = [
-        ["" if cell is None else form.format(cell) for cell in own[:count]]
-        for form, own in zip(forms, columns[:_WIDEST], strict=False)
-    ]
-    if count:
-        print_table(header[:_WIDEST], list(zip(*cells, strict=True)), {0, 1})
+    if count := min(served, _SHOWN) if out else served:
+        _print_rows(found, count)
     if out:
         say(f"{served - count:,} more are served. " * (served > count) + f"Wrote {out}")
     if (
@@ -242,3 +236,17 @@ def plan(
         and any(re.fullmatch(r"0\d+|\d{16,}|\d+[eE]\d+", own) for own in found.units)
     ):
         say("A spreadsheet may turn IDs such as 007 into numbers; an .xlsx file keeps them.")
+
+
+def _print_rows(found: Plan, count: int) -> None:
+    """Of many states, the likeliest."""
+    table = {name: own[:count] for name, own in zip(*sorted_table(found), strict=True)}
+    chances = [name for name in table if name.startswith("p(")]
+    for name in sorted(chances, key=lambda name: -sum(filter(None, table[name])))[_WIDEST:]:
+        del table[name]
+    forms = {"cost": "{:g}", "gain": "{:#.4g}"} | dict.fromkeys(chances, "{:.2f}")
+    cells = [
+        ["" if cell is None else forms.get(name, "{}").format(cell) for cell in own]
+        for name, own in table.items()
+    ]
+    print_table(list(table), list(zip(*cells, strict=True)), {0, 1})

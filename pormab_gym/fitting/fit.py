@@ -1,5 +1,6 @@
 """`fit`."""
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from ..model.problem import Problem, check_problem
 from ..progress import show, shown
 from ..remarks import remark, remarks_at
 from .em import Settings, fitted
-from .groups import Group, beliefs_of, grouped
+from .groups import IN_ORDER, Group, beliefs_of, grouped
 from .held_out import held_out
 from .intervals import intervals
 from .population import Population
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 
 PRIOR, STARTS = 2.0, 8
 _MOST_KINDS = 50
-_IN_ORDER = 1000  # with more units, a group's arms stand together, since a file lists each run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,15 +106,22 @@ def fit(
                 remark(f"no unit is in group {group.name!r}", "the fitted problem leaves it out")
     order = np.concatenate([own.group.units for own in fits])
     arms = [own.arm for own in fits for _ in own.group.units]
-    if log.groups is None or len(order) <= _IN_ORDER:
+    if log.groups is None or len(order) <= IN_ORDER:
         arms, order = [arms[place] for place in np.argsort(order)], np.sort(order)
     return Fit(
-        guess.replace(arms=arms, name=f"{guess.name}, fitted" if guess.name else "fitted"),
+        guess.replace(arms=arms, name=fitted_name(guess, log)),
         tuple(log.units[unit] for unit in order),
         sum(own.log_likelihood for own in fits),
         log,
         fits,
     )
+
+
+def fitted_name(guess: Problem, log: Log) -> str:
+    """It keeps the length of a step, by which `plan` notices a log that is read otherwise."""
+    name = re.sub(r"(^|, )fitted( to steps of .*)?$", "", guess.name or "")
+    length = log.step_length
+    return f"{name}, " * bool(name) + "fitted" + (f" to steps of {length}" if length else "")
 
 
 def _fit_group(group: Group, kinds: int | None, settings: Settings) -> GroupFit:

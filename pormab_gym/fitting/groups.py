@@ -18,6 +18,7 @@ from .passes import Histories, filtered
 
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "-", "\u2013", "\u2014", ".", "?"}
 _UNSEEN = -1
+IN_ORDER = 1000  # with more units, a fit's arms stand group by group, since a file lists each run
 
 
 class Group(NamedTuple):
@@ -43,13 +44,15 @@ def _membership(log: Log, problem: Problem) -> tuple[list[Arm], list[str | None]
     arms, positions, labels = groups_of(problem)
     names, first = [arm.name for arm in arms], np.zeros(len(log.units), np.int64)
     if len(arms) == 1:
-        if log.groups is not None and None in map(labels.find, log.groups.labels[1:]):
+        named = {labels.find(label) for label in log.groups.labels[1:]} if log.groups else set()
+        if named == {None}:
             ignored(
                 f"{log.source}: the column of groups",
                 "the model has only one arm. Give it one for each group, or leave the column out "
                 "with --column group= (columns={'group': None} in Python)",
             )
-        return arms, names, first
+        if len(named) < 2:
+            return arms, names, first
     if log.groups is not None:
         found = [labels.find(label) if label else None for label in log.groups.labels]
         group_of = np.array([-1 if own is None else own for own in found])[log.groups.codes]
@@ -65,7 +68,8 @@ def _membership(log: Log, problem: Problem) -> tuple[list[Arm], list[str | None]
             )
         return arms, list(labels.written), group_of
     counted = len(log.units) == problem.n_arms and log.units == tuple(map(str, range(len(first))))
-    if counted and not set(names).intersection(log.units):
+    regrouped = len(first) > IN_ORDER and all(names) and positions == sorted(positions)
+    if counted and not regrouped and not set(names).intersection(log.units):
         return arms, names, np.array(positions)
     found = [
         own if (own := labels.find(unit)) is None or names[own] else None for unit in log.units
@@ -151,7 +155,7 @@ def _known(what: str, label: str, labels: Labels, blank: int) -> int:
     if (found := labels.find(label)) is not None:
         return found
     if folded(label) in _BLANKS:
-        return blank
+        return min(blank, 0) if label else blank  # a dash is never the default action
     more = ", or leave it blank if none was seen" * (what == "signal")
     raise PormabError(f"the model has no {what} {label[:40]!r}; write one of {labels}{more}")
 

@@ -16,13 +16,14 @@ MOST_KINDS = 8  # that are tried unasked
 _FOLDS = 5
 _TRAINING, _TESTING = 250_000, 100_000  # steps: the most in one fit, and enough over all folds
 _LEAST_PRIOR = 1e-3  # or one unit that does something new would make every fit infinitely bad
+_NEARLY = 2.0  # in log-likelihood: between kinds that are tied, the standard error is tiny too
 _PATIENCE = 2  # further counts of kinds that are tried after the best so far
 
 
 class HeldOut(NamedTuple):
     """Log-likelihoods of the units that were held out."""
 
-    signals: int  # that they showed
+    signals: int  # that they showed, but for those that an action always gives
     guess: Floats
     by_kinds: dict[int, Floats]
 
@@ -32,10 +33,12 @@ class HeldOut(NamedTuple):
         return float(np.sqrt(len(differences) * differences.var()))
 
     def choice(self) -> int:
-        """The fewest kinds that come within a standard error of the best."""
+        """The fewest kinds that come within a standard error of the best, or nearly."""
         sums = {kinds: own.sum() for kinds, own in self.by_kinds.items()}
         best = max(sums, key=sums.__getitem__)
-        return min(k for k in sums if k == best or sums[k] >= sums[best] - self.margin(k, best))
+        return min(
+            k for k in sums if k == best or sums[k] >= sums[best] - self.margin(k, best) - _NEARLY
+        )
 
 
 def held_out(
@@ -64,7 +67,7 @@ def held_out(
         return population.expected(chances, test, counting=False)[0]
 
     by_guess = [single.expected(single.guessed, test, counting=False)[0] for _, test in folds]
-    signals = sum(test.seen(guess.n_signals) for _, test in folds)
+    signals = max(sum(int(test.telling(guess).sum()) for _, test in folds), 1)
     found = HeldOut(signals, np.concatenate(by_guess), {})
     for count in range(1, min(MOST_KINDS, units - 1) + 1) if kinds is None else sorted({1, kinds}):
         show(note=f"trying {count} kind{'s' * (count > 1)}")

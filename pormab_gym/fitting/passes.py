@@ -51,6 +51,17 @@ class Histories(NamedTuple):
         """The count of signals."""
         return int(np.count_nonzero(self.signals[self.places()] != unseen))
 
+    def telling(self, arm: Arm) -> NDArray[np.bool_]:
+        """For `places`: whether a signal was seen that its action does not always give."""
+        shown, places = arm.emissions.entries, self.places()
+        sums = np.zeros((arm.n_actions, arm.n_signals + 1))
+        np.add.at(sums, (shown.rows // arm.n_states, shown.columns), shown.values)
+        sums[:, -1] = arm.n_states
+        found: NDArray[np.bool_] = (
+            sums[self.actions[places], self.signals[places]] < arm.n_states - 1e-9
+        )
+        return found
+
     def to_last_signal(self, unseen: int) -> "Histories":
         """Later steps, and units that show no signal, say nothing of the chances."""
         places = self.places()

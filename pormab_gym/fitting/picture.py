@@ -46,7 +46,7 @@ class Tally:
         last = np.repeat(
             whole.ends[np.searchsorted(whole.ends, few.firsts, "right") % len(whole.ends)], lengths
         )
-        shown = few.signals[places] < count
+        shown = few.telling(fit.group.arm)
         periods = (log.n_steps - (last - places))[shown] // self.length
         seen, both = few.signals[places][shown, None] == np.arange(count), []
         for row, arm in zip(self.by_chance, (fit.arm, fit.group.arm), strict=True):
@@ -110,5 +110,4 @@ def _shares(axes: Axes, tally: Tally, log: Log) -> None:
     axes.legend(handles, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda step, _: log.calendar.label(step)))
-    axes.set(xlabel="step", ylabel="share of the signals seen", title="Over time")
-    axes.set_ylim(bottom=0)
+    axes.set(xlabel="step", ylabel="share of the telling signals", title="Over time")

@@ -4,6 +4,7 @@ The later steps' prices are solved for from today's beliefs, as `lp-update` does
 start. They give each unit a value for each action, and the knapsack spends today's budget.
 """
 
+import os
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -38,7 +39,7 @@ def plan(
     *,
     budget: float | ArrayLike | None = None,
     steps_left: int | None = None,
-    leave_out: Iterable[str | int] = (),
+    leave_out: Iterable[str | int] | None = None,
     require: Mapping[str, str | int] | Mapping[int, str | int] | None = None,
 ) -> Plan:
     """Choose the actions of the step after the log's last. The same input gives the same plan.
@@ -53,10 +54,16 @@ def plan(
     """
     problem = _from_today(check_problem(problem), budget, steps_left)
     log = as_log(log)
+    fitted_to = (problem.name or "").partition("fitted to steps of ")[2].partition(",")[0]
+    if fitted_to and log.step_length not in (None, fitted_to):
+        warn(
+            f"{log.source}: its steps are of {log.step_length}, and the model was fitted to steps "
+            f"of {fitted_to}; give the same --every (every= in Python) as for the fit"
+        )
     if not isinstance(require, Mapping | None):
         raise PormabError(f"require is {require!r}; give a dict such as {{'007': 'visit'}}")
     kept = np.ones(len(log.units), bool)
-    kept[_positions(log, leave_out, "leave_out")] = False
+    kept[_positions(log, () if leave_out is None else leave_out, "leave_out")] = False
     if not kept.any():
         raise PormabError("leave_out has every unit of the log; keep at least one")
     rows, groups = kept.cumsum() - 1, []
@@ -99,6 +106,7 @@ def plan(
         costs[chosen],
         limit,
         log.calendar.label(log.n_steps),
+        os.path.abspath(log.source),
         [(group.arm, group.name if log.groups else None) for group in groups],
         group_of,
         (affordable / np.maximum(costs, 1e-30)).max(axis=1),
@@ -112,6 +120,11 @@ def _from_today(
     if steps_left is not None:
         steps = check_integer("steps_left", steps_left, 1, LONGEST_HORIZON)
     if budget is None and isinstance(problem.budget, tuple):
+        if steps_left is None and len(set(problem.budget)) > 1:
+            warn(
+                "the problem has a budget for each step, and today gets the first; say where "
+                "today is with --steps-left (steps_left= in Python)"
+            )
         if steps > problem.horizon:
             raise PormabError(
                 f"steps_left is {steps:,}, but the problem has budgets for {problem.horizon:,} "

@@ -80,7 +80,9 @@ def text_of(log: Log, fits: Sequence[GroupFit]) -> str:
             parts.append(
                 f"Group {printable(fit.group.name or '')!r}: {units:,} unit{'s' * (units > 1)}"
             )
-        parts += [_held_out(fit), *_tables(fit), _uninformed(fit)]
+        when = "after" if fit.arm.signal_from == "next" else "before"
+        timing = f"As the guess says, a row's signal is of the state {when} that row's action."
+        parts += [_held_out(fit), *_tables(fit), f"{_uninformed(fit)}\n{timing}"]
     if len(fits) > _MOST_GROUPS:
         parts.append(f"{len(fits) - _MOST_GROUPS:,} more groups are not shown. {_SEE_ALL}")
     return printable("\n\n".join([*parts, _CAVEAT]), keep="\n")
@@ -106,8 +108,13 @@ def _held_out(fit: GroupFit) -> str:
         gap = (own - tested.by_kinds[chosen]).sum() / tested.signals
         margin = 1.96 * tested.margin(kinds, chosen) / tested.signals
         note = "this fit" if kinds == chosen else f"{gap:+.4f} ± {margin:.4f} from this fit"
-        rows.append([f"{kinds} kind{'s' * (kinds > 1)}", f"{own.sum() / tested.signals:.4f}", note])
-    return "Log-likelihood of a signal of held-out units (higher is better):\n" + _aligned(rows)
+        name = f"{kinds} kind{'s' * (kinds > 1)}" if len(tested.by_kinds) > 1 else "fitted"
+        rows.append([name, f"{own.sum() / tested.signals:.4f}", note])
+    worse = (
+        "\nThe guess predicts them better: the log is too small for this fit. Try a higher prior."
+    )
+    table = _aligned(rows) + worse * bool(tested.guess.sum() > tested.by_kinds[chosen].sum() + 2)
+    return f"Log-likelihood of a signal of held-out units (higher is better):\n{table}"
 
 
 def _is_uninformed(fit: GroupFit) -> np.ndarray:

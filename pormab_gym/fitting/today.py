@@ -1,5 +1,6 @@
 """Today's plan, as a table for the people who carry it out."""
 
+import os
 from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints
+from ..errors import PormabError
 from ..files.logs.labels import action_labels
 from ..files.logs.writer import check_table, write_table
 from ..files.text import PathLike
@@ -40,6 +42,7 @@ class Plan:
     costs: Floats
     budget: float
     step: str
+    _source: str  # the log's file, if it has one
     _groups: list[tuple[Arm, str | None]]
     _group_of: Ints
     _worth: Floats  # [unit]: the most that a unit of cost would gain
@@ -56,6 +59,7 @@ class Plan:
                 if f"p({label})" not in chances:
                     chances[f"p({label})"] = np.full(count, np.nan)
                 chances[f"p({label})"][own] = self.beliefs[own[:, None], states].sum(axis=1)
+        chances = dict(sorted(chances.items(), key=lambda pair: pair[0].startswith("p(kind ")))
         columns = {"arm": np.array(self.units, object), "action": actions}
         columns |= {"cost": self.costs, "gain": self.gains, **chances}
         return columns | ({"group": groups} if len(self._groups) > 1 and any(groups) else {})
@@ -69,6 +73,8 @@ class Plan:
     def save(self, path: PathLike) -> None:
         """Write that table as .csv or .xlsx: first those served, then those next in line."""
         check_table(path, len(self.units))
+        if all(map(os.path.exists, (path, self._source))) and os.path.samefile(path, self._source):
+            raise PormabError(f"{path} is the log, which is never overwritten; choose another name")
         header, columns = sorted_table(self)
         texts = {cell for own in columns for cell in own if isinstance(cell, str)}
         write_table(path, header, zip(*columns, strict=True), texts)

@@ -141,6 +141,10 @@ class Problem(Frozen):
 
 def check_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
+        if isinstance(getattr(problem, "problem", None), Problem):
+            raise PormabError(
+                f"problem must be a Problem, not a {type(problem).__name__}; give its .problem"
+            )
         raise PormabError(
             f"problem must be a Problem, not {problem!r}; get one from make_problem(env_id), "
             "load_problem(path) or env.unwrapped.problem"

@@ -173,3 +173,19 @@ def test_one_row_is_enough_to_fit_and_draw(tmp_path, kinds):
     fit.plot(tmp_path / "fit.svg")
     assert "none could be held out" in str(fit)
     assert (tmp_path / "fit.svg").stat().st_size > 1000
+
+
+def test_noise_in_a_small_log_makes_no_kinds():
+    logs = (drawn(PATIENT, 10, 12, np.random.default_rng(seed)) for seed in range(6))
+    assert {pg.fit(log, VAGUE).problem.arms[0].n_states for log in logs} == {2}
+
+
+def test_a_unit_is_never_planned_with_another_groups_arm():
+    log = drawn(PATIENT, 1002, 2, np.random.default_rng(0))
+    log["group"] = np.where(log.arm % 2, "a", "b")
+    fit = pg.fit(log, _TWO, 1)
+    assert [arm.name for arm in fit.problem.arms] == ["ba"[int(unit) % 2] for unit in fit.units]
+    with pytest.raises(pg.PormabError, match="add a column 'group'"):
+        pg.plan(fit.problem, log.drop(columns="group"))
+    with pytest.raises(pg.PormabError, match="group 'b', which the model has no arm for"):
+        pg.plan(_TWO.replace(arms=_TWO.arms[:1]), log)

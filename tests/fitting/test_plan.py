@@ -102,7 +102,9 @@ def test_units_are_left_out_or_required():
 
 def test_the_steps_left_are_the_last_of_a_budget_for_each():
     problem = PROBLEM.replace(budget=[4, 1, 2, 0], horizon=4)
-    assert [pg.plan(problem, LOG, steps_left=own).costs.sum() for own in (None, 3, 2)] == [4, 1, 2]
+    assert [pg.plan(problem, LOG, steps_left=own).costs.sum() for own in (4, 3, 2)] == [4, 1, 2]
+    with pytest.warns(UserWarning, match="today gets the first"):
+        assert pg.plan(problem, LOG).budget == 4
     with pytest.raises(pg.PormabError, match="budgets for 4 steps"):
         pg.plan(problem, LOG, steps_left=5)
 
@@ -154,3 +156,25 @@ def test_recorded_episodes_lead_to_the_beliefs_that_the_agent_had(tmp_path, epis
 def test_a_log_without_signals_is_planned_with_a_warning():
     with pytest.warns(UserWarning, match="every signal is blank"):
         assert pg.plan(PROBLEM, LOG.assign(signal=None)).beliefs[1, 0] == pytest.approx(0.16125)
+
+
+def test_a_plan_never_replaces_its_log(tmp_path):
+    LOG.to_csv(path := tmp_path / "log.csv", index=False)
+    with pytest.raises(pg.PormabError, match="never overwritten"):
+        pg.plan(PROBLEM, path).save(path)
+
+
+def test_steps_of_another_length_than_the_fits_are_noticed():
+    log = LOG.assign(step=LOG.step.map({1: "2026-01-05", 2: "2026-01-12", 3: "2026-01-19"}))
+    fit = pg.fit(log, PROBLEM, 1)
+    with pytest.warns(UserWarning, match="steps are of a day, and .* fitted to steps of a week"):
+        pg.plan(fit.problem, pg.read_log(log, every="day"))
+    with pytest.raises(pg.PormabError, match=r"not a Fit; give its \.problem"):
+        pg.plan(fit, log)
+
+
+def test_a_dash_is_passive_whatever_the_default_and_seen_states_go_by_their_names():
+    log = frame([("a", 0, "-", "-"), ("b", 0, None, None), ("c", 0, None, "Well")])
+    problem = PROBLEM.replace(arms=[PATIENT.replace(signals="observed")])
+    plan = pg.plan(problem, pg.read_log(log, default_action="call"))
+    assert plan.beliefs[:, 0].tolist() == pytest.approx([0.55, 0.35, 0])

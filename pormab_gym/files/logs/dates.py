@@ -106,11 +106,17 @@ def days_of(labels: Sequence[str], where: Where) -> Ints:
             f"{where(index)}: step {labels[index][:40]!r} {what}; write whole numbers, or dates "
             "such as 2026-01-31, or give --date-format (date_format= in Python)"
         )
-    # Years of two digits stand at the end at which the dates lie closer together.
+    # A year of two digits comes last, unless the dates lie closer together with it first.
     if "year" in fitting and len(fitting) > 1:
         year_first = fitting.pop("year")
         if np.ptp(year_first) < min(map(np.ptp, fitting.values())):
-            return year_first
+            day = next(iter(fitting.values()))
+            index = int((day != year_first).argmax())
+            one, other = (np.datetime64(int(own[index]), "D") for own in (day, year_first))
+            raise PormabError(
+                f"{where(index)}: step {labels[index]!r} may be {one} or {other}; write years "
+                'with four digits, or give --date-format, such as "%d.%m.%y"'
+            )
     days, *others = fitting.values()
     if others and (others[0] != days).any():
         index = int((others[0] != days).argmax())

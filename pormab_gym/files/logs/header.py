@@ -78,7 +78,7 @@ def find_header(head: Rows, names: Names, has_default: bool) -> Header | None:
         found = [
             _by_period(head[at - above : at + below + 1], above, at + below + 1, names)
             for above, below in _WINDOWS
-            if "step" not in places and above <= at < len(head) - below
+            if "step" not in places and not _is_long(places) and above <= at < len(head) - below
         ]
         if headers := [own for own in found if own]:
             header, doubtful = max(headers, key=lambda own: "action" in own[0].places)
@@ -89,6 +89,11 @@ def find_header(head: Rows, names: Names, has_default: bool) -> Header | None:
                 )
             return _checked(header, names)
     return None
+
+
+def _is_long(places: Places) -> bool:
+    """Whether a header has one column of actions and one of signals, and nothing for periods."""
+    return all(len(places.get(field, ())) == 1 for field in _PAIRED)
 
 
 def _by_period(rows: Rows, own: int, end: int, names: Names) -> tuple[Header, list[str]] | None:

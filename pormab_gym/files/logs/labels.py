@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ...model.arm import Arm
+from ...model.given import is_identity
 from ...model.problem import Problem
 from ...text import inert
 from .cells import cleaned, folded
@@ -53,7 +54,9 @@ def action_labels(arm: Arm) -> Labels:
 
 
 def signal_labels(arm: Arm) -> Labels:
-    return Labels(arm.signal_names or [None] * arm.n_signals)
+    """Signals that are the states go by those names, unless they have their own."""
+    names = arm.signal_names or (is_identity(arm.emissions) and arm.state_names)
+    return Labels(names or [None] * arm.n_signals)
 
 
 def groups_of(problem: Problem) -> tuple[list[Arm], list[int], Labels]:

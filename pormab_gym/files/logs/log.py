@@ -64,9 +64,14 @@ class Log:
             columns["group"] = texts(self.groups.of(entries.units))
         return pd.DataFrame(columns)
 
+    @property
+    def step_length(self) -> str | None:
+        """In words, if the steps are dates."""
+        return self.calendar.length if self.calendar.unit and self.n_steps > 1 else None
+
     def __str__(self) -> str:
         calendar, units = self.calendar, len(self.units)
-        each = f" of {calendar.length}" if calendar.unit and self.n_steps > 1 else ""
+        each = f" of {self.step_length}" if self.step_length else ""
         return (
             f"{units:,} unit{'s' * (units != 1)}, {self.n_steps:,} step{'s' * (self.n_steps != 1)}"
             f"{each} from {calendar.label(0)} to {calendar.label(self.n_steps - 1)}"

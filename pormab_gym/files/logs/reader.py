@@ -78,6 +78,8 @@ def read_log(
         own = (Column(one.codes[row, column], one.labels) for one in (actions, signals))
         entries = Entries(starts, steps[order], next(own), next(own), rows[row])
         _check_histories(entries, units)
+        if not default:
+            _check_end(entries, calendar)
     mixed = header.periods is not None and "action" not in fields
     return Log(units, int(steps.max()) + 1, entries, groups, calendar, place, default, mixed)
 
@@ -248,3 +250,12 @@ def _check_histories(entries: Entries, units: tuple[str, ...]) -> None:
         warn(f"arm {units[empty.argmax()]!r}{more} has only blank cells, and counts as a new unit")
     total = int((entries.steps.max() + 1 - entries.steps[entries.starts[:-1][~empty]]).sum())
     limits.check_log("steps of all units, with the missing ones,", total, limits.LOG_STEPS)
+
+
+def _check_end(entries: Entries, calendar: Calendar) -> None:
+    filled = entries.steps[(entries.actions.codes | entries.signals.codes) > 0]
+    if len(filled) and (blank := entries.steps.max() - filled.max()) > 1:
+        warn(
+            f"the rows of the {blank:,} steps after {calendar.label(filled.max())} are blank, and "
+            "count as passive steps that have passed; if they are still to come, delete them"
+        )

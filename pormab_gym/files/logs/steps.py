@@ -37,7 +37,8 @@ class Calendar(NamedTuple):
         """Of a step, in words."""
         for word, (unit, size) in _UNITS.items():
             if unit == self.unit and self.spacing % size == 0:
-                return f"a {word}" if self.spacing == size else f"{self.spacing // size} {word}s"
+                one = "an hour" if word == "hour" else f"a {word}"
+                return one if self.spacing == size else f"{self.spacing // size} {word}s"
         return str(self.spacing)
 
 
@@ -63,7 +64,7 @@ def steps_of(
     steps = (counts - calendar.origin) // calendar.spacing
     distinct, first = np.unique(steps, return_index=True)
     gaps = np.diff(distinct)
-    if len(gaps) > 2 and gaps.max() > max(3 * (distinct[-1] - gaps.max()), 20):
+    if len(gaps) > 2 and gaps.max() > max(5 * np.sort(gaps)[-2], 10):
         index = first[gaps.argmax() + (2 * gaps.argmax() + 1 >= len(gaps))]
         warn(
             f"{where(index)}: step {labels[index]!r} is {gaps.max():,} steps from the rest of "
@@ -151,6 +152,17 @@ def _dated(
             weekly = unit == "D" and apart % 7 == 0 and usual > 0
             even = filled > 0.5 or usual > 0.6 or weekly
         if usable and even:
+            short = date_format is None and len(re.findall(r"\d+|[^\W\d]+", labels[0])) < 3
+            if (
+                unit == "M"
+                and apart > 12
+                and short
+                and (apart % 12 or not re.search(r"\d{4}", labels[0]))
+            ):
+                raise PormabError(
+                    f"{where(0)}: step {labels[0]!r} reads as a month, and the steps as {apart} "
+                    "months apart; write whole dates, or just the years"
+                )
             return by_unit[unit], Calendar(unit, int(distinct[0]), apart)
     raise PormabError(_uneven(days, months, labels, where))
 

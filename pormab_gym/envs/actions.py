@@ -4,19 +4,22 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import RecordConstructorArgs
 from numpy.typing import NDArray
 
 from ..arrays import Ints
 from ..errors import PormabError, check_integer
 from ..model.luck import TIES, branches
-from ..model.problem import Problem, tables_at
+from ..model.problem import Problem
 from ..model.simulator import Simulator
-from ..model.tables import ACTIONS, dearest_that_fits, planning_limit
+from ..model.tables import ACTIONS
 from ..solvers.allocation.joint_actions import feasible_actions
 from ..solvers.allocation.knapsack import choose_actions
+from .env import PormabEnv
+from .episodes import NOTHING_SPENT
 from .observations import BeliefObservation, Env, Step, base_env, layers_of, warn_of_bypass
-from .spaces import FlatBeliefs
+from .turns import Turns
 
 
 def _simulator_under(env: Env, wrapper: object) -> Simulator:
@@ -121,86 +124,52 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
     """
 
     def __init__(self, env: Env) -> None:
-        self._simulator = _simulator_under(env, self)
-        self._problem = problem = self._simulator.problem
+        problem = _simulator_under(env, self).problem
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._cut = base_env(env, self)._episodes.cut
-        self.discount: float = problem.discount ** (1 / problem.n_arms)
-        self._width = int(problem.tables.by_arm(ACTIONS).max())
-        self.action_space = gym.spaces.Discrete(self._width)
-        inner = gym.spaces.flatten_space(env.observation_space)
-        assert isinstance(inner, gym.spaces.Box)
-        layers = layers_of(env)
-        self._beliefs: FlatBeliefs | None = None
+        base, layers = base_env(env, self), layers_of(env)
+        observer = base._observer
         for depth, layer in enumerate(layers):
-            if isinstance(layer, BeliefObservation):
-                self._beliefs = layer._flat
+            if isinstance(layer, BeliefObservation | PormabEnv) and layer._observer.flat:
+                observer = layer._observer
                 warn_of_bypass(layers[:depth], "the arm's own belief that OneArmAtATime adds")
-        extra = np.ones(2 * problem.n_arms + 1 + (self._beliefs.width if self._beliefs else 0))
-        low, high = np.append(inner.low, 0 * extra), np.append(inner.high, extra)
-        self.observation_space = gym.spaces.Box(low.astype(np.float32), high.astype(np.float32))
-        self._begin_round(None)
+        self._turns = Turns(base._episodes, observer, env.observation_space)
+        self.discount: float = problem.discount ** (1 / problem.n_arms)
+        self.action_space = gym.spaces.Discrete(self._turns.width)
+        self.observation_space = self._turns.space
+        self._idle: dict[str, Any] = {}
 
-    def _begin_round(self, observation: Any) -> None:
-        """Start again at the first arm, with the wrapped env's `observation`."""
-        arms = self._problem.n_arms
-        self._limit = planning_limit(tables_at(self._problem, self._simulator.steps))
-        self._inner = None
-        if observation is not None:
-            self._inner = np.asarray(gym.spaces.flatten(self.env.observation_space, observation))
-        if self._beliefs:
-            self._own = self._beliefs.rows(self._simulator.beliefs[0]).copy()
-        self._chosen = np.zeros(arms, dtype=np.int64)
-        self._shares = np.zeros(arms)
-        self._arm, self._spent = 0, 0.0
-
-    def _choose(self, action: Any) -> Ints | None:
-        """Record the action of the arm in turn. After the last arm, return the joint action."""
-        index, allowed = _index(action, self._width), self.action_masks()
-        costs = self._problem.arms[self._arm].costs
-        if not allowed[index]:
-            if not self._cut:
-                raise PormabError(
-                    f"action {index} is masked for arm {self._arm}; "
-                    f"choose from {np.flatnonzero(allowed).tolist()}"
-                )
-            index = dearest_that_fits(costs, self._spent, self._limit)
-        self._chosen[self._arm] = index
-        if self._arm == self._problem.n_arms - 1:
-            return self._chosen.copy()
-        self._shares[self._arm] = costs[index] / (self._limit or 1)
-        self._spent += costs[index]
-        self._arm += 1
-        return None
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """An episode has a step for each arm in each of the problem's."""
+        spec, problem = super().spec, base_env(self, self).problem
+        if spec is not None and spec.max_episode_steps == problem.horizon:
+            spec.max_episode_steps *= problem.n_arms
+        return spec
 
     def action_masks(self) -> NDArray[np.bool_]:
-        costs = self._problem.arms[self._arm].costs
-        allowed = np.zeros(self._width, dtype=np.bool_)
-        allowed[: len(costs)] = self._spent + costs <= self._limit
+        allowed: NDArray[np.bool_] = self._turns.masks()[0]
         return allowed
 
-    def _observe(self) -> NDArray[np.float32]:
-        """The observation for the arm in turn."""
-        assert self._inner is not None
-        turn = np.arange(self._problem.n_arms) == self._arm
-        left = 1 - self._spent / self._limit if self._limit else 0.0
-        own = self._own[self._arm] if self._beliefs else []
-        return np.concatenate([self._inner, turn, self._shares, [left], own], dtype=np.float32)
+    def _begin_round(self, observation: Any, info: dict[str, Any]) -> Any:
+        self._turns.begin(
+            np.asarray(gym.spaces.flatten(self.env.observation_space, observation))[None]
+        )
+        self._idle = {key: info[key] for key in ("states", "arm_rewards") if key in info}
+        return self._turns.observe()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._begin_round(observation)
-        return self._observe(), info
+        return self._begin_round(observation, info), info
 
     def step(self, action: Any) -> Step:
-        if self._inner is None:
+        if self._turns.inner is None:
             raise gym.error.ResetNeeded("no episode is running: call reset() first")
-        joint = self._choose(action)
-        if joint is None:
-            return self._observe(), 0.0, False, False, {}
-        observation, reward, terminated, truncated, info = self.env.step(joint)
-        self._begin_round(observation)
-        return self._observe(), reward, terminated, truncated, info
+        joint = self._turns.choose(np.array([_index(action, self._turns.width)]))
+        if joint is None:  # `info` has the usual keys
+            idle = {key: own * (key == "states") for key, own in self._idle.items()}
+            return self._turns.observe()[0], 0.0, False, False, NOTHING_SPENT | idle
+        observation, reward, terminated, truncated, info = self.env.step(joint[0])
+        return self._begin_round(observation, info), reward, terminated, truncated, info

@@ -4,29 +4,72 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from ..errors import PormabError, ignored
+import numpy as np
+
+from ..errors import PormabError, check_choice, ignored
+from ..model.luck import INSTANCE, branches
 from ..model.problem import Problem
-from ..scenarios.families import make_problem
+from ..scenarios.families import argument_names, make_problem
 
 _ARGUMENTS = {"arms", "budget", "discount", "horizon", "noise", "instance_seed", "on_overspend"}
+_OWN = ("problem", "observation", "parameters", "arm_rewards", "on_overspend", "render_mode")
+FRESH = "fresh"
+_FIRST_FRESH = 2**32  # no suite or page uses a seed from here on
 ProblemSource = Problem | str | os.PathLike[str] | None
 
 
-def resolve_problem(problem: ProblemSource, scenario: str, arguments: dict[str, Any]) -> Problem:
+class UnknownArgument(PormabError, TypeError):
+    """TorchRL tries arguments of its own, and goes on only after Python's `TypeError`."""
+
+
+class Instances:
+    """A scenario's problems, by their instance seeds."""
+
+    def __init__(self, scenario: str, arguments: dict[str, Any]) -> None:
+        self._scenario, self._arguments = scenario, arguments
+        self.fresh = isinstance(seed := arguments.get("instance_seed"), str)
+        if self.fresh and seed != FRESH:
+            raise PormabError(f"instance_seed must be a whole number or {FRESH!r}, not {seed!r}")
+
+    def first(self) -> Problem:
+        return (
+            self.of(_FIRST_FRESH) if self.fresh else make_problem(self._scenario, **self._arguments)
+        )
+
+    def of(self, seed: int) -> Problem:
+        return make_problem(self._scenario, **self._arguments | {"instance_seed": seed})
+
+    def drawn(self, key: np.uint64) -> Problem:
+        """For the episode of this key."""
+        return self.of(_FIRST_FRESH + int(branches(np.array([key]), INSTANCE)[0]) % 2**48)
+
+
+def resolve_problem(
+    problem: ProblemSource, scenario: str, arguments: dict[str, Any]
+) -> tuple[Problem, Instances | None]:
+    known = argument_names(scenario)
+    for name in arguments:
+        try:
+            check_choice(f"argument of {scenario}", name, [*known, *_OWN])
+        except PormabError as error:
+            raise UnknownArgument(
+                f"{error} (it got an unexpected keyword argument {name!r})"
+            ) from None
     if problem is None:
-        return make_problem(scenario, **arguments)
+        instances = Instances(scenario, arguments)
+        return instances.first(), instances
     if arguments:
         raise PormabError(
             f"{', '.join(arguments)} cannot be given together with problem=; "
             "change the problem itself, as in problem.replace(budget=2)"
         )
     if isinstance(problem, Problem):
-        return problem
+        return problem, None
     if not isinstance(problem, str | os.PathLike):
         raise PormabError(f"problem must be a Problem or a file's path, not {problem!r}")
     from ..files.problem_file import load_problem  # pydantic is slow to import
 
-    return load_problem(problem)
+    return load_problem(problem), None
 
 
 def warn_if_argument(name: str) -> None:
@@ -34,7 +77,9 @@ def warn_if_argument(name: str) -> None:
         ignored(f"setting {name} on an env", "give it to gym.make")
 
 
-def check_no_options(options: Mapping[str, Any] | None, known: Collection[str] = ()) -> None:
+def instance_option(options: Mapping[str, Any] | None, known: Collection[str] = ()) -> int | None:
+    """The `instance_seed` among `reset`'s options."""
     for key in options or ():
-        if key not in known:
+        if key != "instance_seed" and key not in known:
             ignored(f"reset(options={{{key!r}: ...}})", "give the problem's arguments to gym.make")
+    return (options or {}).get("instance_seed")

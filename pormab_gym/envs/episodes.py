@@ -6,14 +6,18 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import PormabError, check_choice
+from ..arrays import Keys
+from ..errors import PormabError, check_choice, ignored
 from ..model.luck import NEXT_EPISODE, branches, episode_keys
 from ..model.problem import Problem
 from ..model.simulator import Simulator
-from .arguments import warn_if_argument
+from ..model.tables import ACTIONS, SIGNALS, STATES
+from .arguments import Instances, warn_if_argument
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _NOT_RUNNING = "no episode is running: call reset() first"
+
+NOTHING_SPENT = {"overspent": False, "requested_cost": 0.0, "cost": 0.0}  # `info` before a step
 
 Frame = str | NDArray[np.uint8]
 
@@ -26,14 +30,21 @@ class Episodes:
     """A simulator with Gymnasium's seeding and ending, and a record for pictures."""
 
     def __init__(
-        self, problem: Problem, count: int, on_overspend: str, render_mode: str | None
+        self,
+        problem: Problem,
+        instances: Instances | None,
+        count: int,
+        on_overspend: str,
+        render_mode: str | None,
     ) -> None:
+        self.instances = instances
         self.simulator = Simulator(problem, count)
         self.cut = check_choice("on_overspend", on_overspend, ("cut", "raise")) == "cut"
         self.render_mode = _checked_mode(render_mode)
         self.horizon = problem.horizon
         self.started = False
-        self._actions: list[NDArray[np.int16]] = []  # [step][episode, arm], kept only to render
+        # Kept only to render: the keys at the start, and each step's keys and actions.
+        self._first_keys, self._steps = self.simulator.keys, list[tuple[Keys, NDArray[np.int16]]]()
 
     @property
     def problem(self) -> Problem:
@@ -43,7 +54,12 @@ class Episodes:
     def ended(self) -> bool:
         return self.simulator.steps == self.horizon
 
-    def reset(self, seeds: Sequence[int | None] | None, rng: np.random.Generator) -> None:
+    def reset(
+        self,
+        seeds: Sequence[int | None] | None,
+        rng: np.random.Generator,
+        instance: int | None = None,
+    ) -> None:
         """An episode without a seed follows from the one before it, or at first from `rng`."""
         keys = self.simulator.keys
         if self.started:
@@ -53,9 +69,30 @@ class Episodes:
         if seeds is not None and any(seed is not None for seed in seeds):
             seeded = {index: seed for index, seed in enumerate(seeds) if seed is not None}
             keys[list(seeded)] = episode_keys(seeded.values())
+        if instance is not None and self.instances is None:
+            ignored("reset(options={'instance_seed': ...})", "the env was given one problem")
+        elif self.instances and (instance is not None or self.instances.fresh):
+            self._switch(
+                self.instances.drawn(keys[0]) if instance is None else self.instances.of(instance)
+            )
         self.simulator.reset(keys)
         self.started = True
-        self._actions = []
+        self._first_keys, self._steps = keys, []
+
+    def _switch(self, problem: Problem) -> None:
+        for column in (STATES, ACTIONS, SIGNALS):
+            if not np.array_equal(
+                problem.tables.by_arm(column), self.problem.tables.by_arm(column)
+            ):
+                raise PormabError(f"{problem.name} has arms of other sizes; make a new env for it")
+        self.simulator.problem = problem
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """The rest of a running episode, and those after it, follow from `rng`."""
+        if self.started:
+            self.simulator.keys[:] = rng.integers(
+                2**64, size=len(self.simulator.keys), dtype=np.uint64
+            )
 
     def step(self, actions: ArrayLike) -> None:
         if not self.started or self.simulator.steps == self.horizon:
@@ -74,17 +111,17 @@ class Episodes:
         return totals
 
     def _record(self) -> None:
-        self._actions.append(self.simulator.actions.astype(np.int16))
+        self._steps.append((self.simulator.keys.copy(), self.simulator.actions.astype(np.int16)))
 
     def render(self, episode: int) -> Frame | None:
         if self.render_mode is None:
             return None
-        if not self.started or len(self._actions) != self.simulator.steps:
+        if not self.started or len(self._steps) != self.simulator.steps:
             raise gym.error.ResetNeeded("there is nothing to render: call reset() first")
         from .rendering.story import replay
 
-        key = self.simulator.keys[episode : episode + 1]
-        story = replay(self.simulator.problem, key, [step[episode] for step in self._actions])
+        steps = [(keys[episode], actions[episode]) for keys, actions in self._steps]
+        story = replay(self.problem, self._first_keys[episode], steps)
         if self.render_mode == "ansi":
             from .rendering.text import render_text
 
@@ -101,6 +138,10 @@ class OnEpisodes:
 
     def __setattr__(self, name: str, value: object) -> None:
         warn_if_argument(name)
+        if name == "np_random":
+            if not isinstance(value, np.random.Generator):
+                raise PormabError(f"np_random is {value!r}; give np.random.default_rng(seed)")
+            self._episodes.reseed(value)
         super().__setattr__(name, value)
 
     @property

@@ -9,11 +9,11 @@ from gymnasium.wrappers import DelayObservation, OrderEnforcing, PassiveEnvCheck
 from numpy.typing import NDArray
 
 from ..errors import PormabError, check_flag, ignored
-from ..model.problem import final_rewards
 from ..model.simulator import Simulator
-from ..model.tables import REWARDS, STATES
+from ..model.tables import STATES
+from .arm_rewards import ArmRewards
 from .env import PormabEnv
-from .spaces import FlatBeliefs
+from .observer import Observer
 
 Env = gym.Env[Any, Any]
 Step = tuple[Any, Any, bool, bool, dict[str, Any]]
@@ -68,8 +68,12 @@ class BeliefObservation(_SimulatorObservation):
         if check_flag("compact", compact):
             RecordConstructorArgs.__init__(self, compact=compact)
         super().__init__(env)
-        self._flat = FlatBeliefs(self._simulator.problem, bool(compact))
-        self.observation_space = self._flat.space
+        if (shown := base_env(env, self)._observer.name) != "signals":
+            raise PormabError(
+                f"the env already has observation={shown!r}; leave out one of the two"
+            )
+        self._observer = Observer(self._simulator, "compact" if compact else "beliefs")
+        self.observation_space = self._observer.space
         # The wrappers that might change the signals, which is then seen at a step.
         self._under = [one for one in layers_of(env)[:-1] if type(one) not in _KEEP_OBSERVATIONS]
         delays = (isinstance(one, DelayObservation) and one.delay for one in self._under)
@@ -79,7 +83,7 @@ class BeliefObservation(_SimulatorObservation):
     def observation(self, observation: Any) -> NDArray[np.float32]:
         if self._under and not np.array_equal(observation, self._simulator.observations[0]):
             self._refuse()
-        return self._flat.alone(self._simulator.beliefs)
+        return self._observer.alone()
 
     def _refuse(self) -> NoReturn:
         names = " or ".join(type(layer).__name__ for layer in self._under)
@@ -133,16 +137,14 @@ class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        return self._reveal(*self.env.reset(seed=seed, options=options))
+        observation, info = self.env.reset(seed=seed, options=options)
+        return self._reveal(observation, info | {"arm_rewards": np.zeros(len(self._states))})
 
     def step(self, action: Any) -> Step:
-        simulator, problem = self._simulator, self._simulator.problem
-        before, steps = simulator.states[0].copy(), simulator.steps
+        steps, arm_rewards = self._simulator.steps, ArmRewards(self._simulator)
+        arm_rewards.note()
         observation, reward, terminated, truncated, info = self.env.step(action)
-        entries = problem.tables.by_arm(REWARDS) + simulator.actions[0] * self._states + before
-        earned = problem.tables.numbers[entries] * (simulator.steps > steps)
-        if steps < simulator.steps == problem.horizon:
-            earned += final_rewards(problem, simulator.states[0])
+        earned = arm_rewards()[0] * (self._simulator.steps > steps)
         observation, info = self._reveal(observation, info | {"arm_rewards": earned})
         return observation, reward, terminated, truncated, info
 

@@ -4,7 +4,6 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import ignored
 from ..model.problem import Problem
 from ..model.tables import ACTIONS, SIGNALS, STATES
 from .compact import CompactBeliefs
@@ -24,8 +23,6 @@ class FlatBeliefs:
 
     def __init__(self, problem: Problem, compact: bool = False) -> None:
         self.compact = CompactBeliefs(problem) if compact else None
-        if self.compact and not self.compact.known:
-            ignored("a compact observation", "no arm of this problem has a known part")
         sizes = self.compact.sizes if self.compact else problem.tables.by_arm(STATES)
         self.width = int(sizes.max())
         real = np.arange(self.width) < sizes[:, None]

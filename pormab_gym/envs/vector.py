@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from ..arrays import Ints
 from ..errors import PormabError, check_choice, check_integer
-from .arguments import ProblemSource, check_no_options, resolve_problem
+from .arguments import ProblemSource, instance_option, resolve_problem
+from .arm_rewards import ArmRewards
 from .env import PormabEnv
-from .episodes import RENDER_MODES, Episodes, OnEpisodes
+from .episodes import NOTHING_SPENT, RENDER_MODES, Episodes, OnEpisodes
 from .observations import BeliefObservation, Env
-from .spaces import FlatBeliefs, action_space, signal_space
+from .observer import Observer
+from .spaces import action_space
 
 Array = NDArray[Any]
 
@@ -22,10 +24,10 @@ Array = NDArray[Any]
 class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
     """`num_envs` copies of `PormabEnv`, with the trajectories that `SyncVectorEnv` would give.
 
-    All sub-envs end in the same step, and are reset together.
+    All sub-envs end in the same step, and are reset together. They share one instance.
 
     Args:
-        observation: `"signals"`, or `"beliefs"` or `"compact"` for what `BeliefObservation` gives.
+        max_episode_steps: truncate sooner than the horizon, as `TimeLimit` would.
         autoreset_mode: a `gymnasium.vector.AutoresetMode` or its value.
 
     The other arguments are those of `PormabEnv`.
@@ -43,6 +45,9 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
         problem: ProblemSource = None,
         *,
         observation: str = "signals",
+        parameters: bool = False,
+        arm_rewards: bool | str = False,
+        max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         on_overspend: str = "cut",
         render_mode: str | None = None,
@@ -50,19 +55,19 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
         **arguments: Any,
     ) -> None:
         self.num_envs = check_integer("num_envs", num_envs, 1)
-        problem = resolve_problem(problem, scenario, arguments)
-        self._episodes = Episodes(problem, self.num_envs, on_overspend, render_mode)
+        source = resolve_problem(problem, scenario, arguments)
+        self._episodes = Episodes(*source, self.num_envs, on_overspend, render_mode)
+        if max_episode_steps not in (None, -1):  # -1 is Gymnasium's word for no limit
+            limit = check_integer("max_episode_steps", max_episode_steps, 1)
+            self._episodes.horizon = min(limit, self.problem.horizon)
+        self._arm_rewards = ArmRewards.asked(self._episodes.simulator, arm_rewards)
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self._mode = AutoresetMode(
             check_choice("autoreset_mode", mode, [known.value for known in AutoresetMode])
         )
         self.metadata = self.metadata | {"autoreset_mode": self._mode}
-        check_choice("observation", observation, ("signals", "beliefs", "compact"))
-        compact = observation == "compact"
-        self._flat = None if observation == "signals" else FlatBeliefs(self.problem, compact)
-        self.single_observation_space = (
-            self._flat.space if self._flat else signal_space(self.problem)
-        )
+        self._observer = Observer(self._episodes.simulator, observation, parameters)
+        self.single_observation_space = self._observer.space
         self.single_action_space = action_space(self.problem)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -74,7 +79,7 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
         """Sub-env `i` gets the seed `seed + i`, or `seed[i]`."""
-        check_no_options(options, known=["reset_mask"])
+        instance = instance_option(options, known=["reset_mask"])
         if not np.all((options or {}).get("reset_mask", True)):
             raise PormabError(
                 "the sub-envs are reset together; for a partial reset_mask use "
@@ -87,22 +92,31 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
         assert not isinstance(seed, int)
         if seed is not None and len(seed) != self.num_envs:
             raise PormabError(f"seed has {len(seed)} entries; give {self.num_envs}, one a sub-env")
-        self._episodes.reset(seed, self.np_random)
-        return self._observe(), {}
+        self._episodes.reset(seed, self.np_random, instance)
+        info: dict[str, Any] = {
+            key: np.full(self.num_envs, value) for key, value in NOTHING_SPENT.items()
+        }
+        if self._arm_rewards:
+            info["arm_rewards"] = np.zeros(self._episodes.simulator.states.shape)
+        return self._observer(), self._masked(**info)
 
     def step(self, actions: Ints) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         episodes = self._episodes
         if episodes.ended and self._mode is AutoresetMode.NEXT_STEP:
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), self._all(False), self._all(False), info
+        if self._arm_rewards:
+            self._arm_rewards.note()
         episodes.step(actions)
         rewards, requested, spent = episodes.simulator.totals.T.copy()
         info = self._masked(overspent=requested > spent, requested_cost=requested, cost=spent)
-        observations, ended = self._observe(), episodes.ended
+        if self._arm_rewards:
+            info |= self._masked(arm_rewards=self._arm_rewards())
+        observations, ended = self._observer(), episodes.ended
         if ended and self._mode is AutoresetMode.SAME_STEP:
             final = np.fromiter(observations, dtype=object, count=self.num_envs)
-            info = self._masked(final_obs=final, final_info=info)
-            observations, _ = self.reset()
+            observations, first = self.reset()
+            info = first | self._masked(final_obs=final, final_info=info)
         return observations, rewards, self._all(False), self._all(ended), info
 
     def render(self) -> Any:
@@ -112,12 +126,17 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
 
     def sub_env(self) -> Env:
         """A single env that is like each of the sub-envs."""
-        env = PormabEnv(self.problem, on_overspend="cut" if self._episodes.cut else "raise")
-        return BeliefObservation(env, bool(self._flat.compact)) if self._flat else env
-
-    def _observe(self) -> Array:
-        simulator = self._episodes.simulator
-        return self._flat(simulator.beliefs) if self._flat else simulator.observations.copy()
+        observer, rule = self._observer, "cut" if self._episodes.cut else "raise"
+        if observer.flat:
+            return BeliefObservation(
+                PormabEnv(self.problem, on_overspend=rule), observer.name == "compact"
+            )
+        return PormabEnv(
+            self.problem,
+            observation=observer.name,
+            parameters=observer.parameters,
+            on_overspend=rule,
+        )
 
     def _all(self, flag: bool) -> Array:
         return np.full(self.num_envs, flag)

@@ -13,7 +13,7 @@ from ..compiled import kernel, leaf
 from ..errors import check_integer
 
 # Streams under an episode's key.
-START, DYNAMICS, OVERSPEND, NEXT_EPISODE, TIES = range(5)
+START, DYNAMICS, OVERSPEND, NEXT_EPISODE, TIES, INSTANCE = range(6)
 
 
 @leaf

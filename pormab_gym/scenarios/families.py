@@ -46,6 +46,10 @@ def family(env_id: str) -> Callable[..., "Problem"]:
     return build
 
 
+def argument_names(env_id: str) -> list[str]:
+    return [*inspect.signature(family(env_id)).parameters, *OVERRIDES]
+
+
 def make_problem(env_id: str = "PORMAB-v0", /, **arguments: Any) -> "Problem":
     """The problem behind `gym.make(env_id, **arguments)`.
 
@@ -56,7 +60,7 @@ def make_problem(env_id: str = "PORMAB-v0", /, **arguments: Any) -> "Problem":
     build = family(env_id)
     own = inspect.signature(build).parameters
     for name in arguments:
-        check_choice(f"argument of {env_id}", name, [*own, *OVERRIDES])
+        check_choice(f"argument of {env_id}", name, argument_names(env_id))
     given = {name: value for name, value in arguments.items() if value is not None}
     overrides = {name: given.pop(name) for name in OVERRIDES if name in given}
     usual = 10 if own["arms"].default is inspect.Parameter.empty else own["arms"].default

@@ -35,7 +35,7 @@ def test_an_episode_has_plain_types_and_hides_the_state(env_id):
     problem = env.unwrapped.problem
     observation, info = env.reset(seed=1)
     assert observation.tolist() == [arm.n_signals for arm in problem.arms] + [0] * 7
-    assert info == {}
+    assert info == {"overspent": False, "requested_cost": 0, "cost": 0}
     steps = play(env, problem.horizon)
     for observation, reward, terminated, truncated, info in steps:
         assert observation in env.observation_space

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arrays import Floats, Keys
+from ...arrays import Floats
 from ...model.problem import Problem
 from ...model.simulator import Simulator
 from ...model.tables import COSTS
@@ -39,12 +39,14 @@ class Story:
         return f"{name}: step {len(self.spend)} of {self.problem.horizon}"
 
 
-def replay(problem: Problem, key: Keys, actions: Sequence[NDArray[Any]]) -> Story:
-    """Run the episode again from its key and actions, so that stepping records nothing else."""
+def replay(
+    problem: Problem, key: np.uint64, steps: Sequence[tuple[np.uint64, NDArray[Any]]]
+) -> Story:
+    """Run the episode again from its keys and actions, so that stepping records nothing else."""
     rows = min(problem.n_arms, MOST_ROWS)
     cuts = np.arange(rows + 1) * problem.n_arms // rows
     simulator = Simulator(problem, 1)
-    simulator.reset(key)
+    simulator.reset(np.array([key]))
     beliefs = simulator.beliefs[0]
     rest, kind = facets(problem)
     heights = rest.of / np.maximum(rest.of.max(axis=1, keepdims=True), 1)
@@ -63,8 +65,9 @@ def replay(problem: Problem, key: Keys, actions: Sequence[NDArray[Any]]) -> Stor
         sure = chances(kind).max(axis=1) if len(kind.names) > 1 else np.ones(problem.n_arms)
         return by_row(np.column_stack([np.einsum("ns,ns->n", beliefs, heights), sure]))
 
-    levels, costs = [level()], np.zeros((rows, len(actions)))
-    for step, action in enumerate(actions):
+    levels, costs = [level()], np.zeros((rows, len(steps)))
+    for step, (key, action) in enumerate(steps):
+        simulator.keys[0] = key
         simulator.step([action], cut=False)
         levels.append(level())
         costs[:, step] = by_row(problem.tables.numbers[problem.tables.by_arm(COSTS) + action])

@@ -15,6 +15,7 @@ from ...arrays import Ints
 from ...envs.observations import Env, HiddenState, base_env, layers_of
 from ...errors import PormabError, check_flag, ignored, warn
 from ...model.luck import spawned_keys
+from ...model.problem import Problem
 from ..agent import Agent, BatchRng, SmallerBatches, View, check_view
 from .audit import Audit, Before
 from .global_luck import states_of
@@ -79,7 +80,7 @@ class ModelAgent:
         else:
             self._seeds = harness.seeds
         if harness is None or harness.first == 0:
-            self._before = _as_it_is(self._env, self._seeds[0])
+            self._before = _as_it_is(self._env, self.problem, self._seeds[0])
         self._audited = any(self._before.suspects)
         kept = 8 * self.problem.horizon * math.prod(self.problem.belief_shape) * self._audited
         most = min(max(_BATCH_BYTES // (self._before.env.size + kept), 1), _MOST_EPISODES)
@@ -138,10 +139,12 @@ class ModelAgent:
         return vars(self) | {"_batch": None, "_before": None, "_seeds": []}
 
 
-def _as_it_is(env: Env, seed: int) -> Before:
+def _as_it_is(env: Env, problem: Problem, seed: int) -> Before:
     """Each space that has no seed gets one in the copies, since a wrapper may sample from it."""
     outside = Outside(env)
     twin = Snapshot(env, outside).copy()
+    episodes = base_env(twin, twin)._episodes
+    episodes.instances, episodes.simulator.problem = None, problem  # one instance is scored
     for depth, layer in enumerate(layers_of(twin)):
         for index, space in enumerate((layer.observation_space, layer.action_space)):
             if space._np_random is None:

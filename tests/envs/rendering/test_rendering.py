@@ -58,7 +58,7 @@ def test_a_known_part_or_a_kind_is_taken_out_of_the_state_that_is_shown(named):
         env = pg.BeliefObservation(gym.make("PORMAB-v0", problem=problem, render_mode="ansi"))
         env.reset(seed=0)
         belief = [env.step([1])[0] for _ in range(9)][-1].reshape(-1, rest)
-        story = replay(problem, episode_keys([0]), [np.array([1])] * 9)
+        story = replay(problem, key := episode_keys([0])[0], [(key, np.array([1]))] * 9)
         assert story.beliefs[0] == pytest.approx(belief.sum(axis=0), abs=1e-6)
         assert story.levels[0, -1] == pytest.approx(story.beliefs[0] @ np.linspace(0, 1, rest))
         assert story.kinds[0] == pytest.approx(belief.reshape(kinds, -1).sum(axis=1), abs=1e-6)
@@ -69,7 +69,7 @@ def test_a_known_part_or_a_kind_is_taken_out_of_the_state_that_is_shown(named):
 
 def test_kinds_and_states_keep_their_own_names():
     def story(*arms):
-        return replay(pg.Problem(arms, 1), episode_keys([0]), [])
+        return replay(pg.Problem(arms, 1), episode_keys([0])[0], [])
 
     plain = random_arm(np.random.default_rng(0), 2, state_names=["bad: care", "good: care"])
     assert story(plain).state_names == ["bad: care", "good: care"]

@@ -3,12 +3,10 @@
 from typing import Any
 
 import sb3_contrib
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
-
-from pormab_gym import BeliefObservation, OneArmAtATime
-from pormab_gym.envs.env import PormabEnv
+from stable_baselines3.common.vec_env import VecEnv
 
 from .on_policy import OnPolicyLearner
+from .vec_env import PormabVecEnv
 
 
 class MaskablePPO(OnPolicyLearner):
@@ -19,10 +17,7 @@ class MaskablePPO(OnPolicyLearner):
 
     def _make_env(self) -> VecEnv:
         self.choices = self.problem.n_arms
-        return DummyVecEnv(
-            [lambda: OneArmAtATime(BeliefObservation(PormabEnv(self.problem)))]
-            * self.settings["n_envs"]
-        )
+        return PormabVecEnv(self.problem, self.settings["n_envs"], action="turns")
 
     def _arguments(self) -> dict[str, Any]:
         arguments = super()._arguments()

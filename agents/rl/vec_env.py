@@ -1,16 +1,18 @@
 """Stable-Baselines3's `VecEnv`, over the native vector env."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from pormab_gym import PormabError, Problem, ScoreActions
+from pormab_gym import OneArmAtATime, PormabError, Problem, ScoreActions
 from pormab_gym.envs.actions import ScoreDecoder
-from pormab_gym.envs.episodes import OnEpisodes
+from pormab_gym.envs.episodes import NOTHING_SPENT, OnEpisodes
+from pormab_gym.envs.turns import Turns
 from pormab_gym.envs.vector import PormabVectorEnv
-from pormab_gym.errors import check_choice, ignored
+from pormab_gym.errors import check_choice, check_integer, ignored
 
 
 class BatchVecEnv(VecEnv):
@@ -46,9 +48,10 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
 
     Args:
         env: an env ID, or a `Problem`.
-        observation: `"beliefs"` or `"compact"` as from `BeliefObservation`, or `"signals"`.
-        action: `"levels"`, or `"scores"` as for `ScoreActions`.
-        **arguments: those of `gym.make`.
+        observation: any that `gym.make` takes, such as `"signals"` or `"arm-beliefs"`.
+        action: `"levels"`; `"scores"` as for `ScoreActions`; or `"turns"` as for `OneArmAtATime`,
+            with its masks.
+        **arguments: those of `gym.make_vec`.
     """
 
     def __init__(
@@ -67,9 +70,12 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
             n_envs, observation=observation, autoreset_mode="Disabled", **arguments
         )
         self._episodes = native._episodes
-        single, self._decode = native.sub_env(), None
-        if check_choice("action", action, ("levels", "scores")) == "scores":
+        single, self._decode, self._turns = native.sub_env(), None, None
+        if check_choice("action", action, ("levels", "scores", "turns")) == "scores":
             single, self._decode = ScoreActions(single), ScoreDecoder(self.problem)
+        elif action == "turns":
+            self._turns = Turns(self._episodes, native._observer, single.observation_space)
+            single = OneArmAtATime(single)
         self.envs = [single]  # what each sub-env is like, for `model_agent`
         super().__init__(n_envs, single.observation_space, single.action_space)
 
@@ -78,27 +84,67 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
         observations, _ = self._native.reset(seed=self._seeds, options=options)
         self._reset_seeds()
         self._reset_options()
-        self._returns = np.zeros(self.num_envs)
-        return observations
+        self._returns, self._length = np.zeros(self.num_envs), 0
+        return self._shown(observations)
+
+    def _shown(self, observations: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+        if self._turns is None:
+            return observations
+        space = self._native.single_observation_space
+        self._turns.begin(np.array([gym.spaces.flatten(space, own) for own in observations]))
+        return self._turns.observe()
 
     def step_wait(self) -> VecEnvStepReturn:
-        actions, simulator = self._actions, self._episodes.simulator
+        actions, simulator, count = self._actions, self._episodes.simulator, self.num_envs
         if self._decode:
             actions = self._decode(simulator, np.asarray(actions))
+        elif self._turns:
+            given = np.ravel(actions).tolist()
+            if len(given) != count:
+                raise PormabError(f"there are {len(given)} actions; give {count}, one a sub-env")
+            chosen = [check_integer("the action", own, 0, self._turns.width - 1) for own in given]
+            if (joint := self._turns.choose(np.array(chosen))) is None:
+                self._length += 1
+                idle = [NOTHING_SPENT | {"TimeLimit.truncated": False} for _ in range(count)]
+                return (
+                    self._turns.observe(),
+                    np.zeros(count, np.float32),
+                    np.zeros(count, bool),
+                    idle,
+                )
+            actions = joint
         observations, rewards, _, ended, info = self._native.step(actions)
+        observations, self._length = self._shown(observations), self._length + 1
         self._returns += rewards
-        columns = (info[key].tolist() for key in ("overspent", "requested_cost", "cost"))
+        self.executed = simulator.actions.copy()  # which the next episode's start would erase
+        columns = (info[key].tolist() for key in NOTHING_SPENT)
         infos: list[dict[str, Any]] = [
             {"overspent": over, "requested_cost": asked, "cost": cost, "TimeLimit.truncated": False}
             for over, asked, cost in zip(*columns, strict=True)
         ]
+        for entry, earned in zip(infos, info.get("arm_rewards", ()), strict=False):
+            entry["arm_rewards"] = earned
         if ended[0]:
             for entry, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
                 entry["terminal_observation"], entry["TimeLimit.truncated"] = last, True
-                entry["episode"] = {"r": total, "l": self.problem.horizon}
-            observations, _ = self._native.reset()
-            self._returns[:] = 0
+                entry["episode"] = {"r": total, "l": self._length}
+            observations = self._shown(self._native.reset()[0])
+            self._returns[:], self._length = 0, 0
         return observations, rewards.astype(np.float32), ended, infos
+
+    @property
+    def action_masks(self) -> Callable[[], np.ndarray[Any, Any]]:
+        """A function that gives `[env, action]`, as `MaskablePPO` asks for them."""
+        if self._turns is None:
+            raise AttributeError("masks cannot express a shared budget; give action='turns'")
+        return self._turns.masks
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        if method_name == "action_masks":
+            return list(self.action_masks()[list(self._get_indices(indices))])
+        return super().env_method(method_name, *args, indices=indices, **kwargs)
 
     def render(self, mode: str | None = None) -> Any:
         """With `render_mode="ansi"`, the sub-envs' texts one under another."""

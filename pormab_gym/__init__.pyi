@@ -22,6 +22,7 @@ from .fitting.plan import plan as plan
 from .model.arm import Arm as Arm
 from .model.kinds import mixture as mixture
 from .model.problem import Problem as Problem
+from .report.leaderboard import leaderboard as leaderboard
 from .scenarios.families import make_problem as make_problem
 from .solvers.allocation.knapsack import knapsack as knapsack
 from .solvers.arm.exact import exact_values as exact_values

@@ -9,7 +9,7 @@ import pytest
 
 import pormab_gym as pg
 from pormab_gym.cli.main import app
-from pormab_gym.leaderboard.results_file import read_runs
+from pormab_gym.runs.results_file import read_runs
 
 from support import ROOT, agrees
 

@@ -10,9 +10,10 @@ import typer
 from ..errors import PormabError
 from ..evaluation.registry import registered_agents
 from ..files.problem_file import format_problem
+from ..runs.names import read_problem
 from ..scenarios.families import FAMILIES, STANDARD_FAMILIES, family
 from ..scenarios.suites import SUITES
-from .arguments import ProblemArgument, read_problem
+from .arguments import ProblemArgument
 from .output import print_table, say
 
 _COMMON = ("arms", "instance_seed", "noise")

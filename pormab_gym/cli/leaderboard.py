@@ -10,28 +10,18 @@ from typing import Annotated
 import typer
 from rich.progress import Progress, TaskID
 
-from ..errors import PormabError, check_integer, check_real, ignored
-from ..evaluation.registry import locate
-from ..evaluation.runner import MOST_EPISODES
-from ..files.text import at, check_writable
-from ..leaderboard.cells import Entrant
-from ..leaderboard.pools import open_pool
-from ..leaderboard.results_file import Protocol, read_runs
-from ..leaderboard.schedule import Leaderboard, Target, Watcher
-from ..leaderboard.store import Store, open_store
-from ..report.formats import WRITERS, write_report
+from ..errors import PormabError, ignored
+from ..report.formats import write_report
+from ..report.leaderboard import EPISODES, TRAINING_SEEDS, is_report, ranked
 from ..report.ranking import Board, rank_runs
 from ..report.tables import LEGEND, all_tables
-from ..scenarios.suites import SUITES
-from ..solvers.horizon import check_episode_length
+from ..runs.results_file import read_runs
+from ..runs.schedule import Watcher
 from ..text import printable
-from .arguments import named_options, read_problem
 from .output import print_table, progress_bars, say
 
 _SHORT_PPO = "ppo,steps=409600"  # so that the default run takes minutes
 _PLANNERS = "passive,random,greedy,knapsack,myopic,lagrangian,lagrangian-knapsack,lp-update"
-_EPISODES = 200
-_TRAINING_SEEDS = 3
 
 
 def leaderboard(
@@ -53,7 +43,7 @@ def leaderboard(
         ),
     ] = None,
     episodes: Annotated[
-        int | None, typer.Option(help=f"Default: the suite's, or {_EPISODES}.")
+        int | None, typer.Option(help=f"Default: the suite's, or {EPISODES}.")
     ] = None,
     seed: Annotated[int, typer.Option(help="Decides the episodes' luck.")] = 0,
     outs: Annotated[
@@ -70,48 +60,34 @@ def leaderboard(
     ] = None,
     training_seeds: Annotated[
         int, typer.Option(help="How often each learner is trained.")
-    ] = _TRAINING_SEEDS,
+    ] = TRAINING_SEEDS,
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="For one agent on one scenario.")
     ] = None,
     raw: Annotated[bool, typer.Option("--raw", help="Do not reduce the variance.")] = False,
 ) -> None:
     """Rank agents against the proven bound. The exit status is 1 if any agent failed."""
-    check_integer("--seed", seed, 0)
-    check_integer("--training-seeds", training_seeds, 1, 1000)
-    if episodes is not None:
-        check_integer("--episodes", episodes, 2, MOST_EPISODES)
-    if time_limit is not None:
-        check_real("--time-limit", time_limit, 0.001, 1e9)
     out = outs[-1] if outs else None
     for other in (outs or [])[:-1]:
         ignored(f"--out {other}", "only the last counts; pormab report writes several files")
-    if scheduler is not None and workers != 1:
-        ignored("--workers", "the cluster runs a cell on each of its threads")
-    entrants = _entrants(agents)
-    targets = _targets(scenarios or ["quick"], episodes, seed, not raw)
-    only_ranking = out is not None and out.suffix.lower() in WRITERS
-    if out is not None and only_ranking:
-        check_writable(out)
-    store = Store() if out is None or only_ranking else open_store(out)
+    agents, tell = (
+        _default_agents() if agents is None else agents,
+        functools.partial(say, stderr=True),
+    )
+    options = episodes, seed, training_seeds, out, workers, scheduler, time_limit, not raw
     try:
-        tell = functools.partial(say, stderr=True)
-        with open_pool(workers, scheduler, tell) as pool, progress_bars() as bars:
-            runner = Leaderboard(pool, store, _Bars(bars), training_seeds, time_limit)
-            runs = runner.run(targets, entrants)
+        with progress_bars() as bars:
+            found = ranked(_Bars(bars), tell, scenarios or "quick", agents, *options)
     except KeyboardInterrupt:
         advice = "run the same command to resume"
-        if out is None or only_ranking:
+        if out is None or is_report(out):
             advice = "give --out a folder to keep finished runs"
         say(f"Interrupted: {advice}.", stderr=True)
         raise typer.Exit(130) from None
-    if training_seeds != _TRAINING_SEEDS and all(run.training_seed is None for run in runs):
-        ignored("--training-seeds", "no agent was trained on the leaderboard's seeds")
-    boards = rank_runs(runs)
-    _show(boards)
-    if out is not None and only_ranking:
-        write_report(boards, out)
-    if any(run.error is not None for run in runs):
+    _show(found._boards)
+    if out is not None and is_report(out):
+        found.save(out)
+    if any(row.error is not None for board in found._boards for row in board.rows):
         raise typer.Exit(1)
 
 
@@ -138,41 +114,11 @@ def report(
         _show(boards)
 
 
-def _entrants(texts: list[str] | None) -> list[Entrant]:
-    if texts is None:
-        texts = [_PLANNERS, _SHORT_PPO]
-        if not all(map(importlib.util.find_spec, ("stable_baselines3", "sb3_contrib"))):
-            say('Leaving out ppo, which needs the rl extra: pip install ".[rl]"', stderr=True)
-            texts.pop()
-    entrants = {entrant.label: entrant for entrant in map(Entrant._make, named_options(texts))}
-    if not entrants:
-        raise PormabError("--agents is empty; name some, as in --agents random,myopic")
-    for entrant in entrants.values():
-        locate(entrant.name)
-    return list(entrants.values())
-
-
-def _targets(texts: list[str], episodes: int | None, seed: int, reduced: bool) -> list[Target]:
-    targets: dict[str, Target] = {}
-    for text in texts:
-        if text in SUITES:
-            found = [(entry.problem(), entry.episodes) for entry in SUITES[text]]
-        else:
-            found = [(read_problem(text), _EPISODES)]
-        for problem, usual in found:
-            name = str(problem.name)
-            with at(name):
-                check_episode_length(problem, "playing episodes")
-            if any(
-                t.name == name and t.problem.fingerprint != problem.fingerprint
-                for t in targets.values()
-            ):
-                name = f"{name} ({problem.fingerprint[:8]})"
-            protocol = Protocol(episodes=episodes or usual, seed=seed, reduce_variance=reduced)
-            first = targets.setdefault(problem.fingerprint, Target(name, problem, protocol))
-            if first.name != name:
-                ignored(repr(name), f"it is the same problem as {first.name!r}")
-    return list(targets.values())
+def _default_agents() -> list[str]:
+    if all(map(importlib.util.find_spec, ("stable_baselines3", "sb3_contrib"))):
+        return [_PLANNERS, _SHORT_PPO]
+    say('Leaving out ppo, which needs the rl extra: pip install ".[rl]"', stderr=True)
+    return [_PLANNERS]
 
 
 def _show(boards: Sequence[Board]) -> None:

@@ -18,7 +18,8 @@ from ..fitting import fit as fitting
 from ..fitting import plan as planning
 from ..fitting.report import COLUMNS, rows_of
 from ..fitting.today import Plan, sorted_table
-from .arguments import ProblemArgument, one_named, path_in, read_problem, set_option
+from ..runs.names import one_named, path_in, read_problem, set_option
+from .arguments import ProblemArgument
 from .output import print_table, say
 
 _SHOWN, _WIDEST = 10, 6  # rows of a plan that is also written, and columns of chances

@@ -10,13 +10,14 @@ import typer
 from ..arrays import Floats
 from ..errors import PormabError, check_integer, check_real, ignored
 from ..files.text import at
+from ..runs.names import read_problem
 from ..solvers.arm.beliefs import check_beliefs
 from ..solvers.arm.indices.indexability import check_indexability
 from ..solvers.arm.indices.price_path import levels_of
 from ..solvers.arm.indices.whittle import whittle_indices
 from ..solvers.bounds.lagrangian import DEFAULT_TOL, lagrangian_bound
 from ..solvers.horizon import passive_value
-from .arguments import JsonOption, ProblemArgument, read_problem
+from .arguments import JsonOption, ProblemArgument
 from .output import print_json, print_table, rounded_outwards, say
 from .worth import show_worth
 

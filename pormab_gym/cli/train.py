@@ -11,8 +11,9 @@ from ..errors import PormabError, one_line
 from ..evaluation.agent import Training
 from ..evaluation.registry import load_factory, make_agent
 from ..evaluation.runner import evaluate
+from ..runs.names import one_named, read_problem, set_option
 from ..text import printable
-from .arguments import ProblemArgument, one_named, read_problem, set_option
+from .arguments import ProblemArgument
 from .output import progress_bars, say
 
 

@@ -43,13 +43,11 @@ class ArmRewards:
             rows = tables.numbers.take(
                 firsts[..., None] + np.arange(self._before.shape[2]), mode="clip"
             )
-            earned: Floats = np.einsum(
+            means: Floats = np.einsum(
                 "ens,ens->en", np.where(self._before > 0, rows, 0), self._before
             )
-            return earned
-        earned = tables.numbers[firsts + self._before]
-        return (
-            earned + final_rewards(problem, simulator.states)
-            if simulator.steps == problem.horizon
-            else earned
-        )
+            return means
+        earned: Floats = tables.numbers[firsts + self._before]
+        if simulator.steps == problem.horizon:
+            earned += final_rewards(problem, simulator.states)
+        return earned

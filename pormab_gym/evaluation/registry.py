@@ -86,7 +86,12 @@ def make_agent(name: str, problem: Problem, /, **options: Any) -> Agent:
     `name` is a name in the entry-point group `pormab.agents`, or `module:attribute`. Either leads
     to a class or function that takes the problem and the options.
     """
-    factory = load_factory(name)
+    return build_agent(name, load_factory(name), problem, options)
+
+
+def build_agent(
+    name: str, factory: Callable[..., Any], problem: Problem, options: dict[str, Any]
+) -> Agent:
     check_options(name, factory, options)
     arguments = [check_problem(problem)] if inspect.signature(factory).parameters else []
     agent = as_agent(factory(*arguments, **options))

@@ -47,8 +47,17 @@ def summarise(returns: Floats) -> Estimate:
 
 def difference(one: Floats, other: Floats) -> Estimate:
     """`one` minus `other`, paired by episode, since both met the same luck."""
-    gaps = one.mean(axis=0) - other.mean(axis=0)
-    return _estimate(float(gaps.mean()), [_of_mean(gaps), *_over_seeds(one), *_over_seeds(other)])
+    return mean_difference([(one, other)])
+
+
+def mean_difference(pairs: Sequence[tuple[Floats, Floats]]) -> Estimate:
+    """The mean of such differences, over scenarios."""
+    mean, parts = 0.0, []
+    for one, other in pairs:
+        gaps = one.mean(axis=0) - other.mean(axis=0)
+        mean += float(gaps.mean()) / len(pairs)
+        parts += [_of_mean(gaps), *_over_seeds(one), *_over_seeds(other)]
+    return _estimate(mean, [(error / len(pairs), degrees) for error, degrees in parts])
 
 
 def _middle_half(count: int) -> Floats:

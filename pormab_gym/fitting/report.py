@@ -9,7 +9,7 @@ from ..arrays import Floats, Ints
 from ..files.logs.labels import action_labels, signal_labels
 from ..files.logs.log import Log
 from ..model.arm import Arm
-from ..text import printable
+from ..text import aligned, printable
 from .groups import Group
 from .held_out import HeldOut
 from .intervals import LEVEL, Intervals
@@ -91,14 +91,6 @@ def text_of(log: Log, fits: Sequence[GroupFit]) -> str:
 _SEE_ALL = "All chances: --table (to_frame() in Python)."
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> str:
-    rows = [list(map(printable, row)) for row in rows]
-    widths = [
-        max(len(row[at]) for row in rows if at < len(row)) for at in range(max(map(len, rows)))
-    ]
-    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
 def _held_out(fit: GroupFit) -> str:
     if (tested := fit.held_out) is None:
         return "With fewer than two units that show a signal, none could be held out."
@@ -113,7 +105,7 @@ def _held_out(fit: GroupFit) -> str:
     worse = (
         "\nThe guess predicts them better: the log is too small for this fit. Try a higher prior."
     )
-    table = _aligned(rows) + worse * bool(tested.guess.sum() > tested.by_kinds[chosen].sum() + 2)
+    table = aligned(rows) + worse * bool(tested.guess.sum() > tested.by_kinds[chosen].sum() + 2)
     return f"Log-likelihood of a signal of held-out units (higher is better):\n{table}"
 
 
@@ -171,7 +163,7 @@ def _table(fit: GroupFit, entries: Ints, columns: Sequence[str]) -> str:
         row[1] += " *" * bool(doubtful[part[0]])
         rows.append(row)
     more = len(parts) - _MOST_ROWS
-    return _aligned(rows) + f"\n  {more:,} more rows are not shown. {_SEE_ALL}" * (more > 0)
+    return aligned(rows) + f"\n  {more:,} more rows are not shown. {_SEE_ALL}" * (more > 0)
 
 
 def _uninformed(fit: GroupFit) -> str:

@@ -79,9 +79,9 @@ def latex(boards: Sequence[Board]) -> str:
     return "\n".join(lines)
 
 
-def csv_text(boards: Sequence[Board]) -> str:
-    """One line for each agent and scenario, at full precision."""
-    records = []
+def records(boards: Sequence[Board]) -> list[dict[str, object]]:
+    """One for each agent and scenario, at full precision."""
+    found = []
     for board in boards:
         scenario, stick = board.scenario, board.stick
         for row in board.rows:
@@ -97,11 +97,16 @@ def csv_text(boards: Sequence[Board]) -> str:
             record |= {"passive": stick.passive, "upper_bound": stick.upper}
             record |= {"seconds": row.seconds, "training_steps": training and training.steps}
             record |= {"runs": len(row.runs), **board.protocol.model_dump(), "error": row.error}
-            records.append({key: _csv_cell(value) for key, value in record.items()})
+            found.append(record)
+    return found
+
+
+def csv_text(boards: Sequence[Board]) -> str:
+    rows = [{key: _csv_cell(value) for key, value in own.items()} for own in records(boards)]
     text = io.StringIO()
-    writer = csv.DictWriter(text, records[0], quoting=csv.QUOTE_NONNUMERIC)
+    writer = csv.DictWriter(text, rows[0], quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
-    writer.writerows(records)
+    writer.writerows(rows)
     return text.getvalue()
 
 

@@ -11,7 +11,7 @@ from ..arrays import Floats
 from ..errors import PormabError
 from ..evaluation.statistics import Estimate, difference, suite_score, summarise
 from ..files.text import at
-from ..leaderboard.results_file import Protocol, Run, Scenario
+from ..runs.results_file import Protocol, Run, Scenario
 from ..solvers.bounds.yardstick import EXACT, Yardstick
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 
-from pormab_gym.leaderboard.results_file import read_runs
+from pormab_gym.runs.results_file import read_runs
 
 from support import ROOT, tiny
 

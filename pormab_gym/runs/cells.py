@@ -3,11 +3,11 @@
 import inspect
 import pickle
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import PormabError
 from ..evaluation.agent import Training
-from ..evaluation.registry import check_options, load_factory, locate, make_agent, takes_option
+from ..evaluation.registry import build_agent, check_options, takes_option
 from ..evaluation.runner import evaluate
 from ..model.problem import Problem, budget_of
 from ..progress import told_to
@@ -15,22 +15,12 @@ from ..solvers.bounds.yardstick import yardstick
 from ..solvers.cache import kept_work, portable_work
 from ..solvers.planning.control_variate import baseline_values
 from ..stopwatch import billed
+from .entrants import Entrant
 from .results_file import Run, Scenario, TrainingRecord
 from .sources import code_digest, late_imports, options_digest, package_versions
 from .worker import Report
 
 _TRAINING_SHARE = 0.9  # of a learner's progress bar; its episodes are the rest
-
-
-class Entrant(NamedTuple):
-    """An agent's name and options."""
-
-    name: str
-    options: dict[str, Any]
-
-    @property
-    def label(self) -> str:
-        return ",".join([self.name, *(f"{k}={v}" for k, v in sorted(self.options.items()))])
 
 
 class Description(NamedTuple):
@@ -42,7 +32,7 @@ class Description(NamedTuple):
 
 def describe(entrant: Entrant, report: Report) -> Description:
     digests = _digests(entrant)  # before the import, so that a change between the two is noticed
-    factory = load_factory(entrant.name)
+    factory = entrant.factory()
     check_options(entrant.name, factory, entrant.options)
     fixed = {"seed", "checkpoint", "out"} & entrant.options.keys()
     seeded = bool(getattr(factory, "learns", False)) and not fixed
@@ -52,7 +42,7 @@ def describe(entrant: Entrant, report: Report) -> Description:
 
 
 def _digests(entrant: Entrant) -> tuple[str, str]:
-    return code_digest(locate(entrant.name)[0]), options_digest(entrant.options.values())
+    return code_digest(entrant.module) + entrant.digest, options_digest(entrant.options.values())
 
 
 def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, bytes]:
@@ -87,12 +77,13 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
     options, protocol, share = dict(entrant.options), blank.protocol, 0.0
     if blank.training_seed is not None:
         options["seed"] = blank.training_seed
-    if "progress" in inspect.signature(load_factory(entrant.name)).parameters.keys() - options:
+    factory = entrant.factory()
+    if "progress" in inspect.signature(factory).parameters.keys() - options:
         options["progress"], share = lambda done: report(_TRAINING_SHARE * done), _TRAINING_SHARE
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
         with billed() as bill:
-            agent = make_agent(entrant.name, problem, **options)
+            agent = build_agent(entrant.name, factory, problem, options)
         result = evaluate(
             problem,
             agent,
@@ -110,8 +101,8 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
         curve = [[float(steps), float(value)] for steps, value in training.curve]
         run.training = TrainingRecord(steps=training.steps, seconds=training.seconds, curve=curve)
         seconds = training.seconds
-    module = locate(entrant.name)[0]
-    run.code, run.late_imports = code_digest(module, as_imported=True), late_imports(module)
+    run.code = code_digest(entrant.module, as_imported=True) + entrant.digest
+    run.late_imports = late_imports(entrant.module)
     seen = {before, _digests(entrant), (run.code, expected.files)}
     mixed = solved_by != code_digest(__name__, as_imported=True)  # the bound ran on other code
     if mixed or seen != {(expected.code, expected.files)}:

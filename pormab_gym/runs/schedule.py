@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import PormabError
-from ..evaluation.registry import locate
 from ..model.problem import Problem
-from .cells import Description, Entrant, describe, play, prepare
+from .cells import Description, describe, play, prepare
+from .entrants import Entrant
 from .pools import Job, Pool, outcome
 from .results_file import Place, Protocol, Run
 from .sources import file_digest
@@ -52,7 +52,7 @@ class _Cell(NamedTuple):
 
 
 @dataclass
-class Leaderboard:
+class Schedule:
     pool: Pool
     store: Store
     watcher: Watcher
@@ -101,14 +101,15 @@ class Leaderboard:
         return found
 
     def _job(self, entrant: Entrant, function: Callable[..., Any], *arguments: Any) -> Job:
-        ours = ":" not in entrant.name and locate(entrant.name)[0].startswith("pormab_agents.")
+        named = not entrant.pickled and ":" not in entrant.name
+        ours = named and entrant.module.startswith("pormab_agents.")
         limit = None if ours and function is describe else self.time_limit
         return Job(function, arguments, time_limit=limit, trusted=ours)
 
     def _cells(self, target: Target, entrant: Entrant, description: Description) -> list[_Cell]:
         cells = []
         for seed in range(self.training_seeds) if description.seeded else [None]:
-            inputs = (target.problem.fingerprint, target.protocol, entrant, seed, description)
+            inputs = (target.problem.fingerprint, target.protocol, entrant[:3], seed, description)
             digest = hashlib.sha256(ascii(inputs).encode()).hexdigest()[:32]
             cells.append(_Cell((target.name, entrant.label, seed), entrant, description, digest))
         return cells

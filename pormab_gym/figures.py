@@ -11,11 +11,18 @@ from matplotlib.figure import Figure
 
 
 @contextlib.contextmanager
-def figure(width: float, height: float) -> Iterator[Figure]:
-    """A figure outside pyplot, in which a `$` in a user's name is just text. Draw it inside."""
+def our_style() -> Iterator[None]:
+    """In which a `$` in a user's name is just text, and a missing glyph is no warning."""
     style = matplotlib.RcParams({"text.parse_math": False, "text.usetex": False, "font.size": 9})
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+@contextlib.contextmanager
+def figure(width: float, height: float) -> Iterator[Figure]:
+    """A figure outside pyplot, in that style. Draw it inside."""
+    with our_style():
         drawing = Figure((width, height), dpi=100, layout="constrained")
         FigureCanvasAgg(drawing)
         yield drawing

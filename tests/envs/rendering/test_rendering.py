@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import pormab_gym as pg
+from pormab_gym.envs.rendering import picture
 from pormab_gym.envs.rendering.story import replay
 from pormab_gym.model.luck import episode_keys
 
@@ -77,3 +78,17 @@ def test_kinds_and_states_keep_their_own_names():
     found = story(pg.mixture(kinds, [0, 0.25, 0.75]), plain)
     assert found.kind_names == ["b", "c", "known"]
     assert found.kinds == pytest.approx(np.array([[0.25, 0.75, 0], [0, 0, 1]]))
+
+
+def test_a_frame_does_not_depend_on_those_before_it():
+    env = gym.make("PORMAB-UnknownPatients-v0", arms=3, render_mode="rgb_array")
+    env.reset(seed=0)
+    first = env.render()
+    for _ in range(6):
+        env.step([1, 0, 0])
+        last = env.render()
+    picture._scene.cache_clear()
+    assert np.array_equal(env.render(), last)
+    env.reset(seed=0)
+    assert np.array_equal(env.render(), first)
+    assert not np.array_equal(first, last)

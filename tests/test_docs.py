@@ -1,6 +1,9 @@
+import importlib.util
+import os
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 from collections import Counter
 
@@ -15,6 +18,11 @@ from support import ROOT, agrees
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"(?ms)(?<!-->\n)^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?")
+RECIPE = r"(?ms)^<!-- needs: (\w+) -->\n```python\n(.*?)^```\n\n```text\n(.*?)^```"
+RECIPES = {
+    library: rest
+    for library, *rest in re.findall(RECIPE, (ROOT / "docs/libraries.md").read_text("utf-8"))
+}
 
 
 def name(page):
@@ -43,6 +51,16 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, cap
         if not agrees(shown, printed := capsys.readouterr().out):
             wrong.append(f"shown:\n{shown}printed:\n{printed}")
     assert not wrong, "\n".join(wrong)
+
+
+@pytest.mark.parametrize("library", RECIPES)
+def test_the_recipes_for_other_libraries(library, tmp_path):
+    if importlib.util.find_spec(library) is None:
+        pytest.skip(f"{library} is not installed")
+    code, shown = RECIPES[library]
+    options = {"cwd": tmp_path, "env": os.environ | {"MINARI_DATASETS_PATH": str(tmp_path)}}
+    ran = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert agrees("..." + shown, ran.stdout), ran.stdout + ran.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

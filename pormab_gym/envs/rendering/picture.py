@@ -103,9 +103,9 @@ class _Scene:
             self._moving += [*edges, self._title]
             for artist in self._moving:
                 artist.set_animated(True)
-            self._canvas: Any = drawing.canvas
-            self._canvas.draw()
-            self._background = self._canvas.copy_from_bbox(drawing.bbox)
+            canvas: Any = drawing.canvas
+            canvas.draw()
+            self._canvas, self._background = canvas, canvas.copy_from_bbox(drawing.bbox)
 
     def _image(
         self, axes: Axes, colours: str, low: float, high: float, right: float = 1

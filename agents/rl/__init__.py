@@ -1,5 +1,7 @@
 """Agents that learn with Stable-Baselines3. They need the `rl` extra."""
 
+from .shared.algorithm import SharedPPO
+from .shared.policy import SharedPolicy
 from .vec_env import PormabVecEnv
 
-__all__ = ["PormabVecEnv"]
+__all__ = ["PormabVecEnv", "SharedPPO", "SharedPolicy"]

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import math
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, ClassVar
@@ -28,7 +28,7 @@ from . import checkpoint as checkpoints
 
 _CURVE_EPISODES, _CURVE_ARMS = 32, 320  # at most, for a point of the curve; arms average out luck
 _LEAST = {"batch_size": 2, "n_steps": 2}  # advantages are normalised over a batch
-_SHARES = ("gae_lambda", "exploration", "clip_range")  # settings from 0 to 1
+_SHARES = ("gae_lambda", "exploration", "clip_range", "cooling")  # settings from 0 to 1
 
 
 class Learner(abc.ABC):
@@ -45,8 +45,9 @@ class Learner(abc.ABC):
 
     learns = True
     kind: ClassVar[str]  # its section of hyperparameters.toml
-    given: ClassVar[str]
+    given: str
     transfers: ClassVar[bool] = False  # whether it is meant for problems it was not trained on
+    sees_the_step: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class Learner(abc.ABC):
         **settings: Any,
     ) -> None:
         check_episode_length(problem, "playing episodes")
-        if needs_the_step(problem):
+        if needs_the_step(problem) and not self.sees_the_step:
             warn(f"{self.kind} is not shown the step, so cannot plan for budgets or final rewards")
         self.problem, self._made_for = problem, problem.fingerprint
         self.gamma = problem.discount if problem.discount < 1 else 1 - 1 / (1 + problem.horizon)
@@ -75,8 +76,7 @@ class Learner(abc.ABC):
         folder, arrays = None if out is None else Path(str(out)), None
         if transfer and checkpoint is None:
             ignored("transfer", "no checkpoint is given")
-        if "noise" in settings and config.settings["action"] != "scores":
-            ignored("noise", "it explores scores, and the actions are levels")
+        self._warn_of_unused(settings)
         if checkpoint is not None:
             if settings or out is not None:
                 raise PormabError("a checkpoint brings its own settings: give no others, nor out")
@@ -111,13 +111,19 @@ class Learner(abc.ABC):
         settings: dict[str, Any] = tomllib.loads(text)[cls.kind]
         for name, value in changes.items():
             default = settings[check_choice(f"option of agent {cls.kind!r}", name, settings)]
-            if isinstance(default, int):
+            if isinstance(default, bool):
+                value = check_flag(name, value, strict=True)
+            elif isinstance(default, int):
                 whole = isinstance(value, float) and value.is_integer()  # as in steps=1e6
                 value = check_integer(name, int(value) if whole else value, _LEAST.get(name, 1))
             elif isinstance(default, float):
                 value = check_real(name, value, 0, 1 if name in _SHARES else math.inf)
             settings[name] = value
         return settings
+
+    def _warn_of_unused(self, given: Collection[str]) -> None:
+        if "noise" in given and self.config.settings["action"] != "scores":
+            ignored("noise", "it explores scores, and the actions are levels")
 
     @abc.abstractmethod
     def _needs(self) -> dict[str, float | list[int]]:
@@ -168,6 +174,8 @@ class Learner(abc.ABC):
         try:
             yield
             sound = all(weights.isfinite().all() for weights in self.model.policy.parameters())
+        except FloatingPointError:
+            sound = False
         except ValueError as error:  # from a PyTorch distribution
             if "to satisfy the constraint" not in str(error):
                 raise

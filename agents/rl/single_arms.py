@@ -34,6 +34,14 @@ def unlimited(problem: Problem, type_of: Ints) -> Simulator:
     return Simulator(Problem([problem.arm_types[own] for own in type_of], LARGEST_NUMBER), 1)
 
 
+def main_axes(rows: Floats, most: int) -> tuple[Floats, Floats]:
+    """The rows' centre, and `[number, axis]`, scaled so that the widest axis has a spread of 1."""
+    centre = rows.mean(axis=0)
+    _, spreads, axes = np.linalg.svd(rows - centre, full_matrices=False)
+    count = min(most, int((spreads > _LEAST_SPREAD * spreads[0] + 1e-9).sum()))
+    return centre, axes[:count].T / np.sqrt(spreads[:count] * spreads[0] / len(rows))
+
+
 class ArmFeatures:
     """The network's input: a belief, the arm's parameters on their main axes, and a price.
 
@@ -58,11 +66,7 @@ class ArmFeatures:
         table[..., -2:] /= fitted["units"]
         flat = table.reshape(len(table), -1)
         if "axes" not in fitted:
-            fitted["centre"] = flat.mean(axis=0)
-            _, spreads, axes = np.linalg.svd(flat - fitted["centre"], full_matrices=False)
-            count = min(_MOST_FEATURES, int((spreads > _LEAST_SPREAD * spreads[0] + 1e-9).sum()))
-            scales = np.sqrt(spreads[:count] * spreads[0] / len(flat))
-            fitted["axes"] = axes[:count].T / scales
+            fitted["centre"], fitted["axes"] = main_axes(flat, _MOST_FEATURES)
         self._features = ((flat - fitted["centre"]) @ fitted["axes"]).astype(np.float32)
         self.size = states + self._features.shape[1] + 1
 

@@ -28,6 +28,7 @@ QUICK = {
     },
     "maskable-ppo": {"steps": 6000, "n_envs": 16, "n_steps": 32, "batch_size": 256},
     "lagrangian-dqn": {"steps": 20_000, "n_envs": 32, "batch_size": 64},
+    "shared-ppo": {"steps": 20_000, "rollout": 512, "batch_size": 128},
 }
 SAMPLE = ROOT / "tests" / "data" / "checkpoint-v1"
 

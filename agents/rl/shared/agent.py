@@ -1,0 +1,125 @@
+"""The agent `shared-ppo`."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+
+from pormab_gym import Agent, PormabError, Problem, View
+from pormab_gym.arrays import Ints
+from pormab_gym.envs.arguments import FRESH
+from pormab_gym.envs.arm_view import ArmView
+from pormab_gym.envs.compact import CompactBeliefs
+from pormab_gym.errors import check_choice, ignored
+from pormab_gym.scenarios.families import OVERRIDES
+from pormab_gym.solvers.allocation.knapsack import choose_actions
+
+from ...base import Planner
+from ..learner import Learner
+from ..single_arms import main_axes, padded_sizes
+from ..vec_env import PormabVecEnv
+from .algorithm import SharedPPO
+from .network import ArmNetwork, Memory
+from .policy import SharedPolicy
+
+_PASSED = ("n_steps", "batch_size", "n_epochs", "gae_lambda", "clip_range")
+_ADAM = {"fused": True, "eps": 1e-5}
+_AXES, _INSTANCES = (
+    12,
+    20,
+)  # of the arms' parameters, and the fresh instances that they are found on
+_FEW_STATES = 20  # with more, a known part is given as one number
+
+
+class SharedPPOAgent(Learner):
+    """One network for all arms, with credit given arm by arm. Its `steps` are single arms'."""
+
+    kind = "shared-ppo"
+    given = "beliefs, arm parameters"
+    transfers = sees_the_step = True
+    model: SharedPPO
+
+    def _needs(self) -> dict[str, float | list[int]]:
+        return {"most actions, states and signals": padded_sizes(self.problem)}
+
+    def _warn_of_unused(self, given: Collection[str]) -> None:
+        on_signals = self.config.settings["given"] == "signals"
+        if "memory" in given and not on_signals:
+            ignored("memory", "beliefs need none")
+        if "parameters" in given and on_signals and self.config.settings["parameters"]:
+            ignored("parameters", "with given=signals, nothing of the model is shown")
+
+    def _make_env(self, shown: str, parameters: bool) -> PormabVecEnv:
+        settings, problem = self.settings, self.problem
+        count = settings["rollout"] / min(problem.horizon, settings["n_steps"]) / problem.n_arms
+        arguments: dict[str, Any] = {"observation": f"arm-{shown}", "parameters": parameters}
+        arguments |= {"action": "scores", "arm_rewards": "expected" if parameters else True}
+        if family := settings["instances"]:
+            arguments |= {name: getattr(problem, name) for name in OVERRIDES}
+            arguments |= {"arms": problem.n_arms, "instance_seed": FRESH}
+        env = PormabVecEnv(family or problem, max(round(count), 1), **arguments)
+        if padded_sizes(env.problem) != padded_sizes(problem):
+            raise PormabError(f"instances={family} has arms of other sizes than the problem's")
+        return env
+
+    def _build(self, seed: int) -> SharedPPO:
+        settings, problem = self.settings, self.problem
+        shown = check_choice("given", settings["given"], ("beliefs", "signals"))
+        parameters = settings["parameters"] and shown == "beliefs"
+        self.given, memory = shown + ", arm parameters" * parameters, settings["memory"]
+        if shown == "beliefs":
+            large, memory = problem.belief_shape[1] > _FEW_STATES, 0
+            shown = "compact" if large and CompactBeliefs(problem).known else shown
+        env, self._view = self._make_env(shown, parameters), ArmView(problem, shown, parameters)
+        own = self._view.n_parameters
+        changing = self._view.space.shape[1] - own
+        policy = {"width": settings["width"], "layers": settings["layers"], "memory": memory}
+        policy |= {"features": changing + min(own, _AXES), "optimizer_kwargs": _ADAM}
+        passed = {name: settings[name] for name in _PASSED}
+        model = SharedPPO(
+            SharedPolicy, env, policy_kwargs=policy, seed=seed, device="cpu", **passed
+        )
+        if own:
+            draws = range(_INSTANCES if settings["instances"] else 1)
+            rows = np.concatenate([np.unique(env.reset()[0, :, -own:], axis=0) for _ in draws])
+            centre, axes = map(torch.from_numpy, main_axes(rows.astype(np.float64), _AXES))
+            network = model.policy.network
+            network.shift[-own:], network.axes[-own:] = centre, 0
+            network.axes[-own:, changing : changing + axes.shape[1]] = axes
+        return model
+
+    def _learn(self, steps: int) -> int:
+        model, settings, arms = self.model, self.settings, self.problem.n_arms
+        share = self.config.rounds_done / max(settings["rounds"] - 1, 1)
+        model.temperature = settings["temperature"] * settings["cooling"] ** share
+        model.units, before = self.extras.get("units", np.zeros(0)).tolist(), model.num_timesteps
+        rollout = min(model.n_steps, self.problem.horizon) * model.n_envs
+        model.learn(
+            max(steps // arms - rollout + 1, 1), reset_num_timesteps=False, log_interval=10**9
+        )
+        self.extras["units"] = np.array(model.units)
+        return (model.num_timesteps - before) * arms
+
+    def _make_player(self) -> Agent:
+        return _Player(self.problem, self._view, self.model.policy.network)
+
+
+class _Player(Planner):
+    def __init__(self, problem: Problem, view: ArmView, network: ArmNetwork) -> None:
+        super().__init__(problem)
+        self._view, self._network = view, network
+        self._memory: Memory | None = None
+
+    def act(self, view: View) -> Ints:
+        keys = self._luck(view)
+        if self._network.lstm is not None:
+            self._follow(view)
+        seen: Any = np.concatenate([view.signals, view.actions], axis=1).astype(np.int64)
+        features = self._view(np.ascontiguousarray(view.beliefs, np.float64), seen, view.step)
+        with torch.no_grad():
+            scores, _, self._memory = self._network.step(
+                self._network.inputs(torch.from_numpy(features)),
+                self._memory if view.step else None,
+            )
+        return choose_actions(self.problem, scores.double().numpy(), keys, view.step)

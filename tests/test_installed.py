@@ -15,7 +15,7 @@ STEP = """
 import gymnasium as gym, pormab_gym as pg
 from pormab_gym.model import simulator
 env = gym.make("PORMAB-v0"); env.reset(seed=0)
-print(pg.__file__, env.step([1] * 10)[1], len(simulator._advance_alone.stats.cache_hits))
+print(pg.__file__, env.step([1] * 10)[1], len(simulator.advance_alone.stats.cache_hits))
 """
 
 

@@ -8,7 +8,7 @@ from pormab_gym import Agent, View
 from pormab_gym.arrays import Floats, Ints
 from pormab_gym.model.luck import episode_keys
 from pormab_gym.model.problem import tables_at
-from pormab_gym.model.simulator import SPENT
+from pormab_gym.model.stepping import SPENT
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 
 from ..base import Planner

@@ -11,6 +11,7 @@ from ..errors import PormabError, check_choice, ignored
 from ..model.luck import NEXT_EPISODE, branches, episode_keys
 from ..model.problem import Problem
 from ..model.simulator import Simulator
+from ..model.stepping import Shown
 from ..model.tables import ACTIONS, SIGNALS, STATES
 from .arguments import Instances, warn_if_argument
 
@@ -38,7 +39,7 @@ class Episodes:
         render_mode: str | None,
     ) -> None:
         self.instances = instances
-        self.simulator = Simulator(problem, count)
+        self.simulator = Simulator(problem, count, lasting=True)
         self.cut = check_choice("on_overspend", on_overspend, ("cut", "raise")) == "cut"
         self.render_mode = _checked_mode(render_mode)
         self.horizon = problem.horizon
@@ -94,10 +95,10 @@ class Episodes:
                 2**64, size=len(self.simulator.keys), dtype=np.uint64
             )
 
-    def step(self, actions: ArrayLike) -> None:
+    def step(self, actions: ArrayLike, shown: Shown | None = None) -> None:
         if not self.started or self.simulator.steps == self.horizon:
             raise gym.error.ResetNeeded(_NOT_RUNNING)
-        self.simulator.step(actions, self.cut)
+        self.simulator.step(actions, self.cut, shown)
         if self.render_mode is not None:
             self._record()
 

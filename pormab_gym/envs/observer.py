@@ -3,11 +3,13 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import PormabError, check_choice, check_flag, ignored
 from ..model.problem import Problem
 from ..model.simulator import Simulator
+from ..model.stepping import Shown
 from .arm_view import ArmView
 from .spaces import FlatBeliefs, signal_space
 
@@ -46,6 +48,13 @@ class Observer:
     def flat(self) -> FlatBeliefs | None:
         self._follow()
         return self._flat
+
+    def room(self) -> Shown | None:
+        """An array for the next observation, if the simulator's step can fill it as it goes."""
+        beliefs = self._simulator.beliefs
+        if self.name != "beliefs" or self.space.shape != (beliefs[0].size,):
+            return None
+        return np.empty((len(beliefs), beliefs[0].size), np.float32)
 
     def __call__(self) -> NDArray[Any]:
         """`[episode, ...]`, afresh."""

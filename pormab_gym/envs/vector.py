@@ -107,12 +107,13 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
             return observations, np.zeros(self.num_envs), self._all(False), self._all(False), info
         if self._arm_rewards:
             self._arm_rewards.note()
-        episodes.step(actions)
+        shown = self._observer.room()
+        episodes.step(actions, shown)
         rewards, requested, spent = episodes.simulator.totals.T.copy()
         info = self._masked(overspent=requested > spent, requested_cost=requested, cost=spent)
         if self._arm_rewards:
             info |= self._masked(arm_rewards=self._arm_rewards())
-        observations, ended = self._observer(), episodes.ended
+        observations, ended = self._observer() if shown is None else shown, episodes.ended
         if ended and self._mode is AutoresetMode.SAME_STEP:
             final = np.fromiter(observations, dtype=object, count=self.num_envs)
             observations, first = self.reset()

@@ -13,7 +13,8 @@ from ..files.logs.episodes import empty_record, write_episodes
 from ..files.text import PathLike
 from ..model.luck import episode_keys
 from ..model.problem import Problem, check_problem
-from ..model.simulator import REWARD, Simulator
+from ..model.simulator import Simulator
+from ..model.stepping import REWARD
 from ..progress import activity, show
 from ..solvers.horizon import check_episode_length
 from ..solvers.planning.control_variate import steady_rewards

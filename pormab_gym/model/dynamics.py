@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiled import kernel, leaf, routine
+from ..registers import Four, four_at, over, passed_of_two, plus, spread, times
 from .chances import FEW_STATES
 from .matrices import add_row, chance_at, entry, span
 from .tables import SIGNALS, STATES, Matrix, Shape, Tables, shape_of
@@ -22,7 +23,7 @@ from .tables import SIGNALS, STATES, Matrix, Shape, Tables, shape_of
 def pick(cdf: Floats, start: int, size: int, draw: float) -> int:
     """The outcome that a uniform `draw` selects from `cdf[start : start + size]`."""
     if size == 3:  # the commonest size, spelled out: the compiler does not unroll such loops
-        return int(draw >= cdf[np.uint64(start)]) + int(draw >= cdf[np.uint64(start + 1)])
+        return int(passed_of_two(cdf, start, draw))
     outcome = 0
     for index in range(size - 1):
         outcome += draw >= cdf[np.uint64(start + index)]
@@ -48,22 +49,24 @@ def sample_step(
     return following, _draw(numbers, shape.emissions, shape.signals, first + shown, show)
 
 
-Triple = tuple[float, float, float]
-
-
 @leaf
-def _column(numbers: Floats, at: int, step: int) -> Triple:
-    return numbers[np.uint64(at)], numbers[np.uint64(at + step)], numbers[np.uint64(at + 2 * step)]
-
-
-@leaf
-def _times(one: Triple, other: Triple) -> Triple:
-    return one[0] * other[0], one[1] * other[1], one[2] * other[2]
-
-
-@leaf
-def _sum(triple: Triple) -> float:
-    return triple[0] + triple[1] + triple[2]
+def _propagate_three(numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats) -> Four:
+    """For three states. The fourth lane means nothing: it reads on, at most into the `cdf`."""
+    moves, signals = shape.moves.chances + action * 9, shape.signals
+    at = shape.emissions.chances + action * 3 * signals + signal
+    seen = (
+        numbers[np.uint64(at)],
+        numbers[np.uint64(at + signals)],
+        numbers[np.uint64(at + 2 * signals)],
+        1.0,
+    )
+    first, second, third = spread(mass[0]), spread(mass[1]), spread(mass[2])
+    if not shape.from_next:
+        first, second = times(first, spread(seen[0])), times(second, spread(seen[1]))
+        third = times(third, spread(seen[2]))
+    moved = plus(times(first, four_at(numbers, moves)), times(second, four_at(numbers, moves + 3)))
+    moved = plus(moved, times(third, four_at(numbers, moves + 6)))
+    return times(moved, seen) if shape.from_next else moved
 
 
 @leaf
@@ -77,16 +80,9 @@ def propagate(
     moves = shape.moves.chances + action * states * states
     emissions = shape.emissions.chances + action * states * signals + signal
     if states == 3:
-        seen = _column(numbers, emissions, signals)
-        before = _times((mass[0], mass[1], mass[2]), (1.0, 1.0, 1.0) if from_next else seen)
-        moved = (
-            _sum(_times(before, _column(numbers, moves, 3))),
-            _sum(_times(before, _column(numbers, moves + 1, 3))),
-            _sum(_times(before, _column(numbers, moves + 2, 3))),
-        )
-        after = _times(moved, seen) if from_next else moved
-        out[0], out[1], out[2] = after
-        return _sum(after)
+        after = _propagate_three(numbers, shape, action, signal, mass)
+        out[0], out[1], out[2] = after[:3]
+        return after[0] + after[1] + after[2]
     total = 0.0
     for following in range(states):
         chance = 0.0
@@ -246,10 +242,14 @@ def update_belief(
     numbers: Floats, shape: Shape, action: int, signal: int, belief: Floats, scratch: Floats
 ) -> float:
     """Update `belief` in place, and return the signal's probability. If that is 0, it stays."""
+    if shape.states == 3:
+        after = _propagate_three(numbers, shape, action, signal, belief)
+        total = after[0] + after[1] + after[2]
+        if total > 0:
+            belief[0], belief[1], belief[2] = over(after, spread(total))[:3]
+        return total
     total = propagate(numbers, shape, action, signal, belief, scratch)
-    if total > 0 and shape.states == 3:
-        belief[0], belief[1], belief[2] = scratch[0] / total, scratch[1] / total, scratch[2] / total
-    elif total > 0:
+    if total > 0:
         for state in range(shape.states):
             belief[state] = scratch[state] / total
     return total

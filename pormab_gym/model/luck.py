@@ -8,18 +8,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..arrays import Ints, Keys
-from ..compiled import kernel, leaf
+from ..arrays import Floats, Ints, Keys
+from ..compiled import kernel, leaf, routine
 from ..errors import check_integer
+from ..registers import from_bits
 
 # Streams under an episode's key.
 START, DYNAMICS, OVERSPEND, NEXT_EPISODE, TIES, INSTANCE = range(6)
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
 @leaf
 def branch(key: np.uint64, counter: int) -> np.uint64:
     """The key of the stream number `counter` under `key`."""
-    x = key + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
+    x = key + np.uint64(counter + 1) * _GAMMA
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))
@@ -29,6 +32,19 @@ def branch(key: np.uint64, counter: int) -> np.uint64:
 def uniform(key: np.uint64, counter: int) -> float:
     """A number in [0, 1)."""
     return float(np.int64(branch(key, counter) >> np.uint64(11))) * 2.0**-53
+
+
+@routine
+def fill_uniform(key: np.uint64, first: int, out: Floats) -> None:
+    """`uniform` for the counters from `first` on, in a form that the compiler vectorises.
+
+    The upper 52 bits become a number from 1 to 2, and the 53rd is added. Nothing is rounded.
+    """
+    key += np.uint64(first) * _GAMMA
+    for index in range(len(out)):
+        bits, key = branch(key, 0), key + _GAMMA
+        high = from_bits(bits >> np.uint64(12) | np.uint64(0x3FF << 52)) - 1.0
+        out[index] = high + (2.0**-53 if bits & np.uint64(1 << 11) else 0.0)
 
 
 @leaf

@@ -12,9 +12,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 4  # actions at a time
+from ...registers import FOUR, LANES, VECTOR, tuple_of, vector_of
+
 OVERRUN = 8  # vectors at a time; `best_vector` reads up to so many numbers past a matrix
-_VECTOR, _FOUR = ir.VectorType(ir.DoubleType(), LANES), types.UniTuple(types.float64, LANES)
 
 
 def _for_entries(
@@ -50,15 +50,8 @@ def _for_entries(
     last.terminator.set_metadata("llvm.loop", own)
 
 
-def _vector(builder: Any, numbers: list[Any]) -> Any:
-    vector = ir.VectorType(numbers[0].type, len(numbers))(ir.Undefined)
-    for lane, number in enumerate(numbers):
-        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
-    return vector
-
-
 def _lanes_at(builder: Any, place: Any, lane: Any) -> Any:
-    return builder.bitcast(builder.gep(place, [lane]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(place, [lane]), VECTOR.as_pointer())
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -86,21 +79,18 @@ def gather_lanes(
     """The sum of `weights[entry] * values[indices[entry], lane : lane + LANES]`."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        total = cgutils.alloca_once(builder, _VECTOR)
-        builder.store(_VECTOR(None), total)
+        total = cgutils.alloca_once(builder, VECTOR)
+        builder.store(VECTOR(None), total)
 
         def add(place: Any, weight: Any) -> None:
             row = builder.load(_lanes_at(builder, place, given[5]), align=8)
-            term = builder.fmul(_vector(builder, [weight] * LANES), row)
+            term = builder.fmul(vector_of(builder, [weight] * LANES), row)
             builder.store(builder.fadd(builder.load(total), term), total)
 
         _for_entries(context, builder, signature, given, add)
-        sums = [
-            builder.extract_element(builder.load(total), ir.IntType(32)(n)) for n in range(LANES)
-        ]
-        return context.make_tuple(builder, _FOUR, sums)
+        return tuple_of(context, builder, builder.load(total))
 
-    return _FOUR(values, indices, weights, *[types.int64] * 3), build
+    return FOUR(values, indices, weights, *[types.int64] * 3), build
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -110,17 +100,17 @@ def scatter_lanes(
     """Add `weights[entry] * four` to `out[indices[entry], lane : lane + LANES]`."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        added = _vector(builder, cgutils.unpack_tuple(builder, given[6]))
+        added = vector_of(builder, cgutils.unpack_tuple(builder, given[6]))
 
         def add(place: Any, weight: Any) -> None:
             row = _lanes_at(builder, place, given[5])
-            term = builder.fmul(_vector(builder, [weight] * LANES), added)
+            term = builder.fmul(vector_of(builder, [weight] * LANES), added)
             builder.store(builder.fadd(builder.load(row, align=8), term), row, align=8)
 
         _for_entries(context, builder, signature, given, add)
         return context.get_dummy_value()
 
-    return types.none(out, indices, weights, *[types.int64] * 3, _FOUR), build
+    return types.none(out, indices, weights, *[types.int64] * 3, FOUR), build
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -147,21 +137,23 @@ def best_vector(
                 at = builder.bitcast(
                     builder.gep(place, [builder.add(start, vector)]), values.as_pointer()
                 )
-                term = builder.fmul(_vector(builder, [weight] * OVERRUN), builder.load(at, align=8))
+                term = builder.fmul(
+                    vector_of(builder, [weight] * OVERRUN), builder.load(at, align=8)
+                )
                 builder.store(builder.fadd(builder.load(total), term), total)
 
             builder.store(values(None), total)
             _for_entries(context, builder, signature, given, add, count)
-            own = builder.add(_vector(builder, [vector] * OVERRUN), rows(list(range(OVERRUN))))
-            there = builder.icmp_signed("<", own, _vector(builder, [count] * OVERRUN))
+            own = builder.add(vector_of(builder, [vector] * OVERRUN), rows(list(range(OVERRUN))))
+            there = builder.icmp_signed("<", own, vector_of(builder, [count] * OVERRUN))
             better = builder.and_(
                 there, builder.fcmp_ordered(">", builder.load(total), builder.load(best))
             )
             builder.store(builder.select(better, builder.load(total), builder.load(best)), best)
             builder.store(builder.select(better, own, builder.load(chosen)), chosen)
         top = _across(builder, builder.load(best), lambda a, b: builder.fcmp_ordered(">", a, b))
-        tied = builder.fcmp_ordered("==", builder.load(best), _vector(builder, [top] * OVERRUN))
-        those = builder.select(tied, builder.load(chosen), _vector(builder, [count] * OVERRUN))
+        tied = builder.fcmp_ordered("==", builder.load(best), vector_of(builder, [top] * OVERRUN))
+        those = builder.select(tied, builder.load(chosen), vector_of(builder, [count] * OVERRUN))
         row = _across(builder, those, lambda a, b: builder.icmp_signed("<", a, b))
         return context.make_tuple(builder, signature.return_type, [top, row])
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...compiled import bare_kernel, leaf, routine
+from ...registers import LANES
 from ...threads import check_stop, runs
 from .graph import Mdp
-from .lanes import LANES, gather, gather_lanes, greater, lesser, scatter_lanes
+from .lanes import gather, gather_lanes, greater, lesser, scatter_lanes
 
 MOST_SWEEPS = 20_000  # at an infinite horizon; the bounds hold wherever the sweeps stop
 _SOFTMAX_REACH = 25  # temperatures behind the best, where a weight is under 1e-10 and left out

@@ -1,0 +1,284 @@
+"""The simulator's compiled steps.
+
+There is one source. `advance` reads the arms' sizes as it goes, and `tailored` compiles them in.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats, Ints, Keys
+from ..compiled import bare_kernel, kernel, leaf, routine
+from .chances import FEW_STATES
+from .dynamics import pick, sample_step, update_belief
+from .luck import DYNAMICS, OVERSPEND, START, branch, fill_uniform, shuffle, uniform
+from .tables import (
+    ACTIONS,
+    BELIEF,
+    BELIEF_CDF,
+    COSTS,
+    REWARDS,
+    SIGNALS,
+    STATES,
+    Matrix,
+    Shape,
+    Tables,
+    cost_of,
+    dearest_that_fits,
+    planning_limit,
+    shape_of,
+    shifted,
+    spending_limit,
+)
+
+# The columns of the totals.
+REWARD, REQUESTED, SPENT = range(3)
+
+_BLOCK = 256  # arms at a time, so that each loop finds the last one's numbers in the nearest cache
+
+Shown = NDArray[np.float32]
+
+
+class Part(NamedTuple):
+    """What a call does of a step."""
+
+    step: int
+    pay: bool  # execute the actions, and add up the totals
+    first: int  # of the arms to move
+    last: int
+
+
+@kernel
+def start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observations: Ints) -> None:
+    layout, arms = tables.layout, len(tables.type_of)
+    for episode in range(len(keys)):
+        key = branch(keys[episode], START)
+        for arm, arm_type in enumerate(tables.type_of):
+            size = layout[arm_type, STATES]
+            draw = uniform(key, arm)
+            states[episode, arm] = pick(tables.numbers, layout[arm_type, BELIEF_CDF], size, draw)
+            for state in range(size):
+                beliefs[episode, arm, state] = tables.numbers[layout[arm_type, BELIEF] + state]
+            observations[episode, arm] = layout[arm_type, SIGNALS]  # "none yet"
+            observations[episode, arms + arm] = 0
+
+
+@bare_kernel
+def find_fault(tables: Tables, actions: Ints, cut: bool) -> tuple[int, int, float]:
+    """The first (episode, arm) out of range, or (episode, -1, cost) over budget; else -1."""
+    fewest, outside = tables.layout[0, ACTIONS], 0
+    for arm_type in range(len(tables.layout)):
+        fewest = min(fewest, tables.layout[arm_type, ACTIONS])
+    for episode in range(len(actions)):
+        row = actions[episode]
+        for arm in range(len(row)):  # a quick look, which nearly always settles it
+            outside |= row[arm] | (fewest - 1 - row[arm])
+    for episode in range(len(actions)):
+        for arm in range(len(tables.type_of) if outside < 0 else 0):
+            if not 0 <= actions[episode, arm] < tables.layout[tables.type_of[arm], ACTIONS]:
+                return episode, arm, 0.0
+        if not cut:
+            cost = _total_cost(tables, actions[episode])
+            if cost > spending_limit(tables):
+                return episode, -1, cost
+    return -1, -1, 0.0
+
+
+@leaf
+def _total_cost(tables: Tables, actions: Ints) -> float:
+    total = 0.0
+    for arm in range(len(actions)):
+        total += cost_of(tables, tables.type_of[arm], actions[arm])
+    return total
+
+
+@routine
+def _cut_to_budget(tables: Tables, actions: Ints, key: np.uint64, order: Ints) -> None:
+    """Serve the arms in random order: each gets its action, or the dearest that still fits."""
+    shuffle(key, order)
+    left = planning_limit(tables)
+    for arm in order:
+        arm_type = tables.type_of[arm]
+        if cost_of(tables, arm_type, actions[arm]) > left:
+            first = tables.layout[arm_type, COSTS]
+            costs = tables.numbers[first : first + tables.layout[arm_type, ACTIONS]]
+            actions[arm] = dearest_that_fits(costs, 0.0, left)
+        left -= cost_of(tables, arm_type, actions[arm])
+
+
+@leaf
+def _common_stride(tables: Tables) -> int:
+    """How far apart the types' numbers lie, if all have the same few sizes and timing; else 0."""
+    layout = tables.layout
+    for arm_type in range(1, len(layout)):
+        for column in range(COSTS):
+            if layout[arm_type, column] != layout[0, column]:
+                return 0
+    return len(tables.numbers) // len(layout) if layout[0, STATES] <= FEW_STATES else 0
+
+
+# The keys, wanted actions, states, beliefs, observations and totals, and the beliefs as shown.
+_Arrays = tuple[Keys, Ints, Ints, Floats, Ints, Floats, Shown]
+_Room = tuple[Ints, Floats, Floats]  # for an order of the arms, a block's draws, and one belief
+_Alike = tuple[int, int, Shape]  # the common stride, and the first type's costs and shape
+
+
+@kernel
+def _room(part: Part, arrays: _Arrays) -> _Room:
+    _, arms, states = arrays[3].shape
+    return np.empty(arms * part.pay, np.int64), np.empty(2 * min(_BLOCK, arms)), np.empty(states)
+
+
+@leaf
+def _add_up(
+    tables: Tables, alike: _Alike, wanted: Ints, actions: Ints, states: Ints
+) -> tuple[float, float]:
+    """Copy `wanted` to `actions`. Returns their cost and reward."""
+    (stride, costs, common), numbers, cost, reward = alike, tables.numbers, 0.0, 0.0
+    for arm in range(len(states)):
+        arm_type, action = tables.type_of[arm], wanted[arm]
+        actions[arm] = action
+        if stride:
+            first = arm_type * stride
+            cost += numbers[np.uint64(first + costs + action)]
+            row = first + common.rewards + action * common.states
+        else:
+            cost += cost_of(tables, arm_type, action)
+            own = tables.layout[np.uint64(arm_type)]
+            row = own[REWARDS] + action * own[STATES]
+        reward += numbers[np.uint64(row + states[arm])]
+    return cost, reward
+
+
+@leaf
+def _pay(
+    tables: Tables, alike: _Alike, step: int, episode: int, arrays: _Arrays, order: Ints
+) -> None:
+    keys, wanted, states, _, observations, totals, _ = arrays
+    actions = observations[episode, len(tables.type_of) :]
+    cost, reward = _add_up(tables, alike, wanted[episode], actions, states[episode])
+    totals[episode, REQUESTED] = cost
+    if cost > spending_limit(tables):
+        _cut_to_budget(tables, actions, branch(branch(keys[episode], OVERSPEND), step), order)
+        cost, reward = _add_up(tables, alike, actions, actions, states[episode])
+    totals[episode, SPENT], totals[episode, REWARD] = cost, reward
+
+
+@leaf
+def _shape(tables: Tables, alike: _Alike, arm_type: int) -> Shape:
+    stride, _, common = alike
+    return shifted(common, arm_type * stride) if stride else shape_of(tables, arm_type)
+
+
+@routine
+def _show(beliefs: Floats, out: Shown) -> None:
+    flat = beliefs.reshape(-1)
+    for index in range(len(flat)):
+        out[index] = flat[index]
+
+
+@leaf
+def _step(tables: Tables, alike: _Alike, part: Part, arrays: _Arrays, room: _Room) -> None:
+    keys, _, all_states, all_beliefs, observations, _, shown = arrays
+    (order, draws, scratch), numbers, arms = room, tables.numbers, len(tables.type_of)
+    for episode in range(len(keys)):
+        if part.pay:
+            _pay(tables, alike, part.step, episode, arrays, order)
+        key = branch(branch(keys[episode], DYNAMICS), part.step)
+        for first in range(part.first, part.last, _BLOCK):
+            last = min(first + _BLOCK, part.last)
+            types, signals = tables.type_of[first:last], observations[episode, first:last]
+            actions = observations[episode, arms + first : arms + last]
+            states, beliefs = all_states[episode, first:last], all_beliefs[episode, first:last]
+            fill_uniform(key, 2 * first, draws[: 2 * len(types)])
+            for arm in range(len(types)):  # short loops overlap their arms better than a long one
+                shape, action = _shape(tables, alike, types[arm]), actions[arm]
+                move, show = draws[np.uint64(2 * arm)], draws[np.uint64(2 * arm + 1)]
+                drawn = sample_step(numbers, shape, action, states[arm], move, show)
+                states[arm], signals[arm] = drawn
+            for arm in range(len(types)):
+                shape = _shape(tables, alike, types[arm])
+                update_belief(numbers, shape, actions[arm], signals[arm], beliefs[arm], scratch)
+            if shown.shape[1]:
+                _show(beliefs, shown[episode, first * beliefs.shape[1] :])
+
+
+@routine
+def _step_any(tables: Tables, part: Part, arrays: _Arrays, room: _Room) -> None:
+    """The commonest cases get copies of the loops, in which less is left to be looked up."""
+    stride, costs, shape = _common_stride(tables), tables.layout[0, COSTS], shape_of(tables, 0)
+    three = stride - stride + 3
+    if not stride:
+        _step(tables, (stride - stride, costs, shape), part, arrays, room)
+    elif shape.states == three and shape.signals == three:
+        _step(tables, (stride, costs, Shape(three, three, *shape[2:])), part, arrays, room)
+    else:
+        _step(tables, (stride, costs, shape), part, arrays, room)
+
+
+@kernel
+def advance(
+    tables: Tables,
+    part: Part,
+    keys: Keys,
+    wanted: Ints,
+    states: Ints,
+    beliefs: Floats,
+    observations: Ints,
+    totals: Floats,
+    shown: Shown,
+) -> None:
+    """Unless it has no columns, `shown[episode]` gets the new beliefs, arm after arm."""
+    arrays = keys, wanted, states, beliefs, observations, totals, shown
+    _step_any(tables, part, arrays, _room(part, arrays))
+
+
+@kernel
+def advance_alone(
+    layout: Ints,
+    numbers: Floats,
+    type_of: Ints,
+    budget: float,
+    cost_unit: float,
+    keys: Keys,
+    action: Ints,
+    states: Ints,
+    beliefs: Floats,
+    observations: Ints,
+    totals: Floats,
+    step: int,
+    cut: bool,
+) -> tuple[float, float, float]:
+    """The totals, or a negative requested cost if the action is refused."""
+    tables, wanted = Tables(layout, numbers, type_of, budget, cost_unit), action.reshape((1, -1))
+    if find_fault(tables, wanted, cut)[0] >= 0:
+        return 0.0, -1.0, 0.0
+    part, shown = Part(step, step >= 0, step - step, len(type_of)), np.empty((1, 0), np.float32)
+    advance(tables, part, keys, wanted, states, beliefs, observations, totals, shown)
+    return totals[0, REWARD], totals[0, REQUESTED], totals[0, SPENT]
+
+
+def common_sizes(tables: Tables) -> tuple[int, ...] | None:
+    """What `tailored` compiles in, if the arms are small and of one size and timing."""
+    if not (stride := _common_stride(tables)):
+        return None
+    shape = shape_of(tables, 0)
+    sizes = stride, tables.layout[0, COSTS], *shape[:4], *shape.moves, *shape.emissions
+    return tuple(map(int, sizes))
+
+
+@functools.cache
+def tailored(sizes: tuple[int, ...]) -> Callable[..., None]:
+    """`advance` for arms of these sizes alone."""
+
+    @kernel
+    def advance_alike(tables: Tables, part: Part, *arrays: Any) -> None:
+        moves = Matrix(sizes[6], sizes[7], sizes[8], sizes[9])
+        emissions = Matrix(sizes[10], sizes[11], sizes[12], sizes[13])
+        shape = Shape(sizes[2], sizes[3], sizes[4], sizes[5], moves, emissions)
+        _step(tables, (sizes[0], sizes[1], shape), part, arrays, _room(part, arrays))
+
+    return advance_alike

@@ -1,0 +1,80 @@
+import gymnasium as gym
+import numba
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+import pormab_gym as pg
+from pormab_gym import threads
+from pormab_gym.model import luck, simulator
+from pormab_gym.model.simulator import Simulator
+from pormab_gym.model.stepping import common_sizes
+
+from support import random_arm
+
+
+@numba.njit
+def filled(key, first, count):
+    out = np.empty(count)
+    luck.fill_uniform(key, first, out)
+    return out
+
+
+@given(st.integers(0, 2**64 - 1), st.integers(0, 2**40), st.integers(0, 70))
+@example(0, 0, 5000)
+def test_draws_in_registers_are_the_hash_s_upper_bits(key, first, count):
+    def splitmix(counter):
+        x = (key + (counter + 1) * 0x9E3779B97F4A7C15) % 2**64
+        x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        x = (x ^ x >> 27) * 0x94D049BB133111EB % 2**64
+        return ((x ^ x >> 31) >> 11) / 2**53
+
+    expected = [splitmix(first + index) for index in range(count)]
+    assert filled(np.uint64(key), first, count).tolist() == expected
+
+
+def played(problem, episodes, lasting):
+    """Random actions, of which every other step's are cut down."""
+    rng, own = np.random.default_rng(0), Simulator(problem, episodes, lasting)
+    own.reset(luck.episode_keys(range(episodes)))
+    shown, record = np.empty((episodes, own.beliefs[0].size), np.float32), []
+    for step in range(problem.horizon):
+        wanted = rng.integers(2, size=own.states.shape) * (
+            rng.random(own.states.shape) < 0.1 + step % 2
+        )
+        own.step(wanted, True, shown)
+        np.testing.assert_array_equal(shown, own.beliefs.reshape(episodes, -1).astype("f"))
+        record += [part.copy() for part in (own.states, own.beliefs, own.observations, own.totals)]
+    return record
+
+
+@pytest.mark.parametrize("episodes", [1, 5])
+@pytest.mark.parametrize("sizes", [[(3, 3, 3)], [(2, 2, 4)], [(3, 3, 3), (13, 2, 2)]])
+def test_large_batches_get_the_same_numbers_to_the_bit(sizes, episodes, monkeypatch):
+    rng = np.random.default_rng(0)
+    timing = "next" if sizes[0][0] == 2 else "current"
+    types = [random_arm(rng, *own, signal_from=timing) for own in sizes * 2]
+    problem = pg.Problem(
+        [types[index] for index in rng.integers(len(types), size=901)], 120, horizon=4
+    )
+    assert (common_sizes(problem.tables) is None) == (len(sizes) > 1)
+    plain = played(problem, episodes, False)
+    assert plain[3][0, 1] == plain[3][0, 2] <= plain[7][0, 2] < plain[7][0, 1]
+    monkeypatch.setattr(simulator, "MANY_ARMS", 1)
+    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
+    for one, other in zip(plain, played(problem, episodes, True), strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+def test_a_large_single_env_steps_and_refuses_as_a_small_one_does(monkeypatch):
+    small = gym.make("PORMAB-v0", horizon=2, on_overspend="raise")
+    monkeypatch.setattr(simulator, "MANY_ARMS", 1)
+    large = gym.make("PORMAB-v0", horizon=2, on_overspend="raise")
+    small.reset(seed=0), large.reset(seed=0)
+    for action, words in (([2] * 10, "over the budget"), ([0] * 9 + [3], "arm 9")):
+        with pytest.raises(pg.PormabError, match=words):
+            large.unwrapped.step(action)
+    for _ in range(2):
+        np.testing.assert_equal(large.step([1] + [0] * 9), small.step([1] + [0] * 9))

@@ -2,6 +2,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from sb3_contrib import MaskablePPO
 from scipy.optimize import brentq
 from scipy.special import softmax
@@ -11,6 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 import pormab_gym as pg
 from pormab_agents.rl import PormabVecEnv, SharedPolicy, SharedPPO
 from pormab_agents.rl.shared.algorithm import clearing_prices
+from pormab_agents.rl.shared.memory import Memory
 
 from support import observed_arm, random_arm
 
@@ -52,6 +55,37 @@ def test_on_signals_it_remembers():
     assert pg.evaluate(
         problem, pg.model_agent(agent.model), 20
     ).raw_returns.mean() == pytest.approx(result.mean)
+
+
+def test_on_signals_it_learns_who_is_who_and_forgets_that_on_other_arms(tmp_path):
+    """Nothing is ever seen, and acting pays on two arms of the six."""
+    arms = [pg.Arm(np.ones((2, 1, 1)), np.ones((2, 1, 1)), [[0], [pay]]) for pay in (0, 1)]
+    problem = pg.Problem([arms[index] for index in (0, 0, 1, 0, 1, 0)], 2, 0.5, horizon=4)
+    options = {"given": "signals", "steps": 20_000, **SHORT}
+    agent = pg.make_agent("shared-ppo", problem, out=tmp_path, **options)
+    assert pg.evaluate(problem, agent, 4).score == pytest.approx(100)
+    agent = pg.make_agent("shared-ppo", problem, identities=False, **options)
+    assert pg.evaluate(problem, agent, 40).score < 70
+    other = pg.Problem(arms * 4, 2, 0.5, horizon=4)
+    with pytest.warns(UserWarning, match="strangers"):
+        moved = pg.make_agent("shared-ppo", other, checkpoint=tmp_path)
+    assert pg.evaluate(other, moved, 40).score < 80
+
+
+@given(st.integers(1, 5), st.integers(1, 4), st.integers(0, 2**32))
+def test_a_memory_s_traces_are_sums_over_the_past(signals, actions, seed):
+    rng, memory, traces = np.random.default_rng(seed), Memory(signals, actions), None
+    seen, done = rng.integers(signals, size=12), rng.integers(actions, size=12)
+    for row in np.c_[np.eye(signals + 1)[seen], np.eye(actions)[done]]:
+        traces = memory(torch.tensor(row, dtype=torch.float32), traces)[1]
+    events, ages = np.eye(actions * signals)[done * signals + seen], np.arange(12)[::-1, None]
+    pairs = np.zeros((actions * signals, signals))
+    for step in range(1, 12):
+        recent = (events[:step] * 0.6 ** ages[-step:]).max(axis=0)
+        pairs[:, seen[step]] += 0.02 * 0.98 ** (11 - step) * recent
+    marks = [(events * fade**ages).max(axis=0) for fade in (0.6, 0.9)]
+    expected = np.r_[*marks, 0.02 * (events * 0.98**ages).sum(axis=0), pairs.ravel()]
+    np.testing.assert_allclose(traces, expected, atol=1e-6)
 
 
 def test_a_checkpoint_from_fresh_instances_runs_on_any_number_of_arms(tmp_path):

@@ -1,6 +1,8 @@
 """The agent `shared-ppo`."""
 
+import math
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,24 +13,25 @@ from pormab_gym.arrays import Ints
 from pormab_gym.envs.arguments import FRESH
 from pormab_gym.envs.arm_view import ArmView
 from pormab_gym.envs.compact import CompactBeliefs
-from pormab_gym.errors import check_choice, ignored
+from pormab_gym.errors import check_choice, ignored, warn
 from pormab_gym.scenarios.families import OVERRIDES
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 
 from ...base import Planner
+from ..checkpoint import Arrays
 from ..learner import Learner
 from ..single_arms import main_axes, padded_sizes
 from ..vec_env import PormabVecEnv
 from .algorithm import SharedPPO
-from .network import ArmNetwork, Memory
+from .network import ArmNetwork
 from .policy import SharedPolicy
 
-_PASSED = ("n_steps", "batch_size", "n_epochs", "gae_lambda", "clip_range")
+_PASSED = ("batch_size", "n_epochs", "gae_lambda", "clip_range")
 _ADAM = {"fused": True, "eps": 1e-5}
-_AXES, _INSTANCES = (
-    12,
-    20,
-)  # of the arms' parameters, and the fresh instances that they are found on
+_AXES = 12  # of the arms' parameters
+_INSTANCES = 20  # on which those are found, when training is on fresh ones
+_IDENTITY = 8  # numbers
+_SHORTEST = 50  # steps of a rollout, however many arms there are
 _FEW_STATES = 20  # with more, a known part is given as one number
 
 
@@ -45,14 +48,27 @@ class SharedPPOAgent(Learner):
 
     def _warn_of_unused(self, given: Collection[str]) -> None:
         on_signals = self.config.settings["given"] == "signals"
-        if "memory" in given and not on_signals:
-            ignored("memory", "beliefs need none")
+        if "identities" in given and self.config.settings["identities"] and not self._knows_arms():
+            ignored("identities", "they need given=signals, and no fresh instances")
         if "parameters" in given and on_signals and self.config.settings["parameters"]:
             ignored("parameters", "with given=signals, nothing of the model is shown")
 
-    def _make_env(self, shown: str, parameters: bool) -> PormabVecEnv:
+    def _knows_arms(self) -> bool:
+        settings = self.config.settings
+        return (
+            settings["given"] == "signals" and settings["identities"] and not settings["instances"]
+        )
+
+    def _load(self, folder: Path, transfer: bool | None) -> Arrays:
+        arrays = super()._load(folder, transfer)
+        if self._knows_arms() and self.config.problem_fingerprint != self.problem.fingerprint:
+            warn(f"{folder} learned who another problem's arms are; it takes these for strangers")
+            arrays["policy/network.identities"] = np.zeros((self.problem.n_arms, _IDENTITY), "f")
+        return arrays
+
+    def _make_env(self, shown: str, parameters: bool, steps: int) -> PormabVecEnv:
         settings, problem = self.settings, self.problem
-        count = settings["rollout"] / min(problem.horizon, settings["n_steps"]) / problem.n_arms
+        count = settings["rollout"] / steps / problem.n_arms
         arguments: dict[str, Any] = {"observation": f"arm-{shown}", "parameters": parameters}
         arguments |= {"action": "scores", "arm_rewards": "expected" if parameters else True}
         if family := settings["instances"]:
@@ -67,24 +83,29 @@ class SharedPPOAgent(Learner):
         settings, problem = self.settings, self.problem
         shown = check_choice("given", settings["given"], ("beliefs", "signals"))
         parameters = settings["parameters"] and shown == "beliefs"
-        self.given, memory = shown + ", arm parameters" * parameters, settings["memory"]
-        if shown == "beliefs":
-            large, memory = problem.belief_shape[1] > _FEW_STATES, 0
-            shown = "compact" if large and CompactBeliefs(problem).known else shown
-        env, self._view = self._make_env(shown, parameters), ArmView(problem, shown, parameters)
+        self.given = shown + ", arm parameters" * parameters
+        if shown == "beliefs" and problem.belief_shape[1] > _FEW_STATES:
+            shown = "compact" if CompactBeliefs(problem).known else shown
+        most = min(settings["n_steps"], max(settings["rollout"] // problem.n_arms, _SHORTEST))
+        steps = math.ceil(problem.horizon / math.ceil(problem.horizon / most))  # no short last one
+        env = self._make_env(shown, parameters, steps)
+        self._view = ArmView(problem, shown, parameters)
         own = self._view.n_parameters
         changing = self._view.space.shape[1] - own
-        policy = {"width": settings["width"], "layers": settings["layers"], "memory": memory}
+        policy = {"width": settings["width"], "layers": settings["layers"]}
+        policy |= {"identity": _IDENTITY * self._knows_arms()}
         policy |= {"features": changing + min(own, _AXES), "optimizer_kwargs": _ADAM}
-        passed = {name: settings[name] for name in _PASSED}
+        passed = {name: settings[name] for name in _PASSED} | {"n_steps": steps}
         model = SharedPPO(
             SharedPolicy, env, policy_kwargs=policy, seed=seed, device="cpu", **passed
         )
+        network, states = model.policy.network, changing - padded_sizes(problem)[0] - 2
+        if states > _FEW_STATES // 2:  # most of so many are near 0
+            network.shift[:states] = 0
         if own:
             draws = range(_INSTANCES if settings["instances"] else 1)
             rows = np.concatenate([np.unique(env.reset()[0, :, -own:], axis=0) for _ in draws])
             centre, axes = map(torch.from_numpy, main_axes(rows.astype(np.float64), _AXES))
-            network = model.policy.network
             network.shift[-own:], network.axes[-own:] = centre, 0
             network.axes[-own:, changing : changing + axes.shape[1]] = axes
         return model
@@ -94,7 +115,7 @@ class SharedPPOAgent(Learner):
         share = self.config.rounds_done / max(settings["rounds"] - 1, 1)
         model.temperature = settings["temperature"] * settings["cooling"] ** share
         model.units, before = self.extras.get("units", np.zeros(0)).tolist(), model.num_timesteps
-        rollout = min(model.n_steps, self.problem.horizon) * model.n_envs
+        rollout = model.n_steps * model.n_envs
         model.learn(
             max(steps // arms - rollout + 1, 1), reset_num_timesteps=False, log_interval=10**9
         )
@@ -109,17 +130,16 @@ class _Player(Planner):
     def __init__(self, problem: Problem, view: ArmView, network: ArmNetwork) -> None:
         super().__init__(problem)
         self._view, self._network = view, network
-        self._memory: Memory | None = None
+        self._traces: torch.Tensor | None = None
 
     def act(self, view: View) -> Ints:
         keys = self._luck(view)
-        if self._network.lstm is not None:
+        if self._network.memory:
             self._follow(view)
         seen: Any = np.concatenate([view.signals, view.actions], axis=1).astype(np.int64)
         features = self._view(np.ascontiguousarray(view.beliefs, np.float64), seen, view.step)
+        rows, traces = torch.from_numpy(features), self._traces if view.step else None
         with torch.no_grad():
-            scores, _, self._memory = self._network.step(
-                self._network.inputs(torch.from_numpy(features)),
-                self._memory if view.step else None,
-            )
+            inputs, self._traces = self._network.inputs(rows, traces)
+            scores = self._network(inputs).scores
         return choose_actions(self.problem, scores.double().numpy(), keys, view.step)

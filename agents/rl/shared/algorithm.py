@@ -20,31 +20,45 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from pormab_gym import PormabError
+from pormab_gym import PormabError, Problem
 from pormab_gym.errors import check_integer, check_real
 from pormab_gym.model.problem import tables_at
-from pormab_gym.model.tables import ACTIONS, planning_limit
+from pormab_gym.model.tables import ACTIONS, SIGNALS, planning_limit
 from pormab_gym.solvers.allocation.knapsack import cost_rows
 
 from ..vec_env import PormabVecEnv
-from .network import Memory
 from .policy import SharedPolicy
 
 _BISECTIONS = 14
 _FORBIDDEN = -1e4  # a logit
-_MANY = 16
-_CHUNK = 25  # steps through which a memory is trained
+_MANY = 16  # arms in a step
+_FORESIGHT = 0.5  # the weight in the loss of foreseeing rewards and signals
+_SHRINKAGE = 0.02  # of identities, so that luck does not set equal arms apart
 
 
 class Batch(NamedTuple):
-    """Each `[step, arm of any env, ...]`."""
+    """Each has a row for a step of one arm."""
 
     inputs: Tensor
+    arms: Tensor
     offsets: Tensor  # added to the logits: the charges, and what is forbidden
     actions: Tensor
     logs: Tensor  # of each action's chance
     advantages: Tensor
     returns: Tensor
+    outcomes: Tensor  # with a memory: the reward, and the signal
+
+
+class Rollout(NamedTuple):
+    """Each `[step, env, arm, ...]`, but for `budgets[step]`."""
+
+    inputs: Tensor
+    scores: Tensor
+    values: Tensor
+    actions: Tensor
+    rewards: Tensor
+    signals: Tensor
+    budgets: Tensor
 
 
 class SharedPPO(OnPolicyAlgorithm):
@@ -79,10 +93,9 @@ class SharedPPO(OnPolicyAlgorithm):
         self.n_epochs = check_integer("n_epochs", n_epochs, 1)
         self.clip_range = check_real("clip_range", clip_range, 0, 1)
         self.temperature = check_real("temperature", temperature, 1e-6)
-        self.units: list[
-            float
-        ] = []  # the mean of an arm's reward; the size of a value, of an advantage
-        self._memory: Memory | None = None
+        # The mean of an arm's reward, the size of a value, and that of an advantage.
+        self.units: list[float] = []
+        self._traces: Tensor | None = None
         if gamma is None:
             gamma = _native(env).problem.discount if env is not None else 1.0
         build = arguments.pop("_init_setup_model", True)
@@ -105,10 +118,13 @@ class SharedPPO(OnPolicyAlgorithm):
             **arguments,
         )
         if build:
-            sizes = _native(env).problem.tables.by_arm(ACTIONS).tolist()
-            self.policy_kwargs = self.policy_kwargs | (
-                {"actions": sizes} if len(set(sizes)) > 1 else {}
-            )
+            native, known = _native(env), dict[str, Any]()
+            tables = native.problem.tables
+            if len(set(sizes := tables.by_arm(ACTIONS).tolist())) > 1:
+                known["actions"] = sizes
+            if native._native._observer.name == "arm-signals":
+                known["signals"] = int(tables.by_arm(SIGNALS).max())
+            self.policy_kwargs = known | self.policy_kwargs
             self._setup_model()
 
     def _setup_model(self) -> None:
@@ -117,7 +133,7 @@ class SharedPPO(OnPolicyAlgorithm):
         self.n_steps = steps
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_batch", "_memory", "_memories"]
+        return [*super()._excluded_save_params(), "_batch", "_traces"]
 
     @torch.no_grad()
     def collect_rollouts(
@@ -127,26 +143,19 @@ class SharedPPO(OnPolicyAlgorithm):
         rollout_buffer: RolloutBuffer,
         n_rollout_steps: int,
     ) -> bool:
-        native, network = _native(env), self.policy.network
+        native, network, columns = _native(env), self.policy.network, []
         problem, simulator = native.problem, native._episodes.simulator
-        costs = torch.tensor(cost_rows(problem), dtype=torch.float32)
-        missing = torch.from_numpy(
-            np.arange(costs.shape[1]) >= problem.tables.by_arm(ACTIONS)[:, None]
-        )
-        costs, columns, self._memories = costs / (unit := float(costs.max()) or 1), [], []
-        heat = self.temperature
-        memory = self._memory if simulator.steps else None
+        traces = self._traces if simulator.steps else None
         callback.on_rollout_start()
-        for step in range(n_rollout_steps):
-            seen = network.inputs(torch.as_tensor(self._last_obs))
+        for _ in range(n_rollout_steps):
+            inputs, traces = network.inputs(torch.as_tensor(self._last_obs), traces)
             last = simulator.steps + 1 == problem.horizon
-            budget = planning_limit(tables_at(problem, simulator.steps)) / unit
-            self._memories += [memory] * (step % _CHUNK == 0)
-            scores, values, memory = network.step(seen, memory)
+            budget = torch.tensor(planning_limit(tables_at(problem, simulator.steps)))
+            scores, values, _ = network(inputs)
             if not scores.isfinite().all():
                 raise FloatingPointError("training has diverged; lower the learning rate")
             noise = -torch.rand_like(scores).clamp(min=1e-12).log().neg().log()
-            action = self.policy.as_action(scores + heat * noise).numpy()
+            action = self.policy.as_action(scores + self.temperature * noise).numpy()
             self._last_obs, _, dones, infos = env.step(action)  # type: ignore[assignment]
             self.num_timesteps += env.num_envs
             callback.update_locals(locals())
@@ -154,88 +163,84 @@ class SharedPPO(OnPolicyAlgorithm):
                 return False
             self._update_info_buffer(infos, dones)
             after = (
-                np.array([info["terminal_observation"] for info in infos])
+                _column(infos, "terminal_observation")
                 if dones[0]
-                else self._last_obs
+                else torch.as_tensor(self._last_obs)
             )
-            earned = torch.tensor(
-                np.array([info["arm_rewards"] for info in infos]), dtype=torch.float32
-            )
-            done = torch.tensor(native.executed)
-            columns.append(
-                (seen, scores, values, done, earned, torch.tensor(budget, dtype=torch.float32))
-            )
+            signals = network.memory.signal(after) if network.memory else after[..., :0]
+            done, earned = torch.from_numpy(native.executed), _column(infos, "arm_rewards")
+            columns.append((inputs, scores, values, done, earned, signals, budget))
             if dones[0]:
                 break
-        self._memory = memory
-        later = network.step(network.inputs(torch.as_tensor(after)), memory)[1] * (not last)
-        seen, scores, values, actions, earned, budgets = map(
-            torch.stack, zip(*columns, strict=True)
-        )
-        fresh = not self.units
-        if fresh:
-            spread = float(earned.std(correction=0)) or 1.0
-            self.units = [
-                float(earned.mean()),
-                spread / max(1 - self.gamma, 1 / problem.horizon) ** 0.5,
-                spread,
-            ]
-        barred = _FORBIDDEN * (missing | (costs > budgets[:, None, None, None]))
+        self._traces = traces
+        later = network(network.inputs(after, traces)[0]).values * (not last)
+        rollout = Rollout(*map(torch.stack, zip(*columns, strict=True)))
+        self._batch = self._credit(problem, rollout, later)
+        callback.on_rollout_end()
+        return True
+
+    def _credit(self, problem: Problem, rollout: Rollout, later: Tensor) -> Batch:
+        """Each arm's advantages. `later` has the values after the rollout's last step."""
+        inputs, scores, values, actions, earned, signals, budgets = rollout
+        heat, costs = self.temperature, torch.tensor(cost_rows(problem))
+        dearest = float(costs.max()) or 1
+        costs, budgets = (costs / dearest).float(), (budgets / dearest).float()
+        missing = np.arange(costs.shape[1]) >= problem.tables.by_arm(ACTIONS)[:, None]
+        barred = _FORBIDDEN * (torch.from_numpy(missing) | (costs > budgets[:, None, None, None]))
         prices = clearing_prices(scores / heat + barred, costs, budgets[:, None])[..., None, None]
         offsets = barred - prices * costs
         logs = (scores / heat + offsets).log_softmax(-1)
         charges = (prices * costs + logs).gather(-1, actions[..., None])[..., 0]
-        advantages = (earned - self.units[0] - heat * self.units[2] * charges) / self.units[
-            1
-        ] - values
+        fresh, spread = not self.units, float(earned.std(correction=0)) or 1.0
+        if fresh:
+            steps = 1 / max(1 - self.gamma, 1 / problem.horizon)
+            self.units = [float(earned.mean()), spread * steps**0.5, spread]
+        mean, value_size, size = self.units
+        advantages = (earned - mean - heat * size * charges) / value_size - values
         advantages += self.gamma * torch.cat([values[1:], later[None]])
         # What all arms share in a step is mostly the price's doing, which would feed back into it.
-        size = float(_centred(advantages).std(correction=0)) * self.units[1] or self.units[2]
-        self.units[2] = size if fresh else 0.7 * self.units[2] + 0.3 * size
+        found = float(_centred(advantages).std(correction=0)) * value_size or size
+        self.units[2] = found if fresh else 0.7 * size + 0.3 * found
         for step in range(len(advantages) - 2, -1, -1):
             advantages[step] += self.gamma * self.gae_lambda * advantages[step + 1]
-        parts = seen, offsets, actions, logs, _centred(advantages), advantages + values
-        self._batch = Batch(*(part.flatten(1, 2) for part in parts))
-        callback.on_rollout_end()
-        return True
-
-    def _minibatches(self) -> list[tuple[Batch, Memory | None]]:
-        batch, (steps, arms) = self._batch, self._batch.actions.shape
-        if self.policy.network.lstm is None:
-            flat = [part.flatten(0, 1) for part in batch]
-            parts = torch.randperm(steps * arms).tensor_split(
-                max(steps * arms // self.batch_size, 1)
-            )
-            return [(Batch(*(part.index_select(0, rows) for part in flat)), None) for rows in parts]
-        found = []
-        for first, memory in zip(range(0, steps, _CHUNK), self._memories, strict=True):
-            count = min(max(min(_CHUNK, steps - first) * arms // self.batch_size, 1), arms)
-            for rows in torch.randperm(arms).tensor_split(count):
-                own = memory and (memory[0][:, rows], memory[1][:, rows])
-                found.append((Batch(*(part[first : first + _CHUNK, rows] for part in batch)), own))
-        return [found[index] for index in torch.randperm(len(found))]
+        outcomes = torch.cat([((earned - mean) / spread)[..., None], signals], -1)
+        arms, returns = torch.arange(problem.n_arms).expand_as(actions), advantages + values
+        parts = inputs, arms, offsets, actions, logs, _centred(advantages), returns, outcomes
+        return Batch(*(part.flatten(0, 2) for part in parts))
 
     def train(self) -> None:
-        policy, heat, size = self.policy, self.temperature, self.units[2] / self.units[1]
+        policy, count = self.policy, len(self._batch.actions)
         self._update_learning_rate(policy.optimizer)
         for _ in range(self.n_epochs):
-            for batch, memory in self._minibatches():
-                scores, values, _ = policy.network(batch.inputs, memory)
-                logs = (scores / heat + batch.offsets).log_softmax(-1)
-                changes = logs - batch.logs
-                ratios = changes.gather(-1, batch.actions[..., None])[..., 0].clamp(max=5).exp()
-                clipped = ratios.clamp(1 - self.clip_range, 1 + self.clip_range)
-                gains = torch.minimum(ratios * batch.advantages, clipped * batch.advantages)
-                divergences = (logs.exp() * changes).sum(-1)
-                errors = (values - batch.returns).square()
-                loss = (
-                    self.vf_coef * errors / size - heat * (gains / size - heat * divergences)
-                ).mean()
+            for rows in torch.randperm(count).tensor_split(max(count // self.batch_size, 1)):
+                loss = self._loss(Batch(*(part.index_select(0, rows) for part in self._batch)))
                 policy.optimizer.zero_grad()
-                loss.backward()
+                loss.backward()  # type: ignore[no-untyped-call]
                 torch.nn.utils.clip_grad_norm_(policy.parameters(), self.max_grad_norm)
                 policy.optimizer.step()
         self._n_updates += self.n_epochs
+
+    def _loss(self, batch: Batch) -> Tensor:
+        network, heat, size = self.policy.network, self.temperature, self.units[2] / self.units[1]
+        scores, values, hidden = network(batch.inputs, batch.arms)
+        logs = (scores / heat + batch.offsets).log_softmax(-1)
+        changes = logs - batch.logs
+        ratios = changes.gather(-1, batch.actions[:, None])[:, 0].clamp(max=5).exp()
+        clipped = ratios.clamp(1 - self.clip_range, 1 + self.clip_range)
+        gains = torch.minimum(ratios * batch.advantages, clipped * batch.advantages)
+        divergences = (logs.exp() * changes).sum(-1)
+        errors = (values - batch.returns).square()
+        losses: Tensor = self.vf_coef * errors / size - heat * (gains / size - heat * divergences)
+        if network.memory:
+            misses = network.foresee(hidden, batch.actions) - batch.outcomes
+            losses = losses + _FORESIGHT * misses.square().sum(-1)
+        if network.identities is not None:
+            return losses.mean() + _SHRINKAGE * network.identities.square().sum(-1).mean()
+        return losses.mean()
+
+
+def _column(infos: list[dict[str, Any]], key: str) -> Tensor:
+    return torch.from_numpy(np.array([info[key] for info in infos], np.float32))
 
 
 def _centred(advantages: Tensor) -> Tensor:

@@ -1,56 +1,77 @@
 """The network that every arm shares."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
-Memory = tuple[Tensor, Tensor]  # an LSTM's two states, each `[1, arm of any env, unit]`
+from .memory import Memory
+
+_GAIN = 3  # on the features, which lie between 0 and 1
+
+
+class Outputs(NamedTuple):
+    scores: Tensor  # [..., action]
+    values: Tensor
+    hidden: Tensor
 
 
 class ArmNetwork(nn.Module):
     """From an arm's features and the mean of the others' to its actions' scores and its value.
 
-    With `memory` units, each arm's features also pass through an LSTM of its own. No weight
-    depends on the number of arms.
+    Given the count of `signals`, each arm has a `Memory`. Only the `identities[arm, number]` that
+    it learns, if any, depend on the number of arms.
     """
 
     shift: Tensor
     axes: Tensor
 
     def __init__(
-        self, given: int, features: int, actions: int, width: int, layers: int, memory: int
+        self,
+        given: int,
+        features: int,
+        actions: int,
+        width: int,
+        layers: int,
+        signals: int,
+        identities: tuple[int, int],
     ) -> None:
         """The `given` features are shifted, and mapped to `features` along fixed `axes`."""
         super().__init__()
         self.register_buffer("shift", torch.full((given,), 0.3))
-        self.register_buffer("axes", 3 * torch.eye(given, features))
-        self.lstm = nn.LSTM(features, memory) if memory else None
-        self.first = nn.Linear(2 * features + memory, width)
+        self.register_buffer("axes", _GAIN * torch.eye(given, features))
+        self.memory = Memory(signals, actions) if signals else None
+        self.identities = nn.Parameter(torch.zeros(identities)) if identities[1] else None
+        remembered = self.memory.size if self.memory else 0
+        self.first = nn.Linear(2 * features + remembered + identities[1], width)
         hidden = [(nn.SiLU(), nn.Linear(width, width)) for _ in range(layers - 1)]
         self.trunk = nn.Sequential(*(part for pair in hidden for part in pair), nn.SiLU())
         self.head = nn.Linear(width, actions + 1)
-        for weights in (
-            self.head.weight,
-            self.head.bias,
-            self.first.weight[:, features : 2 * features],
-        ):
+        if self.memory:
+            self.seer = nn.Linear(width, actions * (1 + self.memory.bins.shape[1]))
+        pooled = self.first.weight[:, features : 2 * features]
+        for weights in (self.head.weight, self.head.bias, pooled):
             weights.data.mul_(0.01)
 
-    def inputs(self, observations: Tensor) -> Tensor:
-        """For `[env, arm, feature]`: each arm's own, and then its summary of the rest."""
-        own = observations @ self.axes - self.shift @ self.axes
-        return torch.cat([own, (own.sum(1, keepdim=True) - own) / max(own.shape[1] - 1, 1)], -1)
+    def inputs(self, rows: Tensor, traces: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """For `rows[env, arm]`: its own, the rest's mean and its memory; and the new traces."""
+        own = rows @ self.axes - self.shift @ self.axes
+        parts = [own, (own.sum(1, keepdim=True) - own) / max(own.shape[1] - 1, 1)]
+        if self.memory:
+            remembered, traces = self.memory(rows, traces)
+            parts.append(_GAIN * remembered)
+        return torch.cat(parts, -1), traces
 
-    def forward(
-        self, inputs: Tensor, memory: Memory | None = None
-    ) -> tuple[Tensor, Tensor, Memory | None]:
-        """Scores `[..., action]`, values, and the memory after `inputs[step, arm]`."""
-        if self.lstm is not None:
-            recalled, memory = self.lstm(inputs[..., : self.lstm.input_size], memory)
-            inputs = torch.cat([inputs, recalled], -1)
-        outputs = self.head(self.trunk(self.first(inputs)))
-        return outputs[..., 1:], outputs[..., 0], memory
+    def forward(self, inputs: Tensor, arms: Tensor | None = None) -> Outputs:
+        """For `inputs[env, arm]`, or for rows of inputs with the number of each one's arm."""
+        if self.identities is not None:
+            own = self.identities if arms is None else self.identities.index_select(0, arms)
+            inputs = torch.cat([inputs, own.expand(*inputs.shape[:-1], -1)], -1)
+        hidden = self.trunk(self.first(inputs))
+        outputs = self.head(hidden)
+        return Outputs(outputs[..., 1:], outputs[..., 0], hidden)
 
-    def step(self, inputs: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor, Memory | None]:
-        """For one step's `inputs[env, arm]`."""
-        scores, values, memory = self(inputs.flatten(0, 1)[None], memory)
-        return scores.reshape(*inputs.shape[:2], -1), values.reshape(inputs.shape[:2]), memory
+    def foresee(self, hidden: Tensor, actions: Tensor) -> Tensor:
+        """The reward and the signal. Learning these shows what a memory or an identity means."""
+        guesses: Tensor = self.seer(hidden).unflatten(-1, (self.head.out_features - 1, -1))
+        return guesses[torch.arange(len(actions)), actions]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pormab_gym import PormabError
 
-from .network import ArmNetwork, Memory
+from .network import ArmNetwork
 
 _NEEDS = "SharedPolicy needs a per-arm observation, such as 'arm-beliefs', and action='scores'"
 
@@ -26,7 +26,8 @@ class SharedPolicy(ActorCriticPolicy):
 
     Args:
         width, layers: of the network.
-        memory: the units of each arm's LSTM, which only `SharedPPO` can train.
+        signals: their count, to give each arm a memory. `SharedPPO` sets it on `"arm-signals"`.
+        identity: how many numbers are learned about each arm. The weights then fit only these arms.
         actions: each arm's count of actions, if they differ.
         features: how many of the observation's are used. `network.axes` can mix the rest in.
     """
@@ -38,7 +39,8 @@ class SharedPolicy(ActorCriticPolicy):
         lr_schedule: Schedule,
         width: int = 64,
         layers: int = 2,
-        memory: int = 0,
+        signals: int = 0,
+        identity: int = 0,
         actions: Sequence[int] | None = None,
         features: int | None = None,
         log_std_init: float = -1.2,
@@ -60,16 +62,18 @@ class SharedPolicy(ActorCriticPolicy):
             "features": features or shape[1],
             "width": width,
             "layers": layers,
-            "memory": memory,
+            "signals": signals,
         }
-        self._counts = counts
+        self._counts, self._identity = counts, identity
         super().__init__(
             observation_space, action_space, lr_schedule, log_std_init=log_std_init, **arguments
         )
 
     def _build(self, lr_schedule: Schedule) -> None:
         features, most = self.observation_space.shape[1], int(self._counts.max())  # type: ignore[index]
-        self.network = ArmNetwork(features, actions=most, **self._sizes)
+        self.network = ArmNetwork(
+            features, actions=most, identities=(len(self._counts), self._identity), **self._sizes
+        )
         self.log_std = torch.nn.Parameter(torch.tensor(float(self.log_std_init)))
         self._scored = torch.from_numpy(np.arange(1, most) < self._counts[:, None])
         rate: dict[str, Any] = {"lr": lr_schedule(1)}
@@ -77,7 +81,15 @@ class SharedPolicy(ActorCriticPolicy):
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         spaces = {"observation_space": self.observation_space, "action_space": self.action_space}
-        return spaces | self._sizes | {"lr_schedule": self._dummy_schedule, "actions": self._counts}
+        return (
+            spaces
+            | self._sizes
+            | {
+                "lr_schedule": self._dummy_schedule,
+                "actions": self._counts,
+                "identity": self._identity,
+            }
+        )
 
     def as_action(self, scores: Tensor, fit: bool = True) -> Tensor:
         """`[env, arm, action]` as `ScoreActions` takes them. A factor makes them `fit` its box."""
@@ -85,11 +97,11 @@ class SharedPolicy(ActorCriticPolicy):
         return flat / flat.abs().amax(1, keepdim=True).clamp(min=1) if fit else flat
 
     def _joint(self, observations: PyTorchObs) -> tuple[DiagGaussianDistribution, Tensor]:
-        if self.network.lstm is not None:
+        if self.network.memory:
             raise PormabError("a SharedPolicy with memory is trained by SharedPPO")
         assert isinstance(observations, Tensor)
         assert isinstance(self.action_dist, DiagGaussianDistribution)
-        scores, values, _ = self.network.step(self.network.inputs(observations.float()), None)
+        scores, values, _ = self.network(self.network.inputs(observations.float())[0])
         return self.action_dist.proba_distribution(
             self.as_action(scores, False), self.log_std
         ), values.mean(1, True)
@@ -121,19 +133,16 @@ class SharedPolicy(ActorCriticPolicy):
         """With memory, pass on the `state` that it returns."""
         observations, batched = self.obs_to_tensor(observation)
         assert isinstance(observations, Tensor)
-        memory: Memory | None = None
-        if state is not None and self.network.lstm is not None:
+        traces = None
+        if state is not None and self.network.memory:
             kept = np.logical_not(False if episode_start is None else episode_start)
-            kept = np.broadcast_to(kept, len(observations)).repeat(observations.shape[1])[:, None]
-            memory = (
-                torch.as_tensor(state[0] * kept, device=self.device),
-                torch.as_tensor(state[1] * kept, device=self.device),
-            )
+            traces = torch.as_tensor(state[0] * np.reshape(kept, (-1, 1, 1)), device=self.device)
         with torch.no_grad():
-            scores, _, memory = self.network.step(self.network.inputs(observations.float()), memory)
+            inputs, traces = self.network.inputs(observations.float(), traces)
+            scores = self.network(inputs).scores
             if not deterministic:
                 scores[..., 1:] += self.log_std.exp() * torch.randn_like(scores[..., 1:])
         actions = self.as_action(scores).cpu().numpy()
-        return actions if batched else actions[0], memory and tuple(
-            own.cpu().numpy() for own in memory
+        return actions if batched else actions[0], None if traces is None else (
+            traces.cpu().numpy(),
         )

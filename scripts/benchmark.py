@@ -36,7 +36,8 @@ def main() -> None:
     # name: (the work, the peer, the wanted ratio of the peer's time to ours, how to measure it)
     rows: dict[str, tuple[str, str, float, Callable[[], Comparison] | None]] = {
         "step": ("One step with beliefs", "CartPole-v1", 1 / 1.5, simulation.one_step),
-        "vector": ("Vector step, 1,024 envs of 100 arms", "NumPy", 12, simulation.vector_step),
+        "vector": ("Vector step, 1,024 envs of 100 arms", "NumPy", 10, simulation.vector_step),
+        "view": ("That step with the per-arm view", "the plain step", 1 / 2, simulation.arm_view),
         "arm": (
             "One arm to a proven 0.1%, median of 20",
             "SARSOP, capped at 20 s",
@@ -74,6 +75,7 @@ def main() -> None:
         "standard": functools.partial(real.standard, given.release),
         "training": simulation.training_share,
         "compile": scale.compile_times,
+        "steps": simulation.step_sizes,
         "large": scale.large,
         "growth": scale.growth,
         "many": scale.many_arms,

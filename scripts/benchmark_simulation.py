@@ -2,6 +2,8 @@
 
 import functools
 import importlib
+import time
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
@@ -69,6 +71,25 @@ class NumpyEnvs:
         return flat, self.rewards.take(rows).sum(axis=1)
 
 
+def _affordable(envs: int, arms: int, steps: int = 20) -> Ints:
+    """`[step, env, arm]`, for outreach."""
+    levels = np.tile([2, 1] + [0] * 8, (steps, envs, arms // 10))
+    return np.random.default_rng(1).permuted(levels, axis=2)
+
+
+def _stepper(actions: Ints, observation: str = "beliefs") -> Callable[[], None]:
+    _, count, arms = actions.shape
+    envs = gym.make_vec("PORMAB-v0", count, arms=arms, observation=observation, horizon=10**4)
+    envs.reset(seed=0)
+
+    def run() -> None:
+        for action in actions:
+            envs.step(action)
+
+    run()
+    return run
+
+
 def vector_step() -> Comparison:
     """Actions within the budget, since cutting them down does not vectorise."""
     problem, rng = pg.make_problem(arms=100), np.random.default_rng(0)
@@ -77,7 +98,7 @@ def vector_step() -> Comparison:
     envs.reset(seed=0)
     simulator = envs._episodes.simulator
     peer = NumpyEnvs(problem, simulator.states.copy())
-    actions = rng.permuted(np.tile([2] * 10 + [1] * 10 + [0] * 80, (20, 1024, 1)), axis=2)
+    actions = _affordable(1024, 100)
     for step in range(3):  # with our own draws, both must give the same episodes
         keys = luck.branches(luck.branches(simulator.keys, luck.DYNAMICS), step)
         draws = (luck.sample_keys(keys, 200) >> np.uint64(11)) * 2.0**-53
@@ -90,6 +111,21 @@ def vector_step() -> Comparison:
         rounds=15,
         per=len(actions),
     )
+
+
+def arm_view() -> Comparison:
+    actions = _affordable(1024, 100)
+    return race(_stepper(actions, "arm-beliefs"), _stepper(actions), 15, len(actions))
+
+
+def step_sizes() -> None:
+    print("| Envs | Arms | For an arm | Cores busy |\n| --: | --: | --: | --: |")
+    for count, arms in ((64, 10), (256, 100), (512, 100), (8192, 100), (4, 10**5), (1, 10**6)):
+        actions = _affordable(count, arms, 10)
+        run, used = _stepper(actions), time.process_time()
+        times = [timed(run)[0] for _ in range(15)]
+        cores, each = (time.process_time() - used) / sum(times), np.median(times) / actions.size
+        print(f"| {count:,} | {arms:,} | {each * 1e9:.1f} ns | {cores:.1f} |", flush=True)
 
 
 def scoring() -> Comparison:

@@ -20,7 +20,7 @@ from ..runs.schedule import Watcher
 from ..text import printable
 from .output import print_table, progress_bars, say
 
-_SHORT_PPO = "ppo,steps=409600"  # so that the default run takes minutes
+_LEARNERS = "ppo,steps=409600,shared-ppo,steps=1000000"  # so that the default run takes minutes
 _PLANNERS = "passive,random,greedy,knapsack,myopic,lagrangian,lagrangian-knapsack,lp-update"
 
 
@@ -39,7 +39,7 @@ def leaderboard(
         typer.Option(
             metavar="LIST",
             help="Names or module:Class, each followed by its options: myopic,ppo,steps=50000. "
-            "Default: the fast planners, and ppo if the rl extra is installed.",
+            "Default: the fast planners, and ppo and shared-ppo with the rl extra.",
         ),
     ] = None,
     episodes: Annotated[
@@ -116,8 +116,8 @@ def report(
 
 def _default_agents() -> list[str]:
     if all(map(importlib.util.find_spec, ("stable_baselines3", "sb3_contrib"))):
-        return [_PLANNERS, _SHORT_PPO]
-    say('Leaving out ppo, which needs the rl extra: pip install ".[rl]"', stderr=True)
+        return [_PLANNERS, _LEARNERS]
+    say('Leaving out the learners, which need the rl extra: pip install ".[rl]"', stderr=True)
     return [_PLANNERS]
 
 

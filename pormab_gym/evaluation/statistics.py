@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
     margin: float  # half the width of the 95% interval
 
 
-def _estimate(mean: float, parts: Sequence[tuple[float, int]]) -> Estimate:
+def _estimate(mean: float, parts: Sequence[tuple[float, float]]) -> Estimate:
     """From independent (standard error, degrees of freedom) parts, after Welch."""
     stderr = math.hypot(*(part for part, _ in parts))
     if not stderr > 0:
@@ -36,13 +36,9 @@ def _over_seeds(returns: Floats) -> list[tuple[float, int]]:
     return [_of_mean(returns.mean(axis=1))] if len(returns) > 1 else []
 
 
-def _sources_of_error(returns: Floats) -> list[tuple[float, int]]:
-    return [_of_mean(returns.mean(axis=0)), *_over_seeds(returns)]
-
-
 def summarise(returns: Floats) -> Estimate:
     """For `returns[training seed, episode]`: the spread over both counts."""
-    return _estimate(float(returns.mean()), _sources_of_error(returns))
+    return _estimate(float(returns.mean()), [_of_mean(returns.mean(axis=0)), *_over_seeds(returns)])
 
 
 def difference(one: Floats, other: Floats) -> Estimate:
@@ -52,12 +48,32 @@ def difference(one: Floats, other: Floats) -> Estimate:
 
 def mean_difference(pairs: Sequence[tuple[Floats, Floats]]) -> Estimate:
     """The mean of such differences, over scenarios."""
-    mean, parts = 0.0, []
-    for one, other in pairs:
-        gaps = one.mean(axis=0) - other.mean(axis=0)
-        mean += float(gaps.mean()) / len(pairs)
-        parts += [_of_mean(gaps), *_over_seeds(one), *_over_seeds(other)]
-    return _estimate(mean, [(error / len(pairs), degrees) for error, degrees in parts])
+    gaps = [one.mean(axis=0) - other.mean(axis=0) for one, other in pairs]
+    weights = np.full(len(pairs), 1 / len(pairs))
+    seeds = [part for pair in pairs for returns in pair for part in _over_seeds(returns)]
+    parts = [_over_episodes(gaps, weights), *((error / len(pairs), n) for error, n in seeds)]
+    return _estimate(float(weights @ [own.mean() for own in gaps]), parts)
+
+
+def _deviations(by_scenario: Sequence[Floats]) -> Floats:
+    """`[scenario, episode]`, such that the product of two rows is the covariance of their means.
+
+    Scenarios play the same seeds, so like ones meet like luck. Episodes that one lacks are 0.
+    """
+    rows = np.zeros((len(by_scenario), max(map(len, by_scenario))))
+    for row, own in zip(rows, by_scenario, strict=True):
+        row[: len(own)] = (own - own.mean()) / math.sqrt(len(own) * max(len(own) - 1, 1))
+    return rows
+
+
+def _over_episodes(by_scenario: Sequence[Floats], weights: Floats) -> tuple[float, float]:
+    """The standard error of a weighted sum of the scenarios' means, and its degrees of freedom."""
+    errors, degrees = np.array([_of_mean(own) for own in by_scenario]).T
+    if not (largest := (weights * errors).max()) > 0:
+        return float(largest), 1
+    shares = (weights * errors / largest) ** 2
+    error = largest * np.linalg.norm(weights @ _deviations(by_scenario) / largest)
+    return float(error), float(shares.sum() / (shares / degrees).sum())
 
 
 def _middle_half(count: int) -> Floats:
@@ -75,21 +91,21 @@ def suite_score(by_scenario: Sequence[Floats]) -> tuple[float, float, float]:
     """The interquartile mean of the scenarios' mean scores, and its 95% interval.
 
     The standard error is from a stratified bootstrap (Agarwal et al. 2021): the scenarios stay,
-    and within each, `scores[training seed, episode]` is resampled along both axes. The interval is
-    Student's on that, since the bootstrap's own percentiles are too narrow with a few seeds.
+    and each one's training seeds are resampled. The episodes' errors are drawn for all scenarios
+    together, from a normal law with their covariance. The interval is Student's on that, since the
+    bootstrap's own percentiles are too narrow with a few seeds.
     """
-    rng = np.random.default_rng(0)
-    resampled = np.empty((_RESAMPLES, len(by_scenario)))
+    rng, episodes = np.random.default_rng(0), [scores.mean(axis=0) for scores in by_scenario]
+    axes, sizes, _ = np.linalg.svd(_deviations(episodes), full_matrices=False)
+    resampled = rng.standard_normal((_RESAMPLES, len(episodes))) @ (axes * sizes @ axes.T)
     for column, scores in enumerate(by_scenario):
-        resampled[:, column] = scores.mean()
-        for means in (scores.mean(axis=0), scores.mean(axis=1)):
-            resampled[:, column] += _resampled_errors(means, rng)
+        resampled[:, column] += scores.mean() + _resampled_errors(scores.mean(axis=1), rng)
     places = resampled.argsort(axis=1).argsort(axis=1)
     weights = _middle_half(len(by_scenario))[places].mean(axis=0)
-    parts = [
+    parts = [_over_episodes(episodes, weights)] + [
         (weight * error, degrees)
         for weight, scores in zip(weights, by_scenario, strict=True)
-        for error, degrees in _sources_of_error(scores)
+        for error, degrees in _over_seeds(scores)
     ]
     _, stderr, margin = _estimate(0.0, parts)
     if stderr > 0:
@@ -102,6 +118,6 @@ def _resampled_errors(samples: Floats, rng: np.random.Generator) -> Floats:
     """Errors of the mean of `samples`. Drawing n - 1 of n keeps their variance unbiased."""
     if len(samples) == 1:
         return np.zeros(_RESAMPLES)
-    errors, draws = samples - samples.mean(), len(samples) - 1
-    batches = np.array_split(np.arange(_RESAMPLES), min(1 + draws // 500, _RESAMPLES))
-    return np.concatenate([rng.choice(errors, (len(b), draws)).mean(axis=1) for b in batches])
+    drawn = rng.choice(samples - samples.mean(), (_RESAMPLES, len(samples) - 1))
+    errors: Floats = drawn.mean(axis=1)
+    return errors

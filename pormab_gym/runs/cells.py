@@ -34,7 +34,7 @@ def describe(entrant: Entrant, report: Report) -> Description:
     digests = _digests(entrant)  # before the import, so that a change between the two is noticed
     factory = entrant.factory()
     check_options(entrant.name, factory, entrant.options)
-    fixed = {"seed", "checkpoint", "out"} & entrant.options.keys()
+    fixed = {"seed", "checkpoint", "out"} & {*entrant.options, *getattr(factory, "keywords", ())}
     seeded = bool(getattr(factory, "learns", False)) and not fixed
     if seeded and not takes_option(factory, "seed"):
         raise PormabError(f"agent {entrant.name!r} learns, so it must take an argument named seed")

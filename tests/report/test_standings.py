@@ -8,7 +8,7 @@ from jupyter_client.manager import KernelManager
 from scipy import stats
 
 import pormab_gym as pg
-from pormab_gym.evaluation.statistics import mean_difference
+from pormab_gym.evaluation.statistics import mean_difference, suite_score
 
 from support import TINY, tiny
 
@@ -145,3 +145,33 @@ def test_every_form_of_agent_and_one_that_fails():
 def test_bad_arguments(arguments, message):
     with pytest.raises(pg.PormabError, match=message):
         pg.leaderboard(*arguments)
+
+
+@pytest.mark.parametrize("counts", [(40, 40, 40, 40), (20, 20, 100, 100)])
+def test_intervals_over_scenarios_allow_for_their_shared_luck(counts):
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(400):
+        luck = rng.normal(size=100)
+        scores = [(luck[:n] + 0.3 * rng.normal(size=n))[None] for n in counts]
+        mean, _, margin = mean_difference([(own, 0 * own) for own in scores])
+        _, low, high = suite_score([own + 10 * place for place, own in enumerate(scores)])
+        hits.append([abs(mean) <= margin, low <= 15 <= high])
+    np.testing.assert_allclose(np.mean(hits, axis=0), 0.95, atol=0.03)
+
+
+def test_a_seed_that_is_bound_to_a_learner_is_kept():
+    class Coin:
+        learns = True
+
+        def __init__(self, problem, seed):
+            self.arm = seed
+
+        def reset(self, episodes, rng):
+            pass
+
+        def act(self, view):
+            return 2 * (np.arange(10) == self.arm) + 0 * view.actions
+
+    problem = pg.make_problem(horizon=3)
+    row = pg.leaderboard(problem, functools.partial(Coin, seed=5), episodes=5).to_frame().iloc[0]
+    assert row.value == pytest.approx(pg.evaluate(problem, Coin(problem, 5), 5).mean)

@@ -118,6 +118,8 @@ class Learner(abc.ABC):
                 value = check_integer(name, int(value) if whole else value, _LEAST.get(name, 1))
             elif isinstance(default, float):
                 value = check_real(name, value, 0, 1 if name in _SHARES else math.inf)
+            elif not isinstance(value, str):
+                raise PormabError(f"{name} must be a text, not {value!r}")
             settings[name] = value
         return settings
 

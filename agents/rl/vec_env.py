@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from pormab_gym import OneArmAtATime, PormabError, Problem, ScoreActions
 from pormab_gym.envs.actions import ScoreDecoder
 from pormab_gym.envs.episodes import NOTHING_SPENT, OnEpisodes
+from pormab_gym.envs.observations import base_env
 from pormab_gym.envs.turns import Turns
 from pormab_gym.envs.vector import PormabVectorEnv
 from pormab_gym.errors import check_choice, check_integer, ignored
@@ -81,11 +82,30 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
 
     def reset(self) -> np.ndarray[Any, Any]:
         options = {key: value for own in self._options for key, value in own.items()}
-        observations, _ = self._native.reset(seed=self._seeds, options=options)
+        if any(
+            own.get(key, value) != value for own in self._options for key, value in options.items()
+        ):
+            raise PormabError("the sub-envs share one instance; give them all the same options")
+        observations = self._start(self._seeds, options)
         self._reset_seeds()
         self._reset_options()
+        return observations
+
+    def _start(self, seeds: Any = None, options: Any = None) -> np.ndarray[Any, Any]:
+        observations, _ = self._native.reset(seed=seeds, options=options)
         self._returns, self._length = np.zeros(self.num_envs), 0
+        base_env(self.envs[0], self)._episodes.simulator.problem = self.problem
         return self._shown(observations)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "np_random":
+            self._native.np_random = value
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        return self._native.np_random
 
     def _shown(self, observations: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
         if self._turns is None:
@@ -128,8 +148,7 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
             for entry, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
                 entry["terminal_observation"], entry["TimeLimit.truncated"] = last, True
                 entry["episode"] = {"r": total, "l": self._length}
-            observations = self._shown(self._native.reset()[0])
-            self._returns[:], self._length = 0, 0
+            observations = self._start()
         return observations, rewards.astype(np.float32), ended, infos
 
     @property

@@ -99,6 +99,21 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
             )
         self.joint_actions = joint
         self.action_space = gym.spaces.Discrete(len(joint))
+        self._problem = problem
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        started = self.env.reset(seed=seed, options=options)
+        if (problem := base_env(self, self).problem) is not self._problem:
+            joint = feasible_actions(problem, len(self.joint_actions))
+            if joint is None or not np.array_equal(joint, self.joint_actions):
+                raise PormabError(
+                    f"other joint actions fit the budget of {problem.name} than DiscreteActions "
+                    "has listed; make a new env for it, or use ScoreActions"
+                )
+            self._problem = problem
+        return started
 
     def action(self, action: Any) -> Ints:
         chosen: Ints = self.joint_actions[_index(action, len(self.joint_actions))].copy()

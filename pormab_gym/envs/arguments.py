@@ -12,9 +12,11 @@ from ..model.problem import Problem
 from ..scenarios.families import argument_names, make_problem
 
 _ARGUMENTS = {"arms", "budget", "discount", "horizon", "noise", "instance_seed", "on_overspend"}
+_ARGUMENTS |= {"observation", "parameters", "arm_rewards"}
 _OWN = ("problem", "observation", "parameters", "arm_rewards", "on_overspend", "render_mode")
 FRESH = "fresh"
 _FIRST_FRESH = 2**32  # no suite or page uses a seed from here on
+_TRIES = 60
 ProblemSource = Problem | str | os.PathLike[str] | None
 
 
@@ -27,6 +29,7 @@ class Instances:
 
     def __init__(self, scenario: str, arguments: dict[str, Any]) -> None:
         self._scenario, self._arguments = scenario, arguments
+        self.held_out = ""  # the fingerprint of a problem that is never drawn
         self.fresh = isinstance(seed := arguments.get("instance_seed"), str)
         if self.fresh and seed != FRESH:
             raise PormabError(f"instance_seed must be a whole number or {FRESH!r}, not {seed!r}")
@@ -41,7 +44,12 @@ class Instances:
 
     def drawn(self, key: np.uint64) -> Problem:
         """For the episode of this key."""
-        return self.of(_FIRST_FRESH + int(branches(np.array([key]), INSTANCE)[0]) % 2**48)
+        first = int(branches(np.array([key]), INSTANCE)[0]) % 2**48
+        for seed in range(_FIRST_FRESH + first, _FIRST_FRESH + first + _TRIES):
+            problem = self.of(seed)
+            if not self.held_out or problem.fingerprint != self.held_out:
+                return problem
+        raise PormabError(f"{self._scenario} has no other instance to train on than this one")
 
 
 def resolve_problem(

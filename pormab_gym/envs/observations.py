@@ -145,7 +145,7 @@ class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         arm_rewards.note()
         observation, reward, terminated, truncated, info = self.env.step(action)
         earned = arm_rewards()[0] * (self._simulator.steps > steps)
-        observation, info = self._reveal(observation, info | {"arm_rewards": earned})
+        observation, info = self._reveal(observation, {"arm_rewards": earned} | info)
         return observation, reward, terminated, truncated, info
 
     def _reveal(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -52,7 +52,8 @@ class Simulator:
         self.totals: Floats = np.zeros((episodes, 3))  # of the last step, over all arms
         self.steps = 0
         self._large = self.states.size >= MANY_ARMS
-        self._sizes = common_sizes(problem.tables) if lasting and self._large else None
+        self._tailor = lasting and self._large
+        self._sizes: tuple[int, ...] | None = None
 
     @property
     def signals(self) -> Ints:
@@ -66,6 +67,8 @@ class Simulator:
         """Start the episodes that `keys` decide."""
         self.keys[:] = keys
         self.totals[:] = 0
+        if self._tailor:  # `problem` may be another instance now
+            self._sizes = common_sizes(self.problem.tables)
         self.steps = 0
         start(self.problem.tables, self.keys, self.states, self.beliefs, self.observations)
 

@@ -109,7 +109,7 @@ def _cut_to_budget(tables: Tables, actions: Ints, key: np.uint64, order: Ints) -
         left -= cost_of(tables, arm_type, actions[arm])
 
 
-@leaf
+@bare_kernel
 def _common_stride(tables: Tables) -> int:
     """How far apart the types' numbers lie, if all have the same few sizes and timing; else 0."""
     layout = tables.layout
@@ -274,11 +274,12 @@ def common_sizes(tables: Tables) -> tuple[int, ...] | None:
 def tailored(sizes: tuple[int, ...]) -> Callable[..., None]:
     """`advance` for arms of these sizes alone."""
 
-    @kernel
     def advance_alike(tables: Tables, part: Part, *arrays: Any) -> None:
         moves = Matrix(sizes[6], sizes[7], sizes[8], sizes[9])
         emissions = Matrix(sizes[10], sizes[11], sizes[12], sizes[13])
         shape = Shape(sizes[2], sizes[3], sizes[4], sizes[5], moves, emissions)
         _step(tables, (sizes[0], sizes[1], shape), part, arrays, _room(part, arrays))
 
-    return advance_alike
+    # Compiled code is linked by name, also when it comes from the disk.
+    advance_alike.__qualname__ = "_".join(map(str, ("advance", *sizes)))
+    return kernel(advance_alike)

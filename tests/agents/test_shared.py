@@ -145,3 +145,35 @@ def test_turns_are_those_of_the_wrapper(observation):
             np.testing.assert_array_equal(one, other)
     model = MaskablePPO("MlpPolicy", ours, n_steps=16).learn(64)
     assert pg.evaluate(ours.problem, pg.model_agent(model), 2).mean > 0
+
+
+def test_fresh_instances_have_the_problem_s_arguments_and_are_never_the_problem():
+    family, options = "PORMAB-Bridges-v0", {"steps": 400, "rounds": 1}
+    problem = pg.make_problem(family, noise=0.25, horizon=2, budget=[30, 20])
+    agent = pg.make_agent("shared-ppo", problem, instances=family, **options)
+    assert agent.training.steps == 400
+    envs = agent.model.env
+    for _ in range(12):
+        envs.reset()
+        assert envs.problem.fingerprint != problem.fingerprint
+        np.testing.assert_array_equal(envs.problem.arms[0].signals, problem.arms[0].signals)
+    assert pg.evaluate(envs.problem, pg.model_agent(agent.model), 2, reduce_variance=False).mean < 0
+
+
+def test_the_vector_env_s_options_and_generator_are_not_lost():
+    starts = []
+    for _ in range(2):
+        envs = PormabVecEnv(n_envs=2)
+        envs.set_attr("np_random", np.random.default_rng(0))
+        envs.reset()
+        starts.append([envs.step(np.ones((2, 10), int))[0] for _ in range(3)])
+    np.testing.assert_array_equal(*starts)
+    envs.set_options([{"instance_seed": 1}, {"instance_seed": 2}])
+    with pytest.raises(pg.PormabError, match="one instance"):
+        envs.reset()
+
+
+@pytest.mark.parametrize("name", ["ent_coef", "n_steps", "gamma", "gae_lambda", "temperature"])
+def test_a_bad_argument_is_named(name):
+    with pytest.raises(pg.PormabError, match=name):
+        SharedPPO(SharedPolicy, PormabVecEnv(n_envs=2, arm_rewards=True, **VIEW), **{name: -1})

@@ -133,3 +133,11 @@ def test_fresh_instances_follow_from_the_seed_and_are_no_suites():
     assert results[0].mean == results[1].mean
     with pytest.warns(UserWarning, match="the env was given one problem"):
         twin.reset(options={"instance_seed": 1})
+
+
+def test_listed_actions_are_not_kept_for_an_instance_with_other_costs():
+    same = pg.DiscreteActions(gym.make("PORMAB-v0", arms=3))
+    same.reset(options={"instance_seed": 3})
+    other = pg.DiscreteActions(gym.make("PORMAB-Buildings-v0", arms=4))
+    with pytest.raises(pg.PormabError, match="other joint actions"):
+        other.reset(options={"instance_seed": 3})

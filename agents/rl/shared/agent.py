@@ -13,8 +13,9 @@ from pormab_gym.arrays import Ints
 from pormab_gym.envs.arguments import FRESH
 from pormab_gym.envs.arm_view import ArmView
 from pormab_gym.envs.compact import CompactBeliefs
-from pormab_gym.errors import check_choice, ignored, warn
-from pormab_gym.scenarios.families import OVERRIDES
+from pormab_gym.errors import check_choice, check_real, ignored, warn
+from pormab_gym.runs.names import one_named
+from pormab_gym.scenarios.families import ENV_IDS, OVERRIDES, argument_names
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 
 from ...base import Planner
@@ -68,13 +69,20 @@ class SharedPPOAgent(Learner):
 
     def _make_env(self, shown: str, parameters: bool, steps: int) -> PormabVecEnv:
         settings, problem = self.settings, self.problem
-        count = settings["rollout"] / steps / problem.n_arms
+        count = (
+            min(settings["rollout"], settings["steps"] / settings["rounds"])
+            / steps
+            / problem.n_arms
+        )
         arguments: dict[str, Any] = {"observation": f"arm-{shown}", "parameters": parameters}
         arguments |= {"action": "scores", "arm_rewards": "expected" if parameters else True}
-        if family := settings["instances"]:
-            arguments |= {name: getattr(problem, name) for name in OVERRIDES}
-            arguments |= {"arms": problem.n_arms, "instance_seed": FRESH}
+        family = settings["instances"]
+        if family:
+            family, own = _fresh(problem, family)
+            arguments |= own
         env = PormabVecEnv(family or problem, max(round(count), 1), **arguments)
+        if instances := env._episodes.instances:
+            instances.held_out = problem.fingerprint
         if padded_sizes(env.problem) != padded_sizes(problem):
             raise PormabError(f"instances={family} has arms of other sizes than the problem's")
         return env
@@ -82,6 +90,8 @@ class SharedPPOAgent(Learner):
     def _build(self, seed: int) -> SharedPPO:
         settings, problem = self.settings, self.problem
         shown = check_choice("given", settings["given"], ("beliefs", "signals"))
+        for name in ("temperature", "cooling"):
+            check_real(name, settings[name], 1e-3)
         parameters = settings["parameters"] and shown == "beliefs"
         self.given = shown + ", arm parameters" * parameters
         if shown == "beliefs" and problem.belief_shape[1] > _FEW_STATES:
@@ -124,6 +134,16 @@ class SharedPPOAgent(Learner):
 
     def _make_player(self) -> Agent:
         return _Player(self.problem, self._view, self.model.policy.network)
+
+
+def _fresh(problem: Problem, text: str) -> tuple[str, dict[str, Any]]:
+    """The env ID and its arguments. Those that made `problem`, such as its noise, carry over."""
+    family, given = one_named(text)
+    name = problem.name or ""
+    named = one_named(name)[1] if name.partition(",")[0] in ENV_IDS else {}
+    carried = {key: value for key, value in named.items() if key in argument_names(family)}
+    carried |= {key: getattr(problem, key) for key in OVERRIDES} | {"arms": problem.n_arms}
+    return family, carried | given | {"instance_seed": FRESH}
 
 
 class _Player(Planner):

@@ -21,7 +21,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from pormab_gym import PormabError, Problem
-from pormab_gym.errors import check_integer, check_real
+from pormab_gym.errors import check_choice, check_integer, check_real, ignored
 from pormab_gym.model.problem import tables_at
 from pormab_gym.model.tables import ACTIONS, SIGNALS, planning_limit
 from pormab_gym.solvers.allocation.knapsack import cost_rows
@@ -34,6 +34,8 @@ _FORBIDDEN = -1e4  # a logit
 _MANY = 16  # arms in a step
 _FORESIGHT = 0.5  # the weight in the loss of foreseeing rewards and signals
 _SHRINKAGE = 0.02  # of identities, so that luck does not set equal arms apart
+_PASSED_ON = ["policy_kwargs", "seed", "device", "verbose", "tensorboard_log", "stats_window_size"]
+_PASSED_ON += ["vf_coef", "max_grad_norm"]
 
 
 class Batch(NamedTuple):
@@ -69,7 +71,8 @@ class SharedPPO(OnPolicyAlgorithm):
         batch_size: in steps of single arms.
         temperature: of the exploration, in standard deviations of an arm's advantage.
 
-    The others are those of `PPO`. `gamma` defaults to the problem's discount.
+    The others are those of `PPO`, less `ent_coef`, `target_kl` and those for its buffer and noise.
+    `gamma` defaults to the problem's discount.
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"SharedPolicy": SharedPolicy}
@@ -99,27 +102,27 @@ class SharedPPO(OnPolicyAlgorithm):
         if gamma is None:
             gamma = _native(env).problem.discount if env is not None else 1.0
         build = arguments.pop("_init_setup_model", True)
-        fixed: dict[str, Any] = {
-            "ent_coef": 0.0,
-            "vf_coef": 1.0,
-            "max_grad_norm": 1.0,
-            "use_sde": False,
-        }
+        for name in arguments:
+            check_choice("argument of SharedPPO", name, _PASSED_ON)
+        fixed: dict[str, Any] = {"vf_coef": 1.0, "max_grad_norm": 1.0} | arguments
         super().__init__(
             policy,
             env,
             learning_rate,
-            n_steps,
-            gamma,
-            gae_lambda,
+            check_integer("n_steps", n_steps, 1),
+            check_real("gamma", gamma, 0, 1),
+            check_real("gae_lambda", gae_lambda, 0, 1),
+            ent_coef=0.0,
+            use_sde=False,
             sde_sample_freq=-1,
             _init_setup_model=False,
             **fixed,
-            **arguments,
         )
         if build:
             native, known = _native(env), dict[str, Any]()
             tables = native.problem.tables
+            if getattr(self._vec_normalize_env, "norm_reward", False):
+                ignored("norm_reward", "SharedPPO scales the arms' own rewards itself")
             if len(set(sizes := tables.by_arm(ACTIONS).tolist())) > 1:
                 known["actions"] = sizes
             if native._native._observer.name == "arm-signals":

@@ -12,6 +12,7 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import Tensor
 
 from pormab_gym import PormabError
+from pormab_gym.errors import check_integer
 
 from .network import ArmNetwork
 
@@ -54,17 +55,22 @@ class SharedPolicy(ActorCriticPolicy):
             raise PormabError(
                 "the arms' counts of actions differ; list them in policy_kwargs, as actions"
             )
-        for name in {"net_arch", "features_extractor_class", "activation_fn"} & arguments.keys():
+        for name in {
+            "net_arch",
+            "features_extractor_class",
+            "activation_fn",
+            "ortho_init",
+        } & arguments.keys():
             raise PormabError(f"SharedPolicy has no {name}; give width and layers")
         if arguments.get("use_sde"):
             raise PormabError("SharedPolicy has no state-dependent noise; leave out use_sde")
         self._sizes = {
             "features": features or shape[1],
-            "width": width,
-            "layers": layers,
-            "signals": signals,
+            "width": check_integer("width", width, 1),
+            "layers": check_integer("layers", layers, 1),
+            "signals": check_integer("signals", signals, 0),
         }
-        self._counts, self._identity = counts, identity
+        self._counts, self._identity = counts, check_integer("identity", identity, 0)
         super().__init__(
             observation_space, action_space, lr_schedule, log_std_init=log_std_init, **arguments
         )

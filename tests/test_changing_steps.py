@@ -147,7 +147,8 @@ def test_action_wrappers_spend_each_steps_budget(wrapper):
         pg.DiscreteActions: lambda: env.action_space.n - 1,
     }[wrapper]
     for _ in range(2):
-        costs, ended = [env.reset()[1].get("cost")], False
+        env.reset()
+        costs, ended = [], False
         while not ended:
             *_, ended, info = env.step(dearest())
             costs.append(info.get("cost"))

@@ -87,4 +87,4 @@ print(*env.step([1] * 10)[0])
     env = gym.make("PORMAB-v0")
     env.reset(seed=0)
     assert list(map(int, output(start(tmp_path, code)))) == env.step([1] * 10)[0].tolist()
-    assert simulator._find_fault.targetoptions["_nrt"] is False  # here it is still used
+    assert simulator.find_fault.targetoptions["_nrt"] is False  # here it is still used

@@ -125,7 +125,7 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
             chosen = [check_integer("the action", own, 0, self._turns.width - 1) for own in given]
             if (joint := self._turns.choose(np.array(chosen))) is None:
                 self._length += 1
-                idle = [NOTHING_SPENT | {"TimeLimit.truncated": False} for _ in range(count)]
+                idle = [{"TimeLimit.truncated": False} for _ in range(count)]
                 return (
                     self._turns.observe(),
                     np.zeros(count, np.float32),

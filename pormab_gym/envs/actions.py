@@ -17,7 +17,6 @@ from ..model.tables import ACTIONS
 from ..solvers.allocation.joint_actions import feasible_actions
 from ..solvers.allocation.knapsack import choose_actions
 from .env import PormabEnv
-from .episodes import NOTHING_SPENT
 from .observations import BeliefObservation, Env, Step, base_env, layers_of, warn_of_bypass
 from .turns import Turns
 
@@ -131,7 +130,7 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
     arm in turn (one-hot), the share of the budget given to each arm so far, and the share left.
     Over `BeliefObservation`, that arm's own belief follows, zero-padded.
 
-    **Reward:** 0 until the last arm, then the env's.
+    **Reward:** 0 until the last arm, then the env's. Until then `info` is empty.
 
     Attributes:
         discount: give this to the learner. It is the problem's discount to the power `1 / arms`,
@@ -152,7 +151,6 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         self.discount: float = problem.discount ** (1 / problem.n_arms)
         self.action_space = gym.spaces.Discrete(self._turns.width)
         self.observation_space = self._turns.space
-        self._idle: dict[str, Any] = {}
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -166,25 +164,23 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
         allowed: NDArray[np.bool_] = self._turns.masks()[0]
         return allowed
 
-    def _begin_round(self, observation: Any, info: dict[str, Any]) -> Any:
+    def _begin_round(self, observation: Any) -> Any:
         self._turns.begin(
             np.asarray(gym.spaces.flatten(self.env.observation_space, observation))[None]
         )
-        self._idle = {key: info[key] for key in ("states", "arm_rewards") if key in info}
         return self._turns.observe()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        return self._begin_round(observation, info), info
+        return self._begin_round(observation), info
 
     def step(self, action: Any) -> Step:
         if self._turns.inner is None:
             raise gym.error.ResetNeeded("no episode is running: call reset() first")
         joint = self._turns.choose(np.array([_index(action, self._turns.width)]))
-        if joint is None:  # `info` has the usual keys
-            idle = {key: own * (key == "states") for key, own in self._idle.items()}
-            return self._turns.observe()[0], 0.0, False, False, NOTHING_SPENT | idle
+        if joint is None:
+            return self._turns.observe()[0], 0.0, False, False, {}
         observation, reward, terminated, truncated, info = self.env.step(joint[0])
-        return self._begin_round(observation, info), reward, terminated, truncated, info
+        return self._begin_round(observation), reward, terminated, truncated, info

@@ -22,9 +22,7 @@ def test_an_unknown_argument_is_a_type_error_and_ours(make, given):
     assert isinstance(caught.value, pg.PormabError)
 
 
-@pytest.mark.parametrize(
-    "wrap", [gym.Wrapper, pg.HiddenState, lambda env: pg.OneArmAtATime(pg.HiddenState(env))]
-)
+@pytest.mark.parametrize("wrap", [gym.Wrapper, pg.HiddenState])
 def test_reset_and_step_give_the_same_info(wrap):
     env = wrap(gym.make("PORMAB-v0", arms=2))
     infos = [env.reset(seed=0)[1], *(env.step(env.action_space.sample())[4] for _ in range(2))]

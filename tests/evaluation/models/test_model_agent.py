@@ -465,7 +465,7 @@ def test_a_function_may_read_off_the_env_only_what_never_changes():
     constants = reading(env, lambda env: (env.unwrapped.problem, env.spec, env.stack_size))
     assert constants == pg.evaluate(PROBLEM, "passive", 3).returns.tolist()
     assert type(env) is w.FrameStackObservation
-    with pytest.raises(pg.PormabError, match=r"reads OneArmAtATime\._arm off the env"):
+    with pytest.raises(pg.PormabError, match=r"reads OneArmAtATime\._turns off the env"):
         reading(make(pg.OneArmAtATime), lambda env: env.action_masks())
     with pytest.raises(pg.PormabError, match=r"reads RecordEpisodeStatistics\.episode_returns"):
         reading(make(w.RecordEpisodeStatistics), lambda env: env.episode_returns)
@@ -499,7 +499,7 @@ def test_the_native_vector_env_serves_as_the_env(observation):
     with pytest.raises(pg.PormabError, match="FlattenObservation cannot be replayed"):
         pg.model_agent(Chaotic(single), w.vector.FlattenObservation(envs))
     with pytest.raises(pg.PormabError, match="Own cannot be replayed"):
-        pg.model_agent(Chaotic(single), type("Own", (type(envs),), {"_observe": None})(2))
+        pg.model_agent(Chaotic(single), type("Own", (type(envs),), {"_masked": None})(2))
 
 
 def test_a_borrowed_reset_still_notices_another_problem():

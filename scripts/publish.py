@@ -28,6 +28,7 @@ SIZES = {10: 95, 100: 98, 1000: 99}  # arms: the score aimed for
 PAPERS = {"greedy", "knapsack", "lagrangian", "lagrangian-knapsack", "whittle"}
 PAPERS |= {"rollout", "lookahead"}
 REFERENCES = {"lp-update", "myopic", "random", "lagrangian-knapsack"}  # shown beside learners
+SHARED = "shared-ppo", "shared-ppo,given=signals"
 
 Boards = dict[tuple[str, int], Board]  # by family and arms
 
@@ -156,6 +157,7 @@ def transfer(boards: Boards) -> str:
     rows = [
         [
             row.agent.rpartition("=")[2],
+            f"{board.scenario.arms:,}",
             score(board, row),
             lead(board, row, row_of(board, "lagrangian-knapsack")),
         ]
@@ -163,17 +165,26 @@ def transfer(boards: Boards) -> str:
         for row in sorted(board.rows, key=lambda row: row.agent)
         if row.runs[0].training
     ]
-    return table(["Checkpoint", "Score", "Over `lagrangian-knapsack`"], rows)
+    return table(["Checkpoint", "Arms", "Score", "Over `lagrangian-knapsack`"], rows)
 
 
-def frontier_boards() -> dict[str, Board]:
-    """In the suite's order, by short names."""
-    boards = {b.scenario.name: b for b in rank_runs(read_runs(ROOT / "results" / "frontier.json"))}
+def frontier_boards(*others: str) -> dict[str, Board]:
+    """In the suite's order, by short names. `others` are further result files."""
+    files = [ROOT / "results" / f"{name}.json" for name in ("frontier", *others)]
+    boards = {b.scenario.name: b for b in rank_runs([r for f in files for r in read_runs(f)])}
     named = {}
     for env_id, arms, _, arguments in SUITES["frontier"]:
         label = [short(env_id), f"{arms:,}", *(f"{name}={value}" for name, value in arguments)]
         named[", ".join(label)] = boards[scenario_name(env_id, dict(arguments, arms=arms))]
     return named
+
+
+def frontier_learners(boards: dict[str, Board]) -> str:
+    agents, rows = ("lp-update", *SHARED, "myopic", "random"), []
+    for name, board in boards.items():
+        found = {row.agent: score(board, row) for row in board.rows}
+        rows.append([name, *(found.get(agent, "not run") for agent in agents)])
+    return table(["Scenario", *(f"`{agent}`" for agent in agents)], rows)
 
 
 def frontier_scores(boards: dict[str, Board]) -> str:
@@ -214,6 +225,7 @@ def pages(planners: Boards) -> dict[Path, str]:
         "frontier_scores": frontier_scores(frontier),
         "frontier_gaps": frontier_gaps(frontier),
         "frontier_leads": frontier_leads(frontier),
+        "frontier_learners": frontier_learners(frontier_boards("frontier-learners")),
         "quick": "\n".join([*quick, LEGEND + "\n"]),
         "standard": standard(planners),
         "discrimination": discrimination(planners),
@@ -255,6 +267,29 @@ def draw_gaps(boards: Boards) -> bytes:
         return image_bytes(drawing, "png")
 
 
+def draw_curves(panels: dict[str, list[Board]], columns: int) -> bytes:
+    """Both forms of `shared-ppo`: the mean over the training seeds, and their range."""
+    with figure(11, 2.3 * (rows := -(-len(panels) // columns)) + 0.5) as drawing:
+        for place, (title, boards) in enumerate(panels.items(), 1):
+            axes = drawing.add_subplot(rows, columns, place)
+            for index, board in enumerate(boards):
+                for agent, style in zip(SHARED, ("-", "--"), strict=True):
+                    runs = row_of(board, agent).runs
+                    curves = np.array([run.training.curve for run in runs if run.training])
+                    steps, scores = curves[0, :, 0] / 1e6, board.scores(curves[..., 1])
+                    label = runs[0].given + f"; {board.scenario.arms:,} arms" * (len(boards) > 1)
+                    axes.plot(steps, scores.mean(axis=0), style, color=f"C{index}", label=label)
+                    span = scores.min(axis=0), scores.max(axis=0)
+                    axes.fill_between(steps, *span, color=f"C{index}", alpha=0.12, linewidth=0)
+            axes.set_title(title, fontsize=9)
+            axes.grid(alpha=0.3)
+        drawing.supxlabel("million steps of single arms")
+        drawing.supylabel("score")
+        handles, labels = axes.get_legend_handles_labels()
+        drawing.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+        return image_bytes(drawing, "png")
+
+
 def draw_episode(path: Path, env_id: str) -> None:
     problem = pg.make_problem(env_id)
     env = pg.BeliefObservation(gym.make(env_id, render_mode="rgb_array"))
@@ -272,5 +307,10 @@ if __name__ == "__main__":
     for path, text in pages(planners).items():
         path.write_text(text, "utf-8")
     (ROOT / "docs" / "images" / "gap.png").write_bytes(draw_gaps(planners))
+    trained, frontier = load("learners", planners), frontier_boards("frontier-learners")
+    families = {name: [trained[name, arms] for arms in SIZES] for name in at_size(trained, 10)}
+    hard = {name: [b] for name, b in frontier.items() if any(r.agent in SHARED for r in b.rows)}
+    (ROOT / "docs" / "images" / "curves.png").write_bytes(draw_curves(families, 5))
+    (ROOT / "docs" / "images" / "frontier-curves.png").write_bytes(draw_curves(hard, 4))
     draw_episode(ROOT / "docs" / "images" / "episode.png", "PORMAB-v0")
     draw_episode(ROOT / "docs" / "images" / "kinds.png", "PORMAB-UnknownPatients-v0")

@@ -73,7 +73,7 @@ def test_the_tables_are_those_of_the_result_files():
     publish = runpy.run_path(str(ROOT / "scripts" / "publish.py"))
     pages = publish["pages"](publish["load"]("planners"))
     assert [page.name for page, text in pages.items() if page.read_text("utf-8") != text] == []
-    assert sum(text.count("<!-- generated: ") for text in pages.values()) == 9
+    assert sum(text.count("<!-- generated: ") for text in pages.values()) == 10
 
 
 def test_no_published_learner_lacks_a_family_or_a_seed():
@@ -82,6 +82,9 @@ def test_no_published_learner_lacks_a_family_or_a_seed():
     seeds = Counter((run.agent, run.scenario.fingerprint) for run in runs)
     sizes = Counter((run.agent, run.scenario.arms) for run in runs)
     assert (set(seeds.values()), set(sizes.values())) == ({3}, {30})
+    runs = read_runs(ROOT / "results" / "frontier-learners.json")
+    seeds = Counter((run.agent, run.scenario.fingerprint) for run in runs if not run.error)
+    assert set(seeds.values()) == {3}
 
 
 @pytest.mark.filterwarnings("ignore:whittle may act poorly")

@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from pormab_gym.cli.main import main
 
 os.environ["PORMAB_CACHE"] = "off"  # for commands that tests start, too
+os.environ["OMP_NUM_THREADS"] = "1"  # PyTorch's threads would spin on the other test's core
 
 # Seeded and quick. The first example may compile kernels, so there is no deadline.
 settings.register_profile(

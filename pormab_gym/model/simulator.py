@@ -14,7 +14,6 @@ from .problem import Problem, final_rewards, tables_at
 from .stepping import (
     REQUESTED,
     REWARD,
-    Part,
     Shown,
     advance,
     advance_alone,
@@ -83,12 +82,12 @@ class Simulator:
         shown = np.empty((episodes, 0), np.float32) if shown is None else shown
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals, shown
         if self._large and episodes < (threads := thread_count()):
-            move(tables, Part(self.steps, True, 0, 0), *arrays)
+            move(tables, (self.steps, True, 0, 0), *arrays)
             cuts = itertools.pairwise(arms * part // threads for part in range(threads + 1))
-            parts = [Part(self.steps, False, *own) for own in cuts]
+            parts = [(self.steps, False, *own) for own in cuts]
             each(lambda part: move(tables, part, *arrays), parts, wanted.size)
         else:
-            whole = functools.partial(move, tables, Part(self.steps, True, 0, arms))
+            whole = functools.partial(move, tables, (self.steps, True, 0, arms))
             over_rows(whole, *arrays, work=wanted.size)
         self.steps += 1
         if self.steps == self.problem.horizon:

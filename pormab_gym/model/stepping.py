@@ -51,6 +51,9 @@ class Part(NamedTuple):
     last: int
 
 
+PlainPart = tuple[int, bool, int, int]  # Numba recognises it much sooner than a named tuple
+
+
 @kernel
 def start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observations: Ints) -> None:
     layout, arms = tables.layout, len(tables.type_of)
@@ -222,7 +225,7 @@ def _step_any(tables: Tables, part: Part, arrays: _Arrays, room: _Room) -> None:
 @kernel
 def advance(
     tables: Tables,
-    part: Part,
+    given: PlainPart,
     keys: Keys,
     wanted: Ints,
     states: Ints,
@@ -232,7 +235,7 @@ def advance(
     shown: Shown,
 ) -> None:
     """Unless it has no columns, `shown[episode]` gets the new beliefs, arm after arm."""
-    arrays = keys, wanted, states, beliefs, observations, totals, shown
+    part, arrays = Part(*given), (keys, wanted, states, beliefs, observations, totals, shown)
     _step_any(tables, part, arrays, _room(part, arrays))
 
 
@@ -256,7 +259,7 @@ def advance_alone(
     tables, wanted = Tables(layout, numbers, type_of, budget, cost_unit), action.reshape((1, -1))
     if find_fault(tables, wanted, cut)[0] >= 0:
         return 0.0, -1.0, 0.0
-    part, shown = Part(step, step >= 0, step - step, len(type_of)), np.empty((1, 0), np.float32)
+    part, shown = (step, step >= 0, step - step, len(type_of)), np.empty((1, 0), np.float32)
     advance(tables, part, keys, wanted, states, beliefs, observations, totals, shown)
     return totals[0, REWARD], totals[0, REQUESTED], totals[0, SPENT]
 
@@ -274,7 +277,8 @@ def common_sizes(tables: Tables) -> tuple[int, ...] | None:
 def tailored(sizes: tuple[int, ...]) -> Callable[..., None]:
     """`advance` for arms of these sizes alone."""
 
-    def advance_alike(tables: Tables, part: Part, *arrays: Any) -> None:
+    def advance_alike(tables: Tables, given: PlainPart, *arrays: Any) -> None:
+        part = Part(*given)
         moves = Matrix(sizes[6], sizes[7], sizes[8], sizes[9])
         emissions = Matrix(sizes[10], sizes[11], sizes[12], sizes[13])
         shape = Shape(sizes[2], sizes[3], sizes[4], sizes[5], moves, emissions)

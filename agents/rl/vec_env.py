@@ -9,11 +9,14 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from pormab_gym import OneArmAtATime, PormabError, Problem, ScoreActions
 from pormab_gym.envs.actions import ScoreDecoder
+from pormab_gym.envs.arguments import FRESH
 from pormab_gym.envs.episodes import NOTHING_SPENT, OnEpisodes
 from pormab_gym.envs.observations import base_env
 from pormab_gym.envs.turns import Turns
 from pormab_gym.envs.vector import PormabVectorEnv
 from pormab_gym.errors import check_choice, check_integer, ignored
+from pormab_gym.runs.names import one_named
+from pormab_gym.scenarios.families import ENV_IDS, OVERRIDES, argument_names
 
 
 class BatchVecEnv(VecEnv):
@@ -98,7 +101,7 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
         return self._shown(observations)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "np_random":
+        if name == "np_random":  # the native env reseeds the episodes, which both share
             self._native.np_random = value
         else:
             super().__setattr__(name, value)
@@ -176,3 +179,19 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
             ignored("get_images", "pictures need render_mode='rgb_array'")
             return [None] * self.num_envs
         return list(self._native.render())
+
+
+def fresh_envs(problem: Problem, text: str, n_envs: int, **arguments: Any) -> PormabVecEnv:
+    """On fresh instances of the family that `text` names, and never on `problem` itself.
+
+    They have its size, budget, discount and horizon, and if it is named as a scenario, such as
+    `PORMAB-v0,noise=0.2`, that name's other arguments.
+    """
+    (family, given), name = one_named(text), problem.name or ""
+    named = one_named(name)[1] if name.partition(",")[0] in ENV_IDS else {}
+    carried = {key: value for key, value in named.items() if key in argument_names(family)}
+    carried |= {key: getattr(problem, key) for key in OVERRIDES} | {"arms": problem.n_arms}
+    env = PormabVecEnv(family, n_envs, **arguments | carried | given | {"instance_seed": FRESH})
+    assert env._episodes.instances
+    env._episodes.instances.held_out = problem.fingerprint
+    return env

@@ -1,19 +1,20 @@
 """What an env is given: its problem, and arguments that come too late to count."""
 
+import inspect
 import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..errors import PormabError, check_choice, ignored
+from ..errors import PormabError, check_choice, ignored, warn
 from ..model.luck import INSTANCE, branches
 from ..model.problem import Problem
-from ..scenarios.families import argument_names, make_problem
+from ..scenarios.families import OVERRIDES, argument_names, make_problem
 
-_ARGUMENTS = {"arms", "budget", "discount", "horizon", "noise", "instance_seed", "on_overspend"}
-_ARGUMENTS |= {"observation", "parameters", "arm_rewards"}
-_OWN = ("problem", "observation", "parameters", "arm_rewards", "on_overspend", "render_mode")
+_FIXED = ("observation", "parameters", "arm_rewards", "on_overspend")
+_OWN = ("problem", *_FIXED, "render_mode")
+_ARGUMENTS = {"arms", "noise", "instance_seed", *OVERRIDES, *_FIXED}  # no attributes of an env
 FRESH = "fresh"
 _FIRST_FRESH = 2**32  # no suite or page uses a seed from here on
 _TRIES = 60
@@ -83,6 +84,24 @@ def resolve_problem(
 def warn_if_argument(name: str) -> None:
     if name in _ARGUMENTS:
         ignored(f"setting {name} on an env", "give it to gym.make")
+
+
+def warn_if_cut_short(horizon: int) -> None:
+    """If `gym.make(spec, horizon=...)` or `make_vec` is about to apply the spec's old horizon.
+
+    Gymnasium tells an env neither of the spec nor of the limit, so they are read from its call.
+    """
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__") != "gymnasium.envs.registration":
+        frame = frame.f_back
+    call = frame.f_locals if frame else {}
+    given, limit = call.get("kwargs", {}), getattr(call.get("id"), "max_episode_steps", None)
+    chosen = call.get("max_episode_steps") or given.get("max_episode_steps")
+    if limit and limit < horizon and not chosen and given.keys() & {"horizon", "problem"}:
+        warn(
+            f"the spec's max_episode_steps ends each episode after {limit} steps, before the "
+            f"horizon of {horizon}; give max_episode_steps=-1 too"
+        )
 
 
 def instance_option(options: Mapping[str, Any] | None, known: Collection[str] = ()) -> int | None:

@@ -22,7 +22,7 @@ class ArmView:
     """Each row has, zero-padded to the largest arm:
 
     1. the belief, the `"compact"` belief, or the last of the `"signals"` (one-hot, with a last
-       entry for "none yet");
+       entry for "none yet"), in `width` numbers;
     2. the last executed action, one-hot;
     3. the share of the horizon that is left, and the share of the arms' dearest actions that this
        step's budget could pay for;
@@ -34,13 +34,13 @@ class ArmView:
         self.compact = CompactBeliefs(problem) if given == "compact" else None
         sizes = np.max([arm.emissions.shape for arm in problem.arm_types], axis=0).tolist()
         self._actions, states, signals = sizes
-        self._width = signals + 1 if self._signals else states
+        self.width = signals + 1 if self._signals else states
         if self.compact:
-            self._width = int(self.compact.sizes.max())
+            self.width = int(self.compact.sizes.max())
         self._own = _parameters(problem, sizes) if parameters else np.zeros((1, 0), np.float32)
         self._dearest = np.array([a.costs.max() for a in problem.arm_types])[problem.type_of].sum()
         self.n_parameters = self._own.shape[1]
-        shape = problem.n_arms, self._width + self._actions + 2 + self.n_parameters
+        shape = problem.n_arms, self.width + self._actions + 2 + self.n_parameters
         self.space = gym.spaces.Box(-1.0 if parameters else 0.0, 1.0, shape, np.float32)
 
     def __call__(self, beliefs: Floats, observations: Ints, step: int) -> Features:
@@ -52,7 +52,7 @@ class ArmView:
             beliefs = np.ascontiguousarray(self.compact(beliefs))
         left = max(1 - step / problem.horizon, 0.0)
         paid = min(at_step(budget_of(problem), step) / (self._dearest or 1), 1.0)
-        fixed = self._width, self._actions, left, paid, self._own, problem.type_of
+        fixed = self.width, self._actions, left, paid, self._own, problem.type_of
         over_rows(functools.partial(_fill, *fixed), beliefs, observations, out, work=out.size / 40)
         return out
 

@@ -13,7 +13,7 @@ from ..model.problem import Problem
 from ..model.simulator import Simulator
 from ..model.stepping import Shown
 from ..model.tables import ACTIONS, SIGNALS, STATES
-from .arguments import Instances, warn_if_argument
+from .arguments import Instances, warn_if_argument, warn_if_cut_short
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _NOT_RUNNING = "no episode is running: call reset() first"
@@ -139,7 +139,9 @@ class OnEpisodes:
 
     def __setattr__(self, name: str, value: object) -> None:
         warn_if_argument(name)
-        if name == "np_random":
+        if name == "spec":
+            warn_if_cut_short(self.problem.horizon)
+        elif name == "np_random":
             if not isinstance(value, np.random.Generator):
                 raise PormabError(f"np_random is {value!r}; give np.random.default_rng(seed)")
             self._episodes.reseed(value)

@@ -1,6 +1,7 @@
 """What other libraries expect of an env."""
 
 import copy
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -58,6 +59,23 @@ def test_time_limits():
     for limit, steps in ((10, 10), (500, 100), (-1, 100)):
         assert length(gym.make_vec("PORMAB-v0", 2, max_episode_steps=limit)) == steps
     assert length(gym.make_vec(gym.make("PORMAB-v0", horizon=120).spec, 2)) == 120
+
+
+@pytest.mark.parametrize("mode", ["single", "sync", "vector_entry_point"])
+def test_a_spec_does_not_cut_a_longer_horizon_short_unnoticed(mode):
+    spec = EnvSpec.from_json(gym.make("PORMAB-v0", horizon=5).spec.to_json())
+
+    def remade(**given):
+        return gym.make(spec, **given) if mode == "single" else gym.make_vec(spec, 2, mode, **given)
+
+    with pytest.warns(UserWarning, match="after 5 steps, before the horizon of 9; give max_ep"):
+        remade(horizon=9)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert length(remade(horizon=9, max_episode_steps=-1)) == 9
+        assert length(remade(horizon=9, max_episode_steps=5)) == length(remade()) == 5
+        assert length(remade(horizon=3)) == 3
+        remade(noise=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:a compact observation")

@@ -10,19 +10,16 @@ import torch
 
 from pormab_gym import Agent, PormabError, Problem, View
 from pormab_gym.arrays import Ints
-from pormab_gym.envs.arguments import FRESH
 from pormab_gym.envs.arm_view import ArmView
 from pormab_gym.envs.compact import CompactBeliefs
 from pormab_gym.errors import check_choice, check_real, ignored, warn
-from pormab_gym.runs.names import one_named
-from pormab_gym.scenarios.families import ENV_IDS, OVERRIDES, argument_names
 from pormab_gym.solvers.allocation.knapsack import choose_actions
 
 from ...base import Planner
 from ..checkpoint import Arrays
 from ..learner import Learner
 from ..single_arms import main_axes, padded_sizes
-from ..vec_env import PormabVecEnv
+from ..vec_env import PormabVecEnv, fresh_envs
 from .algorithm import SharedPPO
 from .network import ArmNetwork
 from .policy import SharedPolicy
@@ -76,13 +73,10 @@ class SharedPPOAgent(Learner):
         )
         arguments: dict[str, Any] = {"observation": f"arm-{shown}", "parameters": parameters}
         arguments |= {"action": "scores", "arm_rewards": "expected" if parameters else True}
-        family = settings["instances"]
-        if family:
-            family, own = _fresh(problem, family)
-            arguments |= own
-        env = PormabVecEnv(family or problem, max(round(count), 1), **arguments)
-        if instances := env._episodes.instances:
-            instances.held_out = problem.fingerprint
+        family, count = settings["instances"], max(round(count), 1)
+        if not family:
+            return PormabVecEnv(problem, count, **arguments)
+        env = fresh_envs(problem, family, count, **arguments)
         if padded_sizes(env.problem) != padded_sizes(problem):
             raise PormabError(f"instances={family} has arms of other sizes than the problem's")
         return env
@@ -109,7 +103,7 @@ class SharedPPOAgent(Learner):
         model = SharedPPO(
             SharedPolicy, env, policy_kwargs=policy, seed=seed, device="cpu", **passed
         )
-        network, states = model.policy.network, changing - padded_sizes(problem)[0] - 2
+        network, states = model.policy.network, self._view.width
         if states > _FEW_STATES // 2:  # most of so many are near 0
             network.shift[:states] = 0
         if own:
@@ -134,16 +128,6 @@ class SharedPPOAgent(Learner):
 
     def _make_player(self) -> Agent:
         return _Player(self.problem, self._view, self.model.policy.network)
-
-
-def _fresh(problem: Problem, text: str) -> tuple[str, dict[str, Any]]:
-    """The env ID and its arguments. Those that made `problem`, such as its noise, carry over."""
-    family, given = one_named(text)
-    name = problem.name or ""
-    named = one_named(name)[1] if name.partition(",")[0] in ENV_IDS else {}
-    carried = {key: value for key, value in named.items() if key in argument_names(family)}
-    carried |= {key: getattr(problem, key) for key in OVERRIDES} | {"arms": problem.n_arms}
-    return family, carried | given | {"instance_seed": FRESH}
 
 
 class _Player(Planner):

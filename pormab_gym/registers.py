@@ -11,6 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .arrays import Floats
+
 Four = tuple[float, float, float, float]
 
 LANES = 4
@@ -29,11 +31,15 @@ def tuple_of(context: Any, builder: Any, vector: Any) -> Any:
     return context.make_tuple(builder, FOUR, lanes)
 
 
+def lanes_at(builder: Any, place: Any, first: Any, count: int = LANES) -> Any:
+    kind = ir.VectorType(ir.DoubleType(), count).as_pointer()
+    return builder.bitcast(builder.gep(place, [first]), kind)
+
+
 def _load(context: Any, builder: Any, signature: Any, given: Any, count: int) -> Any:
     """From the array that is the first argument, at the index that is the second."""
     array = context.make_array(signature.args[0])(context, builder, given[0])
-    kind = ir.VectorType(ir.DoubleType(), count).as_pointer()
-    return builder.load(builder.bitcast(builder.gep(array.data, [given[1]]), kind), align=8)
+    return builder.load(lanes_at(builder, array.data, given[1], count), align=8)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -87,3 +93,31 @@ def spread(_: Any, number: Any) -> Any:
         return tuple_of(context, builder, vector_of(builder, [given[0]] * LANES))
 
     return FOUR(types.float64), build
+
+
+def hint_loop(builder: Any, last: Any, name: str, *values: int) -> None:
+    """Tell LLVM how to compile the loop whose body ends with the block `last`."""
+    hint = builder.module.add_metadata([f"llvm.loop.{name}", *map(cgutils.int32_t, values)])
+    own = builder.module.add_metadata([last.name, builder.function.name])
+    own.operands = own, hint
+    last.terminator.set_metadata("llvm.loop", own)
+
+
+def interleaved(function: Callable[[Any], float]) -> Callable[[Any, Any, Floats], None]:
+    """Sets each `out[index]` to `function(first + index * step)`, in four registers by turns.
+
+    The processor holds too few waiting operations to overlap long chains of them by itself.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        out = context.make_array(signature.args[2])(context, builder, given[2])
+        now, kind = cgutils.alloca_once_value(builder, given[0]), types.float64(signature.args[0])
+        with cgutils.for_range(builder, out.nitems) as loop:
+            one = context.compile_internal(builder, function, kind, [builder.load(now)])
+            builder.store(one, builder.gep(out.data, [loop.index]))
+            builder.store(builder.add(builder.load(now), given[1]), now)
+            last = builder.block
+        hint_loop(builder, last, "interleave.count", LANES)
+        return context.get_dummy_value()
+
+    return intrinsic(lambda _, first, step, out: (types.none(first, first, out), build))  # type: ignore[no-any-return]

@@ -6,7 +6,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
@@ -69,7 +69,8 @@ def _together(tasks: Sequence[Callable[[], Output]]) -> list[Output]:
     finally:
         stop.append(True)
         _inside.busy = False
-        wait(others)
+        for other in others:
+            other.exception()  # waits for it
 
 
 def _parts(count: int, work: float) -> int:
@@ -88,6 +89,14 @@ def over_rows(function: Callable[..., Output], *arrays: Any, work: float) -> lis
     cuts = itertools.pairwise(count * part // parts for part in range(parts + 1))
     rows = ([array[first:last] for array in arrays] for first, last in cuts)
     return _together([functools.partial(function, *own) for own in rows])
+
+
+def helped(own: Callable[[], None], helper: Callable[[], None], count: int, work: float) -> None:
+    """Call `own`, and if that pays, `helper` on other threads. They divide `count` parts."""
+    if (parts := _parts(count, work)) < 2:
+        own()
+    else:
+        _together([own, *[helper] * (parts - 1)])
 
 
 def each(function: Callable[[Item], Output], items: Sequence[Item], work: float) -> list[Output]:

@@ -55,6 +55,7 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
         **arguments: Any,
     ) -> None:
         self.num_envs = check_integer("num_envs", num_envs, 1)
+        self._flags = np.zeros(self.num_envs, bool), np.ones(self.num_envs, bool)
         source = resolve_problem(problem, scenario, arguments)
         self._episodes = Episodes(*source, self.num_envs, on_overspend, render_mode)
         if max_episode_steps not in (None, -1):  # -1 is Gymnasium's word for no limit
@@ -140,7 +141,7 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
         )
 
     def _all(self, flag: bool) -> Array:
-        return np.full(self.num_envs, flag)
+        return self._flags[flag].copy()  # several times as fast as `np.full`
 
     def _masked(self, **entries: Any) -> dict[str, Any]:
         """With Gymnasium's `_key` masks, which say that every sub-env has the entry."""

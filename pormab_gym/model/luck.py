@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Floats, Ints, Keys
 from ..compiled import kernel, leaf, routine
 from ..errors import check_integer
-from ..registers import from_bits
+from ..registers import from_bits, interleaved
 
 # Streams under an episode's key.
 START, DYNAMICS, OVERSPEND, NEXT_EPISODE, TIES, INSTANCE = range(6)
@@ -34,17 +34,23 @@ def uniform(key: np.uint64, counter: int) -> float:
     return float(np.int64(branch(key, counter) >> np.uint64(11))) * 2.0**-53
 
 
-@routine
-def fill_uniform(key: np.uint64, first: int, out: Floats) -> None:
-    """`uniform` for the counters from `first` on, in a form that the compiler vectorises.
+def _first_uniform(key: np.uint64) -> float:
+    """`uniform(key, 0)`, in a form that the compiler vectorises.
 
     The upper 52 bits become a number from 1 to 2, and the 53rd is added. Nothing is rounded.
     """
-    key += np.uint64(first) * _GAMMA
-    for index in range(len(out)):
-        bits, key = branch(key, 0), key + _GAMMA
-        high = from_bits(bits >> np.uint64(12) | np.uint64(0x3FF << 52)) - 1.0
-        out[index] = high + (2.0**-53 if bits & np.uint64(1 << 11) else 0.0)
+    bits = branch(key, 0)
+    high = from_bits(bits >> np.uint64(12) | np.uint64(0x3FF << 52)) - 1.0
+    return float(high + (2.0**-53 if bits & np.uint64(1 << 11) else 0.0))
+
+
+_first_uniforms = interleaved(_first_uniform)
+
+
+@routine
+def fill_uniform(key: np.uint64, first: int, out: Floats) -> None:
+    """`uniform` for the counters from `first` on."""
+    _first_uniforms(key + np.uint64(first) * _GAMMA, _GAMMA, out)
 
 
 @leaf

@@ -1,7 +1,6 @@
 """A batch of episodes of one problem. The env, the vector env and the harness all run on it."""
 
 import functools
-import itertools
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, Ints, Keys
 from ..errors import PormabError
-from ..threads import each, over_rows, thread_count
+from ..threads import helped
 from .problem import Problem, final_rewards, tables_at
 from .stepping import (
+    COUNTS,
+    FAULTS,
     REQUESTED,
     REWARD,
     Shown,
@@ -25,6 +26,24 @@ from .stepping import (
 
 _INT64 = np.dtype(np.int64)
 MANY_ARMS = 40_000  # in a step: enough to be worth a kernel of their own, and all the cores
+_PART = 1024  # arms that a thread takes at a time
+# Helpers leave the last arms to the caller, so that it does not fall asleep waiting for them.
+_LEFT_TO_THE_CALLER = 4096
+
+
+def _ranges(count: int, size: int) -> list[tuple[int, int]]:
+    return [(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def _rounds(episodes: int, arms: int) -> list[tuple[Ints, int]]:
+    """Tables of a step's parts, to be done one after the other, each with the parts to spare."""
+    if arms < MANY_ARMS:
+        together = max(_PART // arms, 1)
+        parts = [(*own, 1, 0, arms) for own in _ranges(episodes, together)]
+        return [(np.array(parts), _LEFT_TO_THE_CALLER // (together * arms))]
+    paying = [(*own, 1, 0, 0) for own in _ranges(episodes, 1)]
+    moving = [(*own, 0, *some) for own in _ranges(episodes, 1) for some in _ranges(arms, _PART)]
+    return [(np.array(paying), 0), (np.array(moving), _LEFT_TO_THE_CALLER // _PART)]
 
 
 def _as_array(actions: ArrayLike) -> NDArray[Any]:
@@ -53,6 +72,7 @@ class Simulator:
         self._large = self.states.size >= MANY_ARMS
         self._tailor = lasting and self._large
         self._sizes: tuple[int, ...] | None = None
+        self._rounds = _rounds(episodes, problem.n_arms)
 
     @property
     def signals(self) -> Ints:
@@ -77,18 +97,20 @@ class Simulator:
         An episode's action that costs more than the budget is cut down if `cut`, else refused.
         `shown[episode]` gets the new beliefs, arm after arm.
         """
-        tables, wanted = tables_at(self.problem, self.steps), self.checked(actions, cut)
-        (episodes, arms), move = wanted.shape, tailored(self._sizes) if self._sizes else advance
-        shown = np.empty((episodes, 0), np.float32) if shown is None else shown
-        arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals, shown
-        if self._large and episodes < (threads := thread_count()):
-            move(tables, (self.steps, True, 0, 0), *arrays)
-            cuts = itertools.pairwise(arms * part // threads for part in range(threads + 1))
-            parts = [(self.steps, False, *own) for own in cuts]
-            each(lambda part: move(tables, part, *arrays), parts, wanted.size)
+        tables, wanted = tables_at(self.problem, self.steps), self._as_integers(actions)
+        if shown is None:
+            shown = np.empty((len(wanted), 0), np.float32)
         else:
-            whole = functools.partial(move, tables, (self.steps, True, 0, arms))
-            over_rows(whole, *arrays, work=wanted.size)
+            assert shown.shape == (len(wanted), self.beliefs.size // len(wanted))
+        arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals, shown
+        move = functools.partial(tailored(self._sizes) if self._sizes else advance, tables[:])
+        for parts, spare in self._rounds:
+            counts = np.zeros(COUNTS, np.int64)
+            own = functools.partial(move, (self.steps, cut, parts, counts, 0), arrays)
+            helper = functools.partial(move, (self.steps, cut, parts, counts, spare), arrays)
+            helped(own, helper, len(parts), wanted.size)
+            if counts[FAULTS]:
+                self.checked(wanted, cut)
         self.steps += 1
         if self.steps == self.problem.horizon:
             self._pay_final_rewards()

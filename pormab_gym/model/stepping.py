@@ -5,13 +5,13 @@ There is one source. `advance` reads the arms' sizes as it goes, and `tailored` 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints, Keys
 from ..compiled import bare_kernel, kernel, leaf, routine
+from ..sharing import QUEUE, count_up, take
 from .chances import FEW_STATES
 from .dynamics import pick, sample_step, update_belief
 from .luck import DYNAMICS, OVERSPEND, START, branch, fill_uniform, shuffle, uniform
@@ -42,16 +42,13 @@ _BLOCK = 256  # arms at a time, so that each loop finds the last one's numbers i
 Shown = NDArray[np.float32]
 
 
-class Part(NamedTuple):
-    """What a call does of a step."""
-
-    step: int
-    pay: bool  # execute the actions, and add up the totals
-    first: int  # of the arms to move
-    last: int
-
-
-PlainPart = tuple[int, bool, int, int]  # Numba recognises it much sooner than a named tuple
+# The columns of a table of a step's parts: a range of episodes, whether to execute their actions
+# and add up their totals, and the range of their arms to move. The ranges leave out their last.
+_FIRST_EPISODE, _LAST_EPISODE, _PAY, _FIRST_ARM, _LAST_ARM = range(5)
+# The step, whether to cut actions down, the table, the threads' counts, and the parts to spare.
+Job = tuple[int, bool, Ints, Ints, int]
+FAULTS, _CHECKED, _TO_CHECK, _TO_DO, COUNTS = 0, 1, 2, 2 + QUEUE, 2 + 2 * QUEUE  # in the counts
+PlainTables = tuple[Ints, Floats, Ints, float, float]  # Numba recognises it sooner than `Tables`
 
 
 @kernel
@@ -130,9 +127,9 @@ _Alike = tuple[int, int, Shape]  # the common stride, and the first type's costs
 
 
 @kernel
-def _room(part: Part, arrays: _Arrays) -> _Room:
+def _room(arrays: _Arrays) -> _Room:
     _, arms, states = arrays[3].shape
-    return np.empty(arms * part.pay, np.int64), np.empty(2 * min(_BLOCK, arms)), np.empty(states)
+    return np.empty(arms, np.int64), np.empty(2 * min(_BLOCK, arms)), np.empty(states)
 
 
 @leaf
@@ -184,15 +181,17 @@ def _show(beliefs: Floats, out: Shown) -> None:
 
 
 @leaf
-def _step(tables: Tables, alike: _Alike, part: Part, arrays: _Arrays, room: _Room) -> None:
+def _step(
+    tables: Tables, alike: _Alike, step: int, part: Ints, arrays: _Arrays, room: _Room
+) -> None:
     keys, _, all_states, all_beliefs, observations, _, shown = arrays
     (order, draws, scratch), numbers, arms = room, tables.numbers, len(tables.type_of)
-    for episode in range(len(keys)):
-        if part.pay:
-            _pay(tables, alike, part.step, episode, arrays, order)
-        key = branch(branch(keys[episode], DYNAMICS), part.step)
-        for first in range(part.first, part.last, _BLOCK):
-            last = min(first + _BLOCK, part.last)
+    for episode in range(part[_FIRST_EPISODE], part[_LAST_EPISODE]):
+        if part[_PAY]:
+            _pay(tables, alike, step, episode, arrays, order)
+        key = branch(branch(keys[episode], DYNAMICS), step)
+        for first in range(part[_FIRST_ARM], part[_LAST_ARM], _BLOCK):
+            last = min(first + _BLOCK, part[_LAST_ARM])
             types, signals = tables.type_of[first:last], observations[episode, first:last]
             actions = observations[episode, arms + first : arms + last]
             states, beliefs = all_states[episode, first:last], all_beliefs[episode, first:last]
@@ -210,33 +209,50 @@ def _step(tables: Tables, alike: _Alike, part: Part, arrays: _Arrays, room: _Roo
 
 
 @routine
-def _step_any(tables: Tables, part: Part, arrays: _Arrays, room: _Room) -> None:
+def _allowed(tables: Tables, job: Job, wanted: Ints) -> bool:
+    """The threads check all the actions together, so that a refused one changes nothing."""
+    _, cut, parts, counts, spare = job
+    while True:
+        at = take(counts[_TO_CHECK:], len(parts), spare - spare, spare > 0)
+        if at < 0:
+            break
+        own = wanted[parts[at, _FIRST_EPISODE] : parts[at, _LAST_EPISODE]]
+        if find_fault(tables, own, cut)[0] >= 0:
+            count_up(counts, FAULTS, 1)
+        count_up(counts, _CHECKED, 1)
+    while count_up(counts, _CHECKED, 0) < len(parts):
+        pass  # another thread is at its last part
+    return not count_up(counts, FAULTS, 0)
+
+
+@leaf
+def _take_parts(tables: Tables, alike: _Alike, job: Job, arrays: _Arrays, room: _Room) -> None:
+    step, _, parts, counts, spare = job
+    allowed = not parts[0, _PAY] or _allowed(tables, job, arrays[1])
+    while allowed:
+        at = take(counts[_TO_DO:], len(parts), spare, spare > 0)
+        if at < 0:
+            break
+        _step(tables, alike, step, parts[at], arrays, room)
+
+
+@routine
+def _step_any(tables: Tables, job: Job, arrays: _Arrays, room: _Room) -> None:
     """The commonest cases get copies of the loops, in which less is left to be looked up."""
     stride, costs, shape = _common_stride(tables), tables.layout[0, COSTS], shape_of(tables, 0)
     three = stride - stride + 3
     if not stride:
-        _step(tables, (stride - stride, costs, shape), part, arrays, room)
+        _take_parts(tables, (stride - stride, costs, shape), job, arrays, room)
     elif shape.states == three and shape.signals == three:
-        _step(tables, (stride, costs, Shape(three, three, *shape[2:])), part, arrays, room)
+        _take_parts(tables, (stride, costs, Shape(three, three, *shape[2:])), job, arrays, room)
     else:
-        _step(tables, (stride, costs, shape), part, arrays, room)
+        _take_parts(tables, (stride, costs, shape), job, arrays, room)
 
 
 @kernel
-def advance(
-    tables: Tables,
-    given: PlainPart,
-    keys: Keys,
-    wanted: Ints,
-    states: Ints,
-    beliefs: Floats,
-    observations: Ints,
-    totals: Floats,
-    shown: Shown,
-) -> None:
+def advance(plain: PlainTables, job: Job, arrays: _Arrays) -> None:
     """Unless it has no columns, `shown[episode]` gets the new beliefs, arm after arm."""
-    part, arrays = Part(*given), (keys, wanted, states, beliefs, observations, totals, shown)
-    _step_any(tables, part, arrays, _room(part, arrays))
+    _step_any(Tables(*plain), job, arrays, _room(arrays))
 
 
 @kernel
@@ -256,11 +272,16 @@ def advance_alone(
     cut: bool,
 ) -> tuple[float, float, float]:
     """The totals, or a negative requested cost if the action is refused."""
-    tables, wanted = Tables(layout, numbers, type_of, budget, cost_unit), action.reshape((1, -1))
-    if find_fault(tables, wanted, cut)[0] >= 0:
+    parts, counts = np.array(((0, 1, 1, 0, len(type_of)),)), np.zeros(COUNTS, np.int64)
+    wanted, shown = action.reshape((1, -1)), np.empty((1, 0), np.float32)
+    arrays = keys, wanted, states, beliefs, observations, totals, shown
+    advance(
+        (layout, numbers, type_of, budget, cost_unit),
+        (step, cut, parts, counts, step - step),
+        arrays,
+    )
+    if counts[FAULTS]:
         return 0.0, -1.0, 0.0
-    part, shown = (step, step >= 0, step - step, len(type_of)), np.empty((1, 0), np.float32)
-    advance(tables, part, keys, wanted, states, beliefs, observations, totals, shown)
     return totals[0, REWARD], totals[0, REQUESTED], totals[0, SPENT]
 
 
@@ -277,12 +298,11 @@ def common_sizes(tables: Tables) -> tuple[int, ...] | None:
 def tailored(sizes: tuple[int, ...]) -> Callable[..., None]:
     """`advance` for arms of these sizes alone."""
 
-    def advance_alike(tables: Tables, given: PlainPart, *arrays: Any) -> None:
-        part = Part(*given)
+    def advance_alike(plain: PlainTables, job: Job, arrays: _Arrays) -> None:
         moves = Matrix(sizes[6], sizes[7], sizes[8], sizes[9])
         emissions = Matrix(sizes[10], sizes[11], sizes[12], sizes[13])
         shape = Shape(sizes[2], sizes[3], sizes[4], sizes[5], moves, emissions)
-        _step(tables, (sizes[0], sizes[1], shape), part, arrays, _room(part, arrays))
+        _take_parts(Tables(*plain), (sizes[0], sizes[1], shape), job, arrays, _room(arrays))
 
     # Compiled code is linked by name, also when it comes from the disk.
     advance_alike.__qualname__ = "_".join(map(str, ("advance", *sizes)))

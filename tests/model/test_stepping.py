@@ -1,3 +1,6 @@
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
 import gymnasium as gym
 import numba
 import numpy as np
@@ -10,6 +13,7 @@ from pormab_gym import threads
 from pormab_gym.model import luck, simulator
 from pormab_gym.model.simulator import Simulator
 from pormab_gym.model.stepping import common_sizes
+from pormab_gym.sharing import QUEUE, take
 
 from support import random_arm
 
@@ -49,9 +53,17 @@ def played(problem, episodes, lasting):
     return record
 
 
-@pytest.mark.parametrize("episodes", [1, 5])
+def many_threads(monkeypatch, many_arms):
+    monkeypatch.setattr(simulator, "MANY_ARMS", many_arms)
+    monkeypatch.setattr(simulator, "_PART", 300)
+    monkeypatch.setattr(simulator, "_LEFT_TO_THE_CALLER", 1000)
+    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
+
+
+@pytest.mark.parametrize(("episodes", "many_arms"), [(1, 1), (5, 1), (5, 1000)])
 @pytest.mark.parametrize("sizes", [[(3, 3, 3)], [(2, 2, 4)], [(3, 3, 3), (13, 2, 2)]])
-def test_large_batches_get_the_same_numbers_to_the_bit(sizes, episodes, monkeypatch):
+def test_large_batches_get_the_same_numbers_to_the_bit(sizes, episodes, many_arms, monkeypatch):
     rng = np.random.default_rng(0)
     timing = "next" if sizes[0][0] == 2 else "current"
     types = [random_arm(rng, *own, signal_from=timing) for own in sizes * 2]
@@ -61,11 +73,39 @@ def test_large_batches_get_the_same_numbers_to_the_bit(sizes, episodes, monkeypa
     assert (common_sizes(problem.tables) is None) == (len(sizes) > 1)
     plain = played(problem, episodes, False)
     assert plain[3][0, 1] == plain[3][0, 2] <= plain[7][0, 2] < plain[7][0, 1]
-    monkeypatch.setattr(simulator, "MANY_ARMS", 1)
-    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
-    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
+    many_threads(monkeypatch, many_arms)
     for one, other in zip(plain, played(problem, episodes, True), strict=True):
         np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize("many_arms", [1, 10**6])
+def test_a_fault_that_any_thread_finds_changes_nothing(many_arms, monkeypatch):
+    many_threads(monkeypatch, many_arms)
+    own = Simulator(pg.make_problem(arms=100), 400)
+    own.reset(luck.episode_keys(range(400)))
+    before = [array.copy() for array in (own.states, own.beliefs, own.observations, own.totals)]
+    for episode in [*range(0, 400, 7), 399]:
+        wanted = np.zeros(own.states.shape, int)
+        wanted[episode] = (3, 2, -1)[episode % 3]  # out of range, or too dear
+        with pytest.raises(pg.PormabError, match=f"step 0, episode {episode}:"):
+            own.step(wanted, False)
+    np.testing.assert_equal([own.states, own.beliefs, own.observations, own.totals], before)
+
+
+@numba.njit(nogil=True)
+def taken(queue, parts, leave):
+    got = [take(queue, parts, leave, leave > 0)]
+    while got[-1] >= 0:
+        got.append(take(queue, parts, leave, leave > 0))
+    return got[:-1]
+
+
+@given(st.integers(0, 50_000), st.lists(st.integers(0, 9), max_size=3))
+def test_threads_take_each_part_once(parts, helpers):
+    queue = np.zeros(QUEUE, np.int64)
+    with ThreadPoolExecutor(4) as pool:
+        shares = list(pool.map(lambda leave: taken(queue, parts, leave), [*helpers, 0]))
+    assert sorted(itertools.chain(*shares)) == list(range(parts))
 
 
 def test_a_large_single_env_steps_and_refuses_as_a_small_one_does(monkeypatch):

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...registers import FOUR, LANES, VECTOR, tuple_of, vector_of
+from ...registers import FOUR, LANES, VECTOR, hint_loop, lanes_at, tuple_of, vector_of
 
 OVERRUN = 8  # vectors at a time; `best_vector` reads up to so many numbers past a matrix
 
@@ -44,14 +44,7 @@ def _for_entries(
         place = builder.gep(array.data, [builder.mul(row, width)])
         body(place, builder.load(builder.gep(weights.data, [entry])))
         last = builder.block
-    hint = builder.module.add_metadata(["llvm.loop.unroll.disable"])
-    own = builder.module.add_metadata([last.name, builder.function.name])
-    own.operands = own, hint
-    last.terminator.set_metadata("llvm.loop", own)
-
-
-def _lanes_at(builder: Any, place: Any, lane: Any) -> Any:
-    return builder.bitcast(builder.gep(place, [lane]), VECTOR.as_pointer())
+    hint_loop(builder, last, "unroll.disable")
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -83,7 +76,7 @@ def gather_lanes(
         builder.store(VECTOR(None), total)
 
         def add(place: Any, weight: Any) -> None:
-            row = builder.load(_lanes_at(builder, place, given[5]), align=8)
+            row = builder.load(lanes_at(builder, place, given[5]), align=8)
             term = builder.fmul(vector_of(builder, [weight] * LANES), row)
             builder.store(builder.fadd(builder.load(total), term), total)
 
@@ -103,7 +96,7 @@ def scatter_lanes(
         added = vector_of(builder, cgutils.unpack_tuple(builder, given[6]))
 
         def add(place: Any, weight: Any) -> None:
-            row = _lanes_at(builder, place, given[5])
+            row = lanes_at(builder, place, given[5])
             term = builder.fmul(vector_of(builder, [weight] * LANES), added)
             builder.store(builder.fadd(builder.load(row, align=8), term), row, align=8)
 

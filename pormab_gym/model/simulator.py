@@ -13,11 +13,9 @@ from .problem import Problem, final_rewards, tables_at
 from .stepping import (
     COUNTS,
     FAULTS,
-    REQUESTED,
     REWARD,
     Shown,
     advance,
-    advance_alone,
     common_sizes,
     find_fault,
     start,
@@ -72,6 +70,8 @@ class Simulator:
         self._large = self.states.size >= MANY_ARMS
         self._tailor = lasting and self._large
         self._sizes: tuple[int, ...] | None = None
+        self._unshown = np.empty((episodes, 0), np.float32)
+        self._counts = np.zeros(COUNTS, np.int64)  # for `step_alone`
         self._rounds = _rounds(episodes, problem.n_arms)
 
     @property
@@ -99,7 +99,7 @@ class Simulator:
         """
         tables, wanted = tables_at(self.problem, self.steps), self._as_integers(actions)
         if shown is None:
-            shown = np.empty((len(wanted), 0), np.float32)
+            shown = self._unshown
         else:
             assert shown.shape == (len(wanted), self.beliefs.size // len(wanted))
         arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals, shown
@@ -111,12 +111,10 @@ class Simulator:
             helped(own, helper, len(parts), wanted.size)
             if counts[FAULTS]:
                 self.checked(wanted, cut)
-        self.steps += 1
-        if self.steps == self.problem.horizon:
-            self._pay_final_rewards()
+        self._count_step()
 
     def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
-        """`step` for a batch of one, in a single compiled call. Returns its `totals`."""
+        """`step` for a batch of one, with less Python. Returns its `totals`."""
         wanted = _as_array(action)
         if wanted.shape != (self.problem.n_arms,):
             raise PormabError(
@@ -128,20 +126,20 @@ class Simulator:
             return tuple(self.totals[0].tolist())
         if wanted.dtype != _INT64 or not wanted.flags.carray:
             wanted = self._as_integers(wanted[None])[0].copy()
-        # Numba takes several times as long to recognise a named tuple as its parts.
-        arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals
-        layout, numbers, type_of, budget, unit = tables_at(self.problem, self.steps)
-        totals = advance_alone(layout, numbers, type_of, budget, unit, *arrays, self.steps, cut)
-        if totals[REQUESTED] < 0:
+        arrays = self.keys, wanted[None], self.states, self.beliefs, self.observations, self.totals
+        counts = self._counts
+        counts.fill(0)
+        job = self.steps, cut, self._rounds[0][0], counts, 0
+        advance(tables_at(self.problem, self.steps)[:], job, (*arrays, self._unshown))
+        if counts[FAULTS]:
             self.checked(wanted[None], cut)
+        self._count_step()
+        return tuple(self.totals.tolist()[0])
+
+    def _count_step(self) -> None:
         self.steps += 1
         if self.steps == self.problem.horizon:
-            self._pay_final_rewards()
-            return float(self.totals[0, REWARD]), *totals[1:]
-        return totals
-
-    def _pay_final_rewards(self) -> None:
-        self.totals[:, REWARD] += final_rewards(self.problem, self.states).sum(axis=1)
+            self.totals[:, REWARD] += final_rewards(self.problem, self.states).sum(axis=1)
 
     def checked(self, actions: ArrayLike, cut: bool) -> Ints:
         """`actions` as integers, if `step` would take them."""

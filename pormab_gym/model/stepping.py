@@ -209,80 +209,44 @@ def _step(
 
 
 @routine
-def _allowed(tables: Tables, job: Job, wanted: Ints) -> bool:
-    """The threads check all the actions together, so that a refused one changes nothing."""
-    _, cut, parts, counts, spare = job
-    while True:
-        at = take(counts[_TO_CHECK:], len(parts), spare - spare, spare > 0)
-        if at < 0:
-            break
-        own = wanted[parts[at, _FIRST_EPISODE] : parts[at, _LAST_EPISODE]]
-        if find_fault(tables, own, cut)[0] >= 0:
-            count_up(counts, FAULTS, 1)
-        count_up(counts, _CHECKED, 1)
-    while count_up(counts, _CHECKED, 0) < len(parts):
-        pass  # another thread is at its last part
-    return not count_up(counts, FAULTS, 0)
-
-
-@leaf
-def _take_parts(tables: Tables, alike: _Alike, job: Job, arrays: _Arrays, room: _Room) -> None:
-    step, _, parts, counts, spare = job
-    allowed = not parts[0, _PAY] or _allowed(tables, job, arrays[1])
-    while allowed:
-        at = take(counts[_TO_DO:], len(parts), spare, spare > 0)
-        if at < 0:
-            break
-        _step(tables, alike, step, parts[at], arrays, room)
+def _next_part(job: Job) -> int:
+    _, _, parts, counts, spare = job
+    return take(counts[_TO_DO:], len(parts), spare, spare > 0)
 
 
 @routine
-def _step_any(tables: Tables, job: Job, arrays: _Arrays, room: _Room) -> None:
-    """The commonest cases get copies of the loops, in which less is left to be looked up."""
-    stride, costs, shape = _common_stride(tables), tables.layout[0, COSTS], shape_of(tables, 0)
-    three = stride - stride + 3
-    if not stride:
-        _take_parts(tables, (stride - stride, costs, shape), job, arrays, room)
-    elif shape.states == three and shape.signals == three:
-        _take_parts(tables, (stride, costs, Shape(three, three, *shape[2:])), job, arrays, room)
-    else:
-        _take_parts(tables, (stride, costs, shape), job, arrays, room)
+def _first_part(tables: Tables, job: Job, wanted: Ints) -> int:
+    """The threads first check all the actions together, so that a refused one changes nothing."""
+    _, cut, parts, counts, spare = job
+    checks, leave = len(parts) * parts[0, _PAY], spare - spare
+    at = take(counts[_TO_CHECK:], checks, leave, spare > 0)
+    while at >= 0:
+        own = wanted[parts[at, _FIRST_EPISODE] : parts[at, _LAST_EPISODE]]
+        count_up(counts, FAULTS, find_fault(tables, own, cut)[0] >= 0)
+        count_up(counts, _CHECKED, 1)
+        at = take(counts[_TO_CHECK:], checks, leave, spare > 0)
+    while count_up(counts, _CHECKED, 0) < checks:
+        pass  # another thread is at its last part
+    return -1 if count_up(counts, FAULTS, 0) else _next_part(job)
 
 
 @kernel
 def advance(plain: PlainTables, job: Job, arrays: _Arrays) -> None:
-    """Unless it has no columns, `shown[episode]` gets the new beliefs, arm after arm."""
-    _step_any(Tables(*plain), job, arrays, _room(arrays))
+    """Unless it has no columns, `shown[episode]` gets the new beliefs, arm after arm.
 
-
-@kernel
-def advance_alone(
-    layout: Ints,
-    numbers: Floats,
-    type_of: Ints,
-    budget: float,
-    cost_unit: float,
-    keys: Keys,
-    action: Ints,
-    states: Ints,
-    beliefs: Floats,
-    observations: Ints,
-    totals: Floats,
-    step: int,
-    cut: bool,
-) -> tuple[float, float, float]:
-    """The totals, or a negative requested cost if the action is refused."""
-    parts, counts = np.array(((0, 1, 1, 0, len(type_of)),)), np.zeros(COUNTS, np.int64)
-    wanted, shown = action.reshape((1, -1)), np.empty((1, 0), np.float32)
-    arrays = keys, wanted, states, beliefs, observations, totals, shown
-    advance(
-        (layout, numbers, type_of, budget, cost_unit),
-        (step, cut, parts, counts, step - step),
-        arrays,
-    )
-    if counts[FAULTS]:
-        return 0.0, -1.0, 0.0
-    return totals[0, REWARD], totals[0, REQUESTED], totals[0, SPENT]
+    The commonest sizes get a copy of the loops, in which less is left to be looked up. Each copy,
+    and each function between this one and `_step`, adds seconds to a user's first wait.
+    """
+    tables, room = Tables(*plain), _room(arrays)
+    stride, costs, shape = _common_stride(tables), tables.layout[0, COSTS], shape_of(tables, 0)
+    none, at = stride - stride, _first_part(tables, job, arrays[1])  # a constant, but no literal
+    while at >= 0:
+        if stride and shape.states == 3 and shape.signals == 3:
+            alike = stride, costs, Shape(none + 3, none + 3, *shape[2:])
+            _step(tables, alike, job[0], job[2][at], arrays, room)
+        else:
+            _step(tables, (none, costs, shape), job[0], job[2][at], arrays, room)
+        at = _next_part(job)
 
 
 def common_sizes(tables: Tables) -> tuple[int, ...] | None:
@@ -302,7 +266,11 @@ def tailored(sizes: tuple[int, ...]) -> Callable[..., None]:
         moves = Matrix(sizes[6], sizes[7], sizes[8], sizes[9])
         emissions = Matrix(sizes[10], sizes[11], sizes[12], sizes[13])
         shape = Shape(sizes[2], sizes[3], sizes[4], sizes[5], moves, emissions)
-        _take_parts(Tables(*plain), (sizes[0], sizes[1], shape), job, arrays, _room(arrays))
+        tables, room = Tables(*plain), _room(arrays)
+        at = _first_part(tables, job, arrays[1])
+        while at >= 0:
+            _step(tables, (sizes[0], sizes[1], shape), job[0], job[2][at], arrays, room)
+            at = _next_part(job)
 
     # Compiled code is linked by name, also when it comes from the disk.
     advance_alike.__qualname__ = "_".join(map(str, ("advance", *sizes)))

@@ -4,6 +4,7 @@
 """
 
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -183,7 +184,7 @@ def frontier_learners(boards: dict[str, Board]) -> str:
     agents, rows = ("lp-update", *SHARED, "myopic", "random"), []
     for name, board in boards.items():
         found = {row.agent: score(board, row) for row in board.rows}
-        rows.append([name, *(found.get(agent, "not run") for agent in agents)])
+        rows.append([name, *(found[agent] for agent in agents)])
     return table(["Scenario", *(f"`{agent}`" for agent in agents)], rows)
 
 
@@ -281,7 +282,7 @@ def draw_curves(panels: dict[str, list[Board]], columns: int) -> bytes:
                     axes.plot(steps, scores.mean(axis=0), style, color=f"C{index}", label=label)
                     span = scores.min(axis=0), scores.max(axis=0)
                     axes.fill_between(steps, *span, color=f"C{index}", alpha=0.12, linewidth=0)
-            axes.set_title(title, fontsize=9)
+            axes.set_title(textwrap.fill(title, 34), fontsize=9)
             axes.grid(alpha=0.3)
         drawing.supxlabel("million steps of single arms")
         drawing.supylabel("score")
@@ -309,7 +310,7 @@ if __name__ == "__main__":
     (ROOT / "docs" / "images" / "gap.png").write_bytes(draw_gaps(planners))
     trained, frontier = load("learners", planners), frontier_boards("frontier-learners")
     families = {name: [trained[name, arms] for arms in SIZES] for name in at_size(trained, 10)}
-    hard = {name: [b] for name, b in frontier.items() if any(r.agent in SHARED for r in b.rows)}
+    hard = {name: [board] for name, board in frontier.items()}
     (ROOT / "docs" / "images" / "curves.png").write_bytes(draw_curves(families, 5))
     (ROOT / "docs" / "images" / "frontier-curves.png").write_bytes(draw_curves(hard, 4))
     draw_episode(ROOT / "docs" / "images" / "episode.png", "PORMAB-v0")

@@ -84,7 +84,7 @@ def test_no_published_learner_lacks_a_family_or_a_seed():
     assert (set(seeds.values()), set(sizes.values())) == ({3}, {30})
     runs = read_runs(ROOT / "results" / "frontier-learners.json")
     seeds = Counter((run.agent, run.scenario.fingerprint) for run in runs if not run.error)
-    assert set(seeds.values()) == {3}
+    assert (set(seeds.values()), len(seeds)) == ({3}, 2 * 12)
 
 
 @pytest.mark.filterwarnings("ignore:whittle may act poorly")

@@ -11,11 +11,12 @@ import pytest
 
 from support import ROOT
 
-STEP = """
+RESET = """
 import gymnasium as gym, pormab_gym as pg
 from pormab_gym.model import simulator
 env = gym.make("PORMAB-v0"); env.reset(seed=0)
-print(pg.__file__, env.step([1] * 10)[1], len(simulator.advance_alone.stats.cache_hits))
+states = env.unwrapped._episodes.simulator.states
+print(pg.__file__, states[0] @ range(10), len(simulator.start.stats.cache_hits))
 """
 
 
@@ -56,10 +57,10 @@ def test_kernels_are_cached_even_where_the_install_cannot_be_written(site, tmp_p
     cache = site / "pormab_gym" / "__pycache__"
     shutil.rmtree(cache, ignore_errors=True)
     cache.touch()  # a file in its place stops even root from writing there
-    first, second = (run(site, STEP, XDG_CACHE_HOME=str(tmp_path)).split() for _ in "ab")
+    first, second = (run(site, RESET, XDG_CACHE_HOME=str(tmp_path)).split() for _ in "ab")
     assert first[0].startswith(str(site))
     assert (first[2], second[2]) == ("0", "1")
-    assert run(site, STEP, XDG_CACHE_HOME=str(cache)).split() == first  # nowhere to cache at all
+    assert run(site, RESET, XDG_CACHE_HOME=str(cache)).split() == first  # nowhere to cache at all
 
 
 def test_results_are_identical_on_one_thread_and_on_two():

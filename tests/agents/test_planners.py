@@ -2,7 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import pormab_gym as pg
 from pormab_gym.evaluation import runner
@@ -47,7 +47,6 @@ def test_no_agent_beats_the_optimum_and_two_meet_their_exact_values(name):
             assert result.mean == pytest.approx(exact, abs=slack)
 
 
-@settings(max_examples=60)
 @given(problems())
 def test_every_planner_keeps_the_budget_on_odd_problems(problem):
     optimum = pg.optimal_value(problem)

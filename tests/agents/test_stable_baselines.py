@@ -25,11 +25,11 @@ def wrapped(wrappers, problem=SMALL):
 
 def test_ppo_learns_on_the_plain_env_with_no_glue():
     env = gym.make("PORMAB-v0", arms=2, budget=4, horizon=20)
-    model = PPO("MlpPolicy", env, n_steps=512, gamma=0.8, learning_rate=2e-3, seed=0)
+    model = PPO("MlpPolicy", env, n_steps=512, n_epochs=6, gamma=0.8, learning_rate=4e-3, seed=0)
     before = pg.evaluate(
         env.unwrapped.problem, pg.model_agent(model, deterministic=False), 50
     ).score
-    model.learn(6000)
+    model.learn(4000)
     assert pg.evaluate(env.unwrapped.problem, pg.model_agent(model), 50).score > max(
         before + 10, 90
     )

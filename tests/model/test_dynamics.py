@@ -69,9 +69,9 @@ def test_beliefs_are_calibrated_against_the_hidden_states(timing):
 
 def test_a_belief_stays_normalised_over_a_million_steps():
     simulator = started(pg.Problem([random_arm(np.random.default_rng(3))], 2), 1)
-    actions = np.random.default_rng(0).integers(3, size=(1_000_000, 1, 1))
+    actions = np.random.default_rng(0).integers(3, size=(1_000_000, 1))
     for action in actions:
-        simulator.step(action, cut=False)
+        simulator.step_alone(action, cut=False)
     assert simulator.beliefs.sum() == pytest.approx(1, abs=1e-14)
 
 

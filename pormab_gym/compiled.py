@@ -117,7 +117,9 @@ def _source_stamp(module_name: str) -> str:
         or hasattr(value, "_defn")
         or (isinstance(value, type) and issubclass(value, tuple))
     }
-    digest = hashlib.sha256(Path(__file__).read_bytes() + Path(str(module.__file__)).read_bytes())
+    # The plain functions of `registers` write code for other modules' intrinsics.
+    files = __file__, Path(__file__).with_name("registers.py"), str(module.__file__)
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
     constants = [pair for pair in vars(module).items() if isinstance(pair[1], int | float)]
     digest.update(repr((constants, _without_counts())).encode())
     for name in sorted(used - {module_name}):

@@ -1,7 +1,7 @@
 """What an env is given: its problem, and arguments that come too late to count."""
 
-import inspect
 import os
+import traceback
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -91,13 +91,14 @@ def warn_if_cut_short(horizon: int) -> None:
 
     Gymnasium tells an env neither of the spec nor of the limit, so they are read from its call.
     """
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__") != "gymnasium.envs.registration":
-        frame = frame.f_back
-    call = frame.f_locals if frame else {}
+    call: dict[str, Any] = {}
+    for frame, _ in traceback.walk_stack(None):  # the outermost, since `make_vec` calls `make`
+        if frame.f_globals.get("__name__") == "gymnasium.envs.registration":
+            call = frame.f_locals
     given, limit = call.get("kwargs", {}), getattr(call.get("id"), "max_episode_steps", None)
-    chosen = call.get("max_episode_steps") or given.get("max_episode_steps")
-    if limit and limit < horizon and not chosen and given.keys() & {"horizon", "problem"}:
+    chosen = call.get("max_episode_steps") or "max_episode_steps" in given
+    changed = given.keys() & {"horizon", "problem", "scenario"}
+    if limit and limit < horizon and changed and not chosen:
         warn(
             f"the spec's max_episode_steps ends each episode after {limit} steps, before the "
             f"horizon of {horizon}; give max_episode_steps=-1 too"

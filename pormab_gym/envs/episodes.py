@@ -139,7 +139,7 @@ class OnEpisodes:
 
     def __setattr__(self, name: str, value: object) -> None:
         warn_if_argument(name)
-        if name == "spec":
+        if name == "spec" and value is not None:
             warn_if_cut_short(self.problem.horizon)
         elif name == "np_random":
             if not isinstance(value, np.random.Generator):

@@ -1,6 +1,7 @@
 """A batch of episodes of one problem. The env, the vector env and the harness all run on it."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .stepping import (
     COUNTS,
     FAULTS,
     REWARD,
+    Job,
     Shown,
     advance,
     common_sizes,
@@ -42,6 +44,15 @@ def _rounds(episodes: int, arms: int) -> list[tuple[Ints, int]]:
     paying = [(*own, 1, 0, 0) for own in _ranges(episodes, 1)]
     moving = [(*own, 0, *some) for own in _ranges(episodes, 1) for some in _ranges(arms, _PART)]
     return [(np.array(paying), 0), (np.array(moving), _LEFT_TO_THE_CALLER // _PART)]
+
+
+def _lead(move: Callable[..., None], job: Job, arrays: tuple[Any, ...]) -> None:
+    """The caller's share. After a Ctrl-C while it compiles, the helpers move nothing either."""
+    try:
+        move(job, arrays)
+    except BaseException:
+        job[3][FAULTS] = 1
+        raise
 
 
 def _as_array(actions: ArrayLike) -> NDArray[Any]:
@@ -106,11 +117,11 @@ class Simulator:
         move = functools.partial(tailored(self._sizes) if self._sizes else advance, tables[:])
         for parts, spare in self._rounds:
             counts = np.zeros(COUNTS, np.int64)
-            own = functools.partial(move, (self.steps, cut, parts, counts, 0), arrays)
-            helper = functools.partial(move, (self.steps, cut, parts, counts, spare), arrays)
-            helped(own, helper, len(parts), wanted.size)
+            job = self.steps, cut, parts, counts
+            own = functools.partial(_lead, move, (*job, 0), arrays)
+            helped(own, functools.partial(move, (*job, spare), arrays), len(parts), wanted.size)
             if counts[FAULTS]:
-                self.checked(wanted, cut)
+                raise self._refusal(wanted, cut)
         self._count_step()
 
     def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
@@ -125,14 +136,14 @@ class Simulator:
             self.step(wanted[None], cut)
             return tuple(self.totals[0].tolist())
         if wanted.dtype != _INT64 or not wanted.flags.carray:
-            wanted = self._as_integers(wanted[None])[0].copy()
+            wanted = self._as_integers(wanted[None])[0]
         arrays = self.keys, wanted[None], self.states, self.beliefs, self.observations, self.totals
         counts = self._counts
         counts.fill(0)
         job = self.steps, cut, self._rounds[0][0], counts, 0
         advance(tables_at(self.problem, self.steps)[:], job, (*arrays, self._unshown))
         if counts[FAULTS]:
-            self.checked(wanted[None], cut)
+            raise self._refusal(wanted[None], cut)
         self._count_step()
         return tuple(self.totals.tolist()[0])
 
@@ -141,13 +152,9 @@ class Simulator:
         if self.steps == self.problem.horizon:
             self.totals[:, REWARD] += final_rewards(self.problem, self.states).sum(axis=1)
 
-    def checked(self, actions: ArrayLike, cut: bool) -> Ints:
-        """`actions` as integers, if `step` would take them."""
-        wanted = self._as_integers(actions)
-        episode, arm, cost = find_fault(tables_at(self.problem, self.steps), wanted, cut)
-        if episode >= 0:
-            raise PormabError(self._describe_fault(wanted, episode, arm, cost))
-        return wanted
+    def _refusal(self, wanted: Ints, cut: bool) -> PormabError:
+        fault = find_fault(tables_at(self.problem, self.steps), wanted, cut)
+        return PormabError(self._describe_fault(wanted, *fault))
 
     def _as_integers(self, actions: ArrayLike) -> Ints:
         array = _as_array(actions)
@@ -163,7 +170,9 @@ class Simulator:
                 raise PormabError(self._describe_fault(array, episode, arm, 0.0))
         elif array.dtype.kind not in "iub":
             raise PormabError(f"actions must be whole numbers, not of type {array.dtype}")
-        return np.ascontiguousarray(array, dtype=np.int64)
+        if array.dtype == _INT64 and array.flags.carray:
+            return array
+        return np.array(array, np.int64, order="C")  # a read-only array would be compiled for anew
 
     def _describe_fault(self, wanted: Ints, episode: int, arm: int, cost: float) -> str:
         where = f"step {self.steps}" + (f", episode {episode}" if len(wanted) > 1 else "")

@@ -76,6 +76,8 @@ def test_a_spec_does_not_cut_a_longer_horizon_short_unnoticed(mode):
         assert length(remade(horizon=9, max_episode_steps=5)) == length(remade()) == 5
         assert length(remade(horizon=3)) == 3
         remade(noise=0.1)
+        spec = gym.make("PORMAB-v0", horizon=9, max_episode_steps=4).spec  # a limit that is meant
+        assert length(remade()) == 4
 
 
 @pytest.mark.filterwarnings("ignore:a compact observation")

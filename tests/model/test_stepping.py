@@ -1,4 +1,6 @@
 import itertools
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import gymnasium as gym
@@ -90,6 +92,24 @@ def test_a_fault_that_any_thread_finds_changes_nothing(many_arms, monkeypatch):
         with pytest.raises(pg.PormabError, match=f"step 0, episode {episode}:"):
             own.step(wanted, False)
     np.testing.assert_equal([own.states, own.beliefs, own.observations, own.totals], before)
+
+
+def test_helpers_move_nothing_once_the_caller_is_interrupted(monkeypatch):
+    many_threads(monkeypatch, 10**6)
+    own, advance = Simulator(pg.make_problem(), 400), simulator.advance
+    own.reset(luck.episode_keys(range(400)))
+    before, caller = own.beliefs.copy(), threading.current_thread()
+
+    def compiling(tables, job, arrays):
+        if threading.current_thread() is caller:
+            raise KeyboardInterrupt
+        time.sleep(0.5)
+        advance(tables, job, arrays)
+
+    monkeypatch.setattr(simulator, "advance", compiling)
+    with pytest.raises(KeyboardInterrupt):
+        own.step(np.zeros(own.states.shape, int), True)
+    np.testing.assert_array_equal(own.beliefs, before)
 
 
 @numba.njit(nogil=True)

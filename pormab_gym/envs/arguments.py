@@ -1,5 +1,6 @@
 """What an env is given: its problem, and arguments that come too late to count."""
 
+import inspect
 import os
 import traceback
 from collections.abc import Collection, Mapping
@@ -92,9 +93,9 @@ def warn_if_cut_short(horizon: int) -> None:
     Gymnasium tells an env neither of the spec nor of the limit, so they are read from its call.
     """
     call: dict[str, Any] = {}
-    for frame, _ in traceback.walk_stack(None):  # the outermost, since `make_vec` calls `make`
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if frame.f_globals.get("__name__") == "gymnasium.envs.registration":
-            call = frame.f_locals
+            call = frame.f_locals  # the outermost, since `make_vec` calls `make`
     given, limit = call.get("kwargs", {}), getattr(call.get("id"), "max_episode_steps", None)
     chosen = call.get("max_episode_steps") or "max_episode_steps" in given
     changed = given.keys() & {"horizon", "problem", "scenario"}

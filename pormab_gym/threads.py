@@ -38,10 +38,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def ranges(count: int, size: int) -> list[tuple[int, int]]:
+    """Cut `count` items into runs of `size`: each one's first item, and the one past its last."""
+    return [(first, min(first + size, count)) for first in range(0, count, size)]
+
+
 def runs(count: int, work: float) -> list[slice]:
     """Cut `count` items of so much `work` each into runs that a kernel gets through quickly."""
     size = max(int(CALL_WORK / max(work, 1)), 1)
-    return [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
+    return [slice(*own) for own in ranges(count, size)] or [slice(0, 0)]
 
 
 class _Stopped(Exception):

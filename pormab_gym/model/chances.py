@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..threads import ranges
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -105,7 +106,7 @@ class Chances:
     def runs(self) -> Iterator[Floats]:
         """The whole table, a few rows at a time."""
         rows, step = self.shape[0] * self.shape[1], max(_CHUNK // self.shape[2], 1)
-        return (self._run(first, min(first + step, rows)) for first in range(0, rows, step))
+        return (self._run(*own) for own in ranges(rows, step))
 
     def _run(self, first: int, last: int) -> Floats:
         if not isinstance(self._stored, Entries):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, Ints, Keys
 from ..errors import PormabError
-from ..threads import helped
+from ..threads import helped, ranges
 from .problem import Problem, final_rewards, tables_at
 from .stepping import (
     COUNTS,
@@ -31,18 +31,14 @@ _PART = 1024  # arms that a thread takes at a time
 _LEFT_TO_THE_CALLER = 4096
 
 
-def _ranges(count: int, size: int) -> list[tuple[int, int]]:
-    return [(first, min(first + size, count)) for first in range(0, count, size)]
-
-
 def _rounds(episodes: int, arms: int) -> list[tuple[Ints, int]]:
     """Tables of a step's parts, to be done one after the other, each with the parts to spare."""
     if arms < MANY_ARMS:
         together = max(_PART // arms, 1)
-        parts = [(*own, 1, 0, arms) for own in _ranges(episodes, together)]
+        parts = [(*own, 1, 0, arms) for own in ranges(episodes, together)]
         return [(np.array(parts), _LEFT_TO_THE_CALLER // (together * arms))]
-    paying = [(*own, 1, 0, 0) for own in _ranges(episodes, 1)]
-    moving = [(*own, 0, *some) for own in _ranges(episodes, 1) for some in _ranges(arms, _PART)]
+    paying = [(*own, 1, 0, 0) for own in ranges(episodes, 1)]
+    moving = [(*own, 0, *some) for own in ranges(episodes, 1) for some in ranges(arms, _PART)]
     return [(np.array(paying), 0), (np.array(moving), _LEFT_TO_THE_CALLER // _PART)]
 
 

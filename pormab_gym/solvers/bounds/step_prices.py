@@ -3,6 +3,7 @@
 Any prices of at least 0 give a valid bound. The dual is convex but has kinks, so the arms' maxima
 are softened, the result is minimised, and the bound is then taken unsoftened at the prices found.
 The softness falls and the graphs grow until the lower side (`fluid`) is close enough.
+If that leaves a gap on a few fully observed arms, their linear programme closes it.
 """
 
 import functools
@@ -15,6 +16,7 @@ from ..effort import Effort
 from ..graph.graph import flattened
 from .descent import Descent, Flat
 from .fluid import Fluid, fluid_work
+from .occupancy_lp import tighten_by_lp
 from .one_price import solve_one_price
 from .relaxation import Relaxation, Tolerance
 
@@ -28,7 +30,6 @@ _FINER_PLANS = 3  # the same for what pruning may lose
 _SMALL_BLUR = 8  # the width divided by this is not worth removing
 _TO_SHARPEN = 4  # the blur is worked on unless the graphs' gap is so many times it
 _PROMISING = 0.7  # of the width: a smaller gap is worth finding the lower side for
-_NARROW = 3e-3  # of the gain; in a narrower bound, the planned prices may do better than clearing
 _WIDE = 0.015  # of the gain; in a wider bound, the lower side needs prices of its own
 _MOST_TRIES, _USUAL_TRIES, _TRIES_SHARE = 8, 4, 0.2  # at such prices, and their share of the work
 _SETTLED = 0.03  # of the width: a try that changes less is the last
@@ -47,6 +48,8 @@ def solve_step_prices(one_price: Relaxation, tolerance: Tolerance, effort: Effor
         softness = _FIRST_SOFTNESS * relaxation.gain / (relaxation.arms * horizon.length)
         if softness > 0 and not relaxation.within(tolerance):
             _Rounds(relaxation, tolerance, effort, softness).run()
+            if not relaxation.within(tolerance):
+                tighten_by_lp(relaxation, effort)
     relaxation.prices = np.broadcast_to(relaxation.prices, horizon.weights.shape).copy()
     return relaxation
 
@@ -147,8 +150,9 @@ class _Rounds:
             before, known = effort.spent, relaxation.lower
             fluid = Fluid(search, relaxation.budget, prices, self.softness, self.slack)
             value, cleared = fluid.value(clear=True)
-            narrow = relaxation.upper - value < _NARROW * relaxation.gain
-            if narrow and relaxation.upper - value > self.width:
+            # Clearing each step's budget is a feedback loop, which on some arms is unstable.
+            # The planned prices then do far better, so they always get one try.
+            if last is None and relaxation.upper - value > self.width:
                 value = max(value, fluid.value(clear=False)[0])
             relaxation.offer_lower(value, prices)
             relaxation.show(relaxation.upper - relaxation.lower)

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
+from scipy.sparse import block_diag
 
 import pormab_gym as pg
 from pormab_gym.solvers.bounds.yardstick import yardstick
@@ -135,6 +136,54 @@ def test_the_cycling_example_has_its_published_per_step_bound():
     )
     assert bound.converged
     assert bound.upper / 300 == pytest.approx(7.8538, abs=1.5e-4)
+
+
+def occupancy_optimum(problem):
+    """The per-step relaxation of observed arms whose start is known, as a dense LP."""
+    steps, types, counts = problem.horizon, problem.arm_types, np.bincount(problem.type_of)
+    weights, later = problem.discount ** np.arange(steps), np.eye(steps, k=-1)
+    rewards, spends, flows, starts = [], [], [], []
+    for arm, count in zip(types, counts, strict=True):
+        moves = arm.transitions.reshape(-1, arm.n_states)
+        earned = np.outer(weights, arm.rewards)
+        earned[-1] += problem.discount**steps * moves @ arm.final_rewards
+        rewards.append(earned.ravel())
+        spends.append(np.kron(np.eye(steps), np.repeat(arm.costs, arm.n_states)))
+        here = np.tile(np.eye(arm.n_states), arm.n_actions)
+        flows.append(np.kron(np.eye(steps), here) - np.kron(later, moves.T))
+        starts.append(np.kron(np.eye(steps)[0], count * arm.belief))
+    budgets = np.broadcast_to(problem.budget, steps)
+    equalities = block_diag(flows), np.concatenate(starts)
+    return -linprog(-np.concatenate(rewards), np.hstack(spends), budgets, *equalities).fun
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**32), st.integers(2, 40), st.sampled_from([1, 0.97, 0.5]), st.booleans())
+def test_on_observed_arms_both_sides_meet_at_the_linear_programme(seed, steps, discount, varies):
+    rng, models = np.random.default_rng(seed), []
+    for states, actions in rng.integers(2, 5, (2, 2)):
+        moves = rng.dirichlet([0.1] * states, (actions, states))
+        rewards = rng.random((actions, states)) * np.arange(actions)[:, None]
+        arm = observed_arm(moves, rewards, final_rewards=3 * rng.random(states))
+        models += [arm.replace(belief=corner) for corner in np.eye(states)[:2]]
+    problem = pg.Problem(5 * models, 12 * rng.random(steps if varies else None), discount, steps)
+    bound, exact = pg.lagrangian_bound(problem, "per-step", tol=1e-6), occupancy_optimum(problem)
+    assert bound.lower - 1e-5 <= exact <= bound.upper + 1e-5
+    assert bound.converged
+
+
+@pytest.mark.parametrize(("discount", "horizon"), [(1, 700), (1, 250), (0.99, 1200)])
+def test_the_score_of_long_cycling_episodes_is_proven_to_a_twentieth_of_a_point(discount, horizon):
+    stick = yardstick(
+        pg.make_problem("PORMAB-Cycling-v0", arms=60, discount=discount, horizon=horizon)
+    )
+    assert 0 <= stick.points(stick.width) <= 0.05
+
+
+def test_an_unstable_clearing_price_does_not_widen_a_bound_that_has_no_linear_programme():
+    problem = pg.make_problem("PORMAB-Cycling-v0", arms=60, discount=1, horizon=300, noise=0.001)
+    stick = yardstick(problem)
+    assert 0 <= stick.points(stick.width) <= 0.3
 
 
 def test_the_yardstick_drops_what_only_a_relaxation_can_spend():

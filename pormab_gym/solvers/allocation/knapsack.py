@@ -5,6 +5,8 @@
 2. The step that did not fit sets a price. Against it, every change of action has a loss, and
    only changes that lose less than the unspent budget is worth can help. Search those with a
    list of Pareto-optimal partial solutions (after Pisinger 1995).
+3. That search has a limit on its work. Spend whatever it leaves greedily, so that no arm is left
+   with a better action that still fits.
 
 Arms are taken in a random order, so ties favour no position. Of equal values the cheaper wins.
 """
@@ -15,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...arrays import Floats, Ints, Keys
-from ...compiled import kernel, leaf
+from ...compiled import kernel, leaf, routine
 from ...errors import PormabError, check_integer
 from ...model.budget import Budget
 from ...model.luck import shuffle
@@ -46,7 +48,7 @@ def knapsack(
 
     Exact for whole costs (or decimals of up to three places) and for up to 30 arms, unless that
     takes over ten million partial solutions. Otherwise the time is near-linear, and the result is
-    within one arm's value of the optimum.
+    within one arm's value of the optimum. It never leaves an arm a better action that still fits.
     """
     if step is None and budget_varies(problem):
         raise PormabError("the budget changes from step to step; say which, as in step=view.step")
@@ -138,10 +140,18 @@ def solve(
     arms = len(actions)
     order, heap = np.empty(arms, np.int64), np.empty(arms, np.int64)
     shuffle(key, order)
-    price, slack = _relax(tables, costs, values, order, heap, np.empty(arms), actions)
-    return not price * slack > 0 or _improve(
-        tables, costs, values, order, price, slack, work, actions
-    )
+    slopes = np.empty(arms)
+    price, slack = _relax(tables, costs, values, order, heap, slopes, actions)
+    if not (price > 0 and slack > 0):
+        return True
+    relaxed = actions.copy()
+    finished = _improve(tables, costs, values, order, price, slack, work, actions)
+    total = _fill(tables, costs, values, order, heap, slopes, actions)
+    # An unfinished search may have spent the slack worse than a greedy choice does.
+    if not finished and _fill(tables, costs, values, order, heap, slopes, relaxed) > total:
+        for arm in range(arms):
+            actions[arm] = relaxed[arm]
+    return finished
 
 
 @leaf
@@ -210,6 +220,43 @@ def _relax(
         slopes[0] = _steepest(cost, values[arm], action, limit)[0]
         sink(heap, slopes, size, 0)
     return 0.0, slack
+
+
+@routine
+def _fill(
+    tables: Tables,
+    costs: Floats,
+    values: Floats,
+    order: Ints,
+    heap: Ints,
+    slopes: Floats,
+    actions: Ints,
+) -> float:
+    """Step 3: take the steepest step that fits, until none does. Returns the total value."""
+    slack, size, total = capacity(tables), 0, 0.0
+    for arm in order:
+        slack -= costs[tables.type_of[arm], actions[arm]]
+        total += values[arm, actions[arm]]
+    for arm in order:
+        cost, current = costs[tables.type_of[arm]], actions[arm]
+        heap[size] = arm
+        slopes[size] = _steepest(cost, values[arm], current, cost[current] + slack)[0]
+        size += slopes[size] > 0
+    for at in range(size // 2 - 1, -1, -1):
+        sink(heap, slopes, size, at)
+    while size > 0 and slopes[0] > 0:
+        arm = heap[0]
+        cost, current = costs[tables.type_of[arm]], actions[arm]
+        slope, action = _steepest(cost, values[arm], current, cost[current] + slack)
+        # A lower slope means that the step for which the arm was queued no longer fits.
+        if slope >= slopes[0]:
+            slack -= cost[action] - cost[current]
+            total += values[arm, action] - values[arm, current]
+            actions[arm] = action
+            slope = _steepest(cost, values[arm], action, cost[action] + slack)[0]
+        slopes[0] = slope
+        sink(heap, slopes, size, 0)
+    return total
 
 
 @kernel

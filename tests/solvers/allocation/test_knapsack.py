@@ -92,6 +92,31 @@ def test_a_hard_large_instance_ends_within_one_arm_of_the_budget():
     assert 698 < worth(costs, chosen) <= 700 * (1 + 1e-9)
 
 
+@pytest.mark.parametrize("message", [0.013, 0.0125, np.pi / 250])
+def test_cheap_actions_use_up_what_dear_ones_leave(message):
+    rng, costs = np.random.default_rng(0), np.array([0, message, 25])
+    values = np.c_[np.zeros(1000), rng.uniform(0, 4e-4, 1000), rng.uniform(0, 1, 1000)]
+    chosen = pg.knapsack(priced([costs] * 1000, 2520), values, 0)
+    assert np.bincount(chosen).tolist() == [0, 900, 100]
+    assert worth(values, chosen) >= milp_optimum(np.tile(costs, (1000, 1)), values, 2520) - 1e-6
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 2**32), st.integers(1, 400), st.integers(0, 9), st.floats(0, 1))
+def test_no_arm_is_left_a_better_action_that_fits(seed, arms, decimals, share):
+    rng = np.random.default_rng(seed)
+    kinds = np.c_[np.zeros(3), (10 ** rng.uniform(-3, 2, (3, 3))).round(decimals)]
+    costs = kinds[rng.integers(3, size=arms)]
+    values = costs * rng.uniform(rng.choice([-1, 0.5, 0.999]), 1, costs.shape)
+    values[:, 1:][rng.random((arms, 3)) < 0.1] = -np.inf
+    problem = priced(costs, share * costs.max(axis=1).sum() / 2)
+    chosen = np.arange(arms), pg.knapsack(problem, values, rng)
+    slack = problem.budget - costs[chosen].sum()
+    assert slack >= -1e-9 * problem.budget
+    fits = costs - costs[chosen][:, None] <= slack
+    assert not (fits & (values > values[chosen][:, None])).any()
+
+
 @pytest.mark.parametrize(("costs", "budget"), [([0, 1], 2), ([0, 2, 3], 7), ([0, np.pi], 7)])
 def test_ties_favour_no_position(costs, budget):
     values = np.tile(costs, (20_000, 5, 1))

@@ -118,6 +118,13 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
         return self._turns.observe()
 
     def step_wait(self) -> VecEnvStepReturn:
+        try:
+            return self._step()
+        except KeyboardInterrupt:
+            self._episodes.interrupted = True
+            raise
+
+    def _step(self) -> VecEnvStepReturn:
         actions, simulator, count = self._actions, self._episodes.simulator, self.num_envs
         if self._decode:
             actions = self._decode(simulator, np.asarray(actions))

@@ -57,7 +57,18 @@ class ScoreDecoder:
         return choose_actions(simulator.problem, values, keys, simulator.steps)
 
 
-class ScoreActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
+class _DecodedActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
+    """Turns an action of another space into one level an arm."""
+
+    def step(self, action: Any) -> Step:
+        try:
+            return self.env.step(self.action(action))
+        except KeyboardInterrupt:
+            base_env(self, self)._episodes.interrupted = True
+            raise
+
+
+class ScoreActions(_DecodedActions):
     """Act by scoring: a float32 `Box` in [-1, 1] with one entry for each non-passive action.
 
     The entries run arm after arm, and a passive action scores 0. The knapsack picks the actions
@@ -76,7 +87,7 @@ class ScoreActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
         return chosen
 
 
-class DiscreteActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
+class DiscreteActions(_DecodedActions):
     """One `Discrete` action for each joint action that fits the budget. For small problems.
 
     With a budget for each step, these are the actions that fit the largest. In a step with less,
@@ -179,8 +190,12 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
     def step(self, action: Any) -> Step:
         if self._turns.inner is None:
             raise gym.error.ResetNeeded("no episode is running: call reset() first")
-        joint = self._turns.choose(np.array([_index(action, self._turns.width)]))
-        if joint is None:
-            return self._turns.observe()[0], 0.0, False, False, {}
-        observation, reward, terminated, truncated, info = self.env.step(joint[0])
-        return self._begin_round(observation), reward, terminated, truncated, info
+        try:
+            joint = self._turns.choose(np.array([_index(action, self._turns.width)]))
+            if joint is None:
+                return self._turns.observe()[0], 0.0, False, False, {}
+            observation, reward, terminated, truncated, info = self.env.step(joint[0])
+            return self._begin_round(observation), reward, terminated, truncated, info
+        except KeyboardInterrupt:
+            base_env(self, self)._episodes.interrupted = True
+            raise

@@ -30,7 +30,8 @@ class PormabEnv(OnEpisodes, gym.Env[Any, Ints]):
     in a fresh random order: each gets its action if that still fits, and otherwise its dearest
     action that does. `info` holds `overspent`, `requested_cost` and the executed `cost`.
 
-    **Ending:** `truncated` at the problem's horizon, and never `terminated`.
+    **Ending:** `truncated` at the problem's horizon, and never `terminated`. After a step that is
+    interrupted, as by Ctrl-C, the env needs a reset.
 
     Args:
         problem: a `Problem` or a file's path, in place of the scenario.
@@ -94,17 +95,21 @@ class PormabEnv(OnEpisodes, gym.Env[Any, Ints]):
 
     def step(self, action: Ints) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         episodes = self._episodes
-        if self._arm_rewards:
-            self._arm_rewards.note()
-        reward, requested, spent = episodes.step_alone(action)
-        info: dict[str, Any] = {
-            "overspent": requested > spent,
-            "requested_cost": requested,
-            "cost": spent,
-        }
-        if self._arm_rewards:
-            info["arm_rewards"] = self._arm_rewards()[0]
-        return self._observer.alone(), reward, False, episodes.ended, info
+        try:
+            if self._arm_rewards:
+                self._arm_rewards.note()
+            reward, requested, spent = episodes.step_alone(action)
+            info: dict[str, Any] = {
+                "overspent": requested > spent,
+                "requested_cost": requested,
+                "cost": spent,
+            }
+            if self._arm_rewards:
+                info["arm_rewards"] = self._arm_rewards()[0]
+            return self._observer.alone(), reward, False, episodes.ended, info
+        except BaseException as error:
+            episodes.note_failed_step(error)
+            raise
 
     def render(self) -> Any:
         return self._episodes.render(0)

@@ -17,6 +17,7 @@ from .arguments import Instances, warn_if_argument, warn_if_cut_short
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _NOT_RUNNING = "no episode is running: call reset() first"
+_INTERRUPTED = "the episode was interrupted part of the way through a step: call reset() first"
 
 NOTHING_SPENT = {"overspent": False, "requested_cost": 0.0, "cost": 0.0}  # `info` before a step
 
@@ -28,7 +29,15 @@ def _checked_mode(mode: str | None) -> str | None:
 
 
 class Episodes:
-    """A simulator with Gymnasium's seeding and ending, and a record for pictures."""
+    """A simulator with Gymnasium's seeding and ending, and a record for pictures.
+
+    Attributes:
+        interrupted: whether a step was left unfinished, as by Ctrl-C. The arms may then have moved
+            without the step being counted, so only `reset` can go on. Each env and wrapper sets
+            this when its own part of a step is interrupted.
+    """
+
+    interrupted = False
 
     def __init__(
         self,
@@ -77,8 +86,8 @@ class Episodes:
                 self.instances.drawn(keys[0]) if instance is None else self.instances.of(instance)
             )
         self.simulator.reset(keys)
-        self.started = True
         self._first_keys, self._steps = keys, []
+        self.started, self.interrupted = True, False
 
     def _switch(self, problem: Problem) -> None:
         for column in (STATES, ACTIONS, SIGNALS):
@@ -95,17 +104,25 @@ class Episodes:
                 2**64, size=len(self.simulator.keys), dtype=np.uint64
             )
 
+    def note_failed_step(self, error: BaseException) -> None:
+        """A refusal comes before any change. Any other error may have left the step half done."""
+        if not isinstance(error, PormabError | gym.error.ResetNeeded):
+            self.interrupted = True
+
+    def reset_needed(self) -> gym.error.ResetNeeded:
+        return gym.error.ResetNeeded(_INTERRUPTED if self.interrupted else _NOT_RUNNING)
+
     def step(self, actions: ArrayLike, shown: Shown | None = None) -> None:
-        if not self.started or self.simulator.steps == self.horizon:
-            raise gym.error.ResetNeeded(_NOT_RUNNING)
+        if self.interrupted or not self.started or self.simulator.steps == self.horizon:
+            raise self.reset_needed()
         self.simulator.step(actions, self.cut, shown)
         if self.render_mode is not None:
             self._record()
 
     def step_alone(self, action: ArrayLike) -> tuple[float, float, float]:
         """The reward, and the requested and executed costs."""
-        if not self.started or self.simulator.steps == self.horizon:
-            raise gym.error.ResetNeeded(_NOT_RUNNING)
+        if self.interrupted or not self.started or self.simulator.steps == self.horizon:
+            raise self.reset_needed()
         totals = self.simulator.step_alone(action, self.cut)
         if self.render_mode is not None:
             self._record()
@@ -117,7 +134,7 @@ class Episodes:
     def render(self, episode: int) -> Frame | None:
         if self.render_mode is None:
             return None
-        if not self.started or len(self._steps) != self.simulator.steps:
+        if self.interrupted or not self.started or len(self._steps) != self.simulator.steps:
             raise gym.error.ResetNeeded("there is nothing to render: call reset() first")
         from .rendering.story import replay
 

@@ -55,6 +55,14 @@ class _SimulatorObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstru
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
 
+    def step(self, action: Any) -> Step:
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(action)
+            return self.observation(observation), reward, terminated, truncated, info
+        except KeyboardInterrupt:
+            base_env(self, self)._episodes.interrupted = True
+            raise
+
 
 class BeliefObservation(_SimulatorObservation):
     """Observe each arm's exact belief about its state: a flat float32 `Box`, arm after arm.
@@ -141,12 +149,16 @@ class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return self._reveal(observation, info | {"arm_rewards": np.zeros(len(self._states))})
 
     def step(self, action: Any) -> Step:
-        steps, arm_rewards = self._simulator.steps, ArmRewards(self._simulator)
-        arm_rewards.note()
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        earned = arm_rewards()[0] * (self._simulator.steps > steps)
-        observation, info = self._reveal(observation, {"arm_rewards": earned} | info)
-        return observation, reward, terminated, truncated, info
+        try:
+            steps, arm_rewards = self._simulator.steps, ArmRewards(self._simulator)
+            arm_rewards.note()
+            observation, reward, terminated, truncated, info = self.env.step(action)
+            earned = arm_rewards()[0] * (self._simulator.steps > steps)
+            observation, info = self._reveal(observation, {"arm_rewards": earned} | info)
+            return observation, reward, terminated, truncated, info
+        except KeyboardInterrupt:
+            base_env(self, self)._episodes.interrupted = True
+            raise
 
     def _reveal(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         states = self._simulator.states[0]

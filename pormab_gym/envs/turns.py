@@ -40,6 +40,8 @@ class Turns:
 
     def choose(self, actions: Ints) -> Ints | None:
         """Record the actions of the arm in turn. After the last arm, return the joint actions."""
+        if self._episodes.interrupted:
+            raise self._episodes.reset_needed()
         problem, masks, actions = self._episodes.problem, self.masks(), actions.copy()
         costs = problem.arms[self._arm].costs
         for episode in np.flatnonzero(~masks[np.arange(len(actions)), actions]):

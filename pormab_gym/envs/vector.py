@@ -102,8 +102,15 @@ class PormabVectorEnv(OnEpisodes, VectorEnv[Array, Ints, Array]):
         return self._observer(), self._masked(**info)
 
     def step(self, actions: Ints) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        try:
+            return self._step(actions)
+        except BaseException as error:
+            self._episodes.note_failed_step(error)
+            raise
+
+    def _step(self, actions: Ints) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         episodes = self._episodes
-        if episodes.ended and self._mode is AutoresetMode.NEXT_STEP:
+        if episodes.ended and self._mode is AutoresetMode.NEXT_STEP and not episodes.interrupted:
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), self._all(False), self._all(False), info
         if self._arm_rewards:

@@ -12,7 +12,8 @@ from pormab_gym.solvers.planning.rollouts import ending, payoff_steps, roll_out,
 from .base import Planner
 
 # Rollouts end in an exact value, so short ones with a far-sighted base policy do best. The depth
-# was tuned on instance and episode seed 1.
+# was tuned on instance and episode seed 1. In seven families that instance is the suites' own, as
+# docs/scenarios.md lists, so there only the episodes differed.
 _LEAST_DEPTH, _PAYOFF_A_STEP = 3, 8
 _UNPRICED_FORESIGHT = 4  # with no price to curb it, a far-sighted base policy acts far too often
 

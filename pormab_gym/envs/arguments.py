@@ -11,7 +11,13 @@ import numpy as np
 from ..errors import PormabError, check_choice, ignored, warn
 from ..model.luck import INSTANCE, branches
 from ..model.problem import Problem
-from ..scenarios.families import OVERRIDES, argument_names, make_problem
+from ..scenarios.families import (
+    OVERRIDES,
+    argument_names,
+    build_problem,
+    has_one_instance,
+    make_problem,
+)
 
 _FIXED = ("observation", "parameters", "arm_rewards", "on_overspend")
 _OWN = ("problem", *_FIXED, "render_mode")
@@ -37,18 +43,27 @@ class Instances:
             raise PormabError(f"instance_seed must be a whole number or {FRESH!r}, not {seed!r}")
 
     def first(self) -> Problem:
-        return (
-            self.of(_FIRST_FRESH) if self.fresh else make_problem(self._scenario, **self._arguments)
-        )
+        if not self.fresh:
+            return make_problem(self._scenario, **self._arguments)
+        problem = self._fresh_instance(_FIRST_FRESH)
+        if has_one_instance(self._scenario, self._arguments):
+            ignored(
+                "instance_seed",
+                f"with arms={problem.n_arms}, {self._scenario} has one instance, so none is fresh",
+            )
+        return problem
 
     def of(self, seed: int) -> Problem:
         return make_problem(self._scenario, **self._arguments | {"instance_seed": seed})
+
+    def _fresh_instance(self, seed: int) -> Problem:
+        return build_problem(self._scenario, self._arguments | {"instance_seed": seed})
 
     def drawn(self, key: np.uint64) -> Problem:
         """For the episode of this key."""
         first = int(branches(np.array([key]), INSTANCE)[0]) % 2**48
         for seed in range(_FIRST_FRESH + first, _FIRST_FRESH + first + _TRIES):
-            problem = self.of(seed)
+            problem = self._fresh_instance(seed)
             if not self.held_out or problem.fingerprint != self.held_out:
                 return problem
         raise PormabError(f"{self._scenario} has no other instance to train on than this one")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats
-from ..errors import check_integer, ignored
+from ..errors import check_integer
 from ..model.arm import Arm
 
 DEFAULT_TYPES = 20
@@ -59,9 +59,3 @@ def with_known_starts(arm: Arm, arms: int, shares: Sequence[float], offset: floa
 def budget_for(arms: int, per_arm: float, dearest: float) -> float:
     """A whole budget in proportion to the arms, which affords the dearest action."""
     return max(round(arms * per_arm), dearest)
-
-
-def draws_nothing(instance_seed: int, why: str) -> None:
-    """For a family with one instance."""
-    if instance_seed:
-        ignored("instance_seed", why)

@@ -32,7 +32,8 @@ _STANDARD = tuple(
 )
 
 # Sizes and budgets were chosen on instance and episode seed 1, so that the budget binds and both
-# signals and foresight matter.
+# signals and foresight matter. For Fatigue, Buildings and UnknownChannels, instance seed 1 gives
+# the very problems below, so only their episodes differed.
 _FRONTIER = (
     _entry("Roads", 60, 30),
     _entry("Roads", 178, 16),

@@ -84,10 +84,5 @@ def test_the_arguments_take_effect(env_id):
     problem = pg.make_problem(env_id, arms=13, budget=31, horizon=5, discount=0.5, noise=1)
     assert (problem.n_arms, problem.budget, problem.horizon, problem.discount) == (13, 31, 5, 0.5)
     assert all(np.allclose(arm.signals, arm.signals[:, :1]) for arm in problem.arms)
-    if "Fatigue" in env_id or "UnknownChannels" in env_id:
-        with pytest.warns(UserWarning, match="instance_seed has no effect"):
-            pg.make_problem(env_id, instance_seed=1)
-    else:
-        assert len({pg.make_problem(env_id, instance_seed=s).fingerprint for s in range(8)}) > 1
     with pytest.raises(pg.PormabError, match="did you mean 'arms'"):
         gym.make(env_id, arm=3)

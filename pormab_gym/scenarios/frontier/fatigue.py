@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Floats, Ints
 from ...model.arm import Arm
 from ...model.problem import Problem
-from ..parts import blurred, budget_for, draws_nothing, tidy
+from ..parts import blurred, budget_for, tidy
 
 _AGES, _SIZES, _FAILURE = 31, 30, 10_000
 _EDGES = np.append(0, np.geomspace(1e-4, 20, _SIZES - 1))  # lower ones; the last bin is failure
@@ -46,7 +46,6 @@ def _counts() -> Ints:
 
 def fatigue(arms: int, instance_seed: int, noise: float = 0.0) -> Problem:
     """Cracks grow unseen until a part fails. Inspections find the large ones, and repairs reset."""
-    draws_nothing(instance_seed, "all components are the published one")
     counts, states = _counts(), _AGES * _SIZES
     start = np.pad(counts[0].sum(axis=1) / counts[0].sum(), (0, states - _SIZES))
     counts = counts + (counts.sum(axis=2, keepdims=True) == 0) * np.eye(_SIZES, dtype=np.int64)

@@ -12,12 +12,11 @@ import numpy as np
 from ...model.arm import Arm
 from ...model.kinds import mixture
 from ...model.problem import Problem
-from ..parts import blurred, budget_for, draws_nothing, tidy
+from ..parts import blurred, budget_for, tidy
 
 
 def unknown_channels(arms: int = 8, instance_seed: int = 0, noise: float = 0.0) -> Problem:
     """Each channel's two chances of staying are one of 81 pairs, and only using it tells which."""
-    draws_nothing(instance_seed, "each episode's seed draws the kinds")
     signals = tidy(blurred([[[0, 0, 1], [0, 0, 1]], [[1, 0, 0], [0, 1, 0]]], noise))
 
     def kind(bad: int, good: int) -> Arm:

@@ -61,13 +61,26 @@ def load_factory(name: str) -> Callable[..., Any]:
     return factory
 
 
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    """The signature of a user's function or class, whose annotations may hold undefined names.
+
+    From Python 3.14, an annotation is evaluated when it is read, so `inspect.signature` by default
+    raises for a name that is imported only for type checking.
+    """
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        return inspect.signature(function, annotation_format=annotationlib.Format.FORWARDREF)
+    return inspect.signature(function)
+
+
 def takes_option(factory: Callable[..., Any], option: str) -> bool:
-    parameters = list(inspect.signature(factory).parameters.values())[1:]
+    parameters = list(signature_of(factory).parameters.values())[1:]
     return any(p.name == option or p.kind is p.VAR_KEYWORD for p in parameters)
 
 
 def check_options(name: str, factory: Callable[..., Any], options: dict[str, Any]) -> None:
-    first, *others = [*inspect.signature(factory).parameters] or [""]
+    first, *others = [*signature_of(factory).parameters] or [""]
     if first in ("belief", "beliefs"):
         raise PormabError(
             f"agent {name!r} takes beliefs, and must take the problem; name a function such as "
@@ -93,7 +106,7 @@ def build_agent(
     name: str, factory: Callable[..., Any], problem: Problem, options: dict[str, Any]
 ) -> Agent:
     check_options(name, factory, options)
-    arguments = [check_problem(problem)] if inspect.signature(factory).parameters else []
+    arguments = [check_problem(problem)] if signature_of(factory).parameters else []
     agent = as_agent(factory(*arguments, **options))
     with contextlib.suppress(AttributeError):
         agent.name = name  # type: ignore[attr-defined]

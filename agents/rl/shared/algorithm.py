@@ -6,6 +6,9 @@ softmax is the arm's policy in PPO's ratio. The arm is paid its own reward less 
 cost, which is what its action takes from the others, and a bonus for entropy. The best scores are
 then the actions' values, which is what a knapsack should be given. Their unit is the standard
 deviation of an arm's advantage.
+
+The network and its loss run on the model's device. The noise, prices and advantages take many small
+operations, and are computed on the CPU.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -52,7 +55,7 @@ class Batch(NamedTuple):
 
 
 class Rollout(NamedTuple):
-    """Each `[step, env, arm, ...]`, but for `budgets[step]`."""
+    """Each `[step, env, arm, ...]`, but for `budgets[step]`. All but `inputs` are on the CPU."""
 
     inputs: Tensor
     scores: Tensor
@@ -151,10 +154,12 @@ class SharedPPO(OnPolicyAlgorithm):
         traces = self._traces if simulator.steps else None
         callback.on_rollout_start()
         for _ in range(n_rollout_steps):
-            inputs, traces = network.inputs(torch.as_tensor(self._last_obs), traces)
+            observations = torch.as_tensor(self._last_obs, device=self.device)
+            inputs, traces = network.inputs(observations, traces)
             last = simulator.steps + 1 == problem.horizon
             budget = torch.tensor(planning_limit(tables_at(problem, simulator.steps)))
-            scores, values, _ = network(inputs)
+            outputs = network(inputs)
+            scores, values = outputs.scores.cpu(), outputs.values.cpu()
             if not scores.isfinite().all():
                 raise FloatingPointError("training has diverged; lower the learning rate")
             noise = -torch.rand_like(scores).clamp(min=1e-12).log().neg().log()
@@ -169,14 +174,14 @@ class SharedPPO(OnPolicyAlgorithm):
                 _column(infos, "terminal_observation")
                 if dones[0]
                 else torch.as_tensor(self._last_obs)
-            )
-            signals = network.memory.signal(after) if network.memory else after[..., :0]
+            ).to(self.device)
+            signals = (network.memory.signal(after) if network.memory else after[..., :0]).cpu()
             done, earned = torch.from_numpy(native.executed), _column(infos, "arm_rewards")
             columns.append((inputs, scores, values, done, earned, signals, budget))
             if dones[0]:
                 break
         self._traces = traces
-        later = network(network.inputs(after, traces)[0]).values * (not last)
+        later = network(network.inputs(after, traces)[0]).values.cpu() * (not last)
         rollout = Rollout(*map(torch.stack, zip(*columns, strict=True)))
         self._batch = self._credit(problem, rollout, later)
         callback.on_rollout_end()
@@ -209,13 +214,14 @@ class SharedPPO(OnPolicyAlgorithm):
         outcomes = torch.cat([((earned - mean) / spread)[..., None], signals], -1)
         arms, returns = torch.arange(problem.n_arms).expand_as(actions), advantages + values
         parts = inputs, arms, offsets, actions, logs, _centred(advantages), returns, outcomes
-        return Batch(*(part.flatten(0, 2) for part in parts))
+        return Batch(*(part.flatten(0, 2).to(self.device) for part in parts))
 
     def train(self) -> None:
         policy, count = self.policy, len(self._batch.actions)
         self._update_learning_rate(policy.optimizer)
         for _ in range(self.n_epochs):
-            for rows in torch.randperm(count).tensor_split(max(count // self.batch_size, 1)):
+            order = torch.randperm(count).to(self.device)
+            for rows in order.tensor_split(max(count // self.batch_size, 1)):
                 loss = self._loss(Batch(*(part.index_select(0, rows) for part in self._batch)))
                 policy.optimizer.zero_grad()
                 loss.backward()  # type: ignore[no-untyped-call]

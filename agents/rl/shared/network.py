@@ -74,4 +74,4 @@ class ArmNetwork(nn.Module):
     def foresee(self, hidden: Tensor, actions: Tensor) -> Tensor:
         """The reward and the signal. Learning these shows what a memory or an identity means."""
         guesses: Tensor = self.seer(hidden).unflatten(-1, (self.head.out_features - 1, -1))
-        return guesses[torch.arange(len(actions)), actions]
+        return guesses[torch.arange(len(actions), device=actions.device), actions]

@@ -99,7 +99,7 @@ class SharedPolicy(ActorCriticPolicy):
 
     def as_action(self, scores: Tensor, fit: bool = True) -> Tensor:
         """`[env, arm, action]` as `ScoreActions` takes them. A factor makes them `fit` its box."""
-        flat = (scores[..., 1:] - scores[..., :1])[:, self._scored]
+        flat = (scores[..., 1:] - scores[..., :1])[:, self._scored.to(scores.device)]
         return flat / flat.abs().amax(1, keepdim=True).clamp(min=1) if fit else flat
 
     def _joint(self, observations: PyTorchObs) -> tuple[DiagGaussianDistribution, Tensor]:

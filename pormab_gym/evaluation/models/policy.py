@@ -1,7 +1,6 @@
 """Asking a trained model for a batch of actions."""
 
 import contextlib
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from gymnasium.vector.utils import batch_space, iterate
 from ...envs.observations import Env
 from ...errors import PormabError
 from ...installed import LIBRARIES
+from ..registry import signature_of
 from .global_luck import GlobalLuck
 from .outside import Peeks
 from .wrapped_episode import Choice
@@ -35,7 +35,7 @@ class Policy:
                 )
         self.masked = False
         if hasattr(model, "predict"):
-            signature = inspect.signature(model.predict)
+            signature = signature_of(model.predict)
             self.masked = "action_masks" in signature.parameters
             try:
                 signature.bind_partial(0, state=None, episode_start=None, deterministic=True)
@@ -78,7 +78,7 @@ class Policy:
                 )
             else:
                 actions = self._model(observations)
-        self._fresh = False
+        self._fresh, actions = False, _on_the_cpu(actions)
         if isinstance(self._action_space, gym.spaces.Dict | gym.spaces.Tuple):
             rows = list(iterate(batch_space(self._action_space, count), actions))
         else:
@@ -89,6 +89,15 @@ class Policy:
                 "actions; return one for each, along the first axis"
             )
         return rows
+
+
+def _on_the_cpu(actions: Any) -> Any:
+    """NumPy can read a PyTorch tensor only once it has left the GPU."""
+    if isinstance(actions, Mapping):
+        return {key: _on_the_cpu(part) for key, part in actions.items()}
+    if isinstance(actions, tuple):
+        return tuple(map(_on_the_cpu, actions))
+    return actions.detach().cpu() if hasattr(actions, "detach") else actions
 
 
 def _stacked(items: Sequence[Any]) -> Any:

@@ -5,7 +5,6 @@ import gc
 import hashlib
 import os
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -13,6 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
+from .disk import probe_folder
 from .kernel_files import KernelFiles
 from .progress import COMPILING, activity
 
@@ -136,8 +136,7 @@ def _cache_root() -> Path | None:
         if parent:
             root = Path(parent) / "pormab-gym"
             try:
-                root.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=root).close()
+                probe_folder(root)
             except OSError:
                 continue
             return root

@@ -6,10 +6,10 @@ import os
 import re
 import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..disk import probe_folder, replace_file
 from ..errors import PormabError
 from . import limits
 
@@ -77,7 +77,7 @@ def write_atomically(path: PathLike, content: str | bytes | Iterator[bytes]) -> 
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        replace_file(draft, target)
     except OSError as error:
         raise PormabError(f"{path}: cannot be written: {error.strerror}") from None
     finally:
@@ -91,7 +91,6 @@ def check_writable(path: PathLike) -> None:
     try:
         if Path(path).is_dir():
             raise PormabError(f"{path}: cannot be written: it is a folder")
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        probe_folder(folder)
     except OSError as error:
         raise PormabError(f"{Path(path).parent}: cannot be written in: {error.strerror}") from None

@@ -1,13 +1,12 @@
 """The pieces of a leaderboard that run in a worker process."""
 
-import inspect
 import pickle
 import warnings
 from typing import NamedTuple
 
 from ..errors import PormabError
 from ..evaluation.agent import Training
-from ..evaluation.registry import build_agent, check_options, takes_option
+from ..evaluation.registry import build_agent, check_options, signature_of, takes_option
 from ..evaluation.runner import evaluate
 from ..model.problem import Problem, budget_of
 from ..progress import told_to
@@ -78,7 +77,7 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
     if blank.training_seed is not None:
         options["seed"] = blank.training_seed
     factory = entrant.factory()
-    if "progress" in inspect.signature(factory).parameters.keys() - options:
+    if "progress" in signature_of(factory).parameters.keys() - options:
         options["progress"], share = lambda done: report(_TRAINING_SHARE * done), _TRAINING_SHARE
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)

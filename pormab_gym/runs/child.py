@@ -18,7 +18,10 @@ def _compile_from_source(installed: tuple[str, ...], ours: list[str]) -> None:
     SourceFileLoader.pormab_digests = digests  # type: ignore[attr-defined]
 
     def get_code(self: SourceFileLoader, fullname: str) -> CodeType | None:
-        if self.path.startswith(installed) and fullname.partition(".")[0] not in ours:
+        # This repeats `installed.is_installed`, which must not be imported yet.
+        paths = (resolve(self.path) for resolve in (os.path.abspath, os.path.realpath))
+        is_installed = any(os.path.normcase(path).startswith(installed) for path in paths)
+        if is_installed and fullname.partition(".")[0] not in ours:
             return usual(self, fullname)
         source = self.get_data(self.path)
         digests[os.path.abspath(self.path)] = hashlib.sha256(source).hexdigest()[:32]

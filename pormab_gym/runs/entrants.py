@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import inspect
 import io
 import itertools
 import pickle
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 
 from ..errors import PormabError, one_line
 from ..evaluation.agent import agent_name
-from ..evaluation.registry import as_agent, load_factory, locate
+from ..evaluation.registry import as_agent, load_factory, locate, signature_of
 from .names import named_options, one_named
 
 
@@ -57,7 +56,7 @@ def _makes_agents(thing: Any) -> bool:
     if hasattr(thing, "act") or not callable(thing):
         return False
     with contextlib.suppress(ValueError):
-        first = next(iter(inspect.signature(thing).parameters.values()), None)
+        first = next(iter(signature_of(thing).parameters.values()), None)
         return first is None or "problem" in f"{first.name} {first.annotation}".lower()
     return False
 

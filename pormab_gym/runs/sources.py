@@ -12,7 +12,7 @@ from importlib import metadata
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
-from ..installed import OURS, installed_folders
+from ..installed import OURS, is_installed
 from .results_file import FORMAT
 
 _PACKAGES = ("pormab-gym", "gymnasium", "numpy", "numba", "scipy")
@@ -56,7 +56,7 @@ def late_imports(module: str) -> dict[str, str]:
     places = (getattr(one, "__dict__", {}).get("__file__") for one in list(sys.modules.values()))
     files = {_on_disk(place) for place in places if isinstance(place, str)} | imported.keys()
     for file in sorted(files - covered):
-        if not _is_installed(file) and file.is_file():
+        if not is_installed(file) and file.is_file():
             place = str(file)
             with contextlib.suppress(ValueError):  # Windows has no path between two drives
                 place = os.path.relpath(file)
@@ -89,7 +89,7 @@ def _code_behind(module: str) -> tuple[list[Path], list[str]]:
     waiting, seen, files, installed = sorted(always), set(always), [], []
     while waiting:
         places = _places_of(name := waiting.pop(0))
-        if name not in always and any(map(_is_installed, places)):
+        if name not in always and any(map(is_installed, places)):
             installed.append(name)
             continue
         for file in (f for place in places for f in _files_under(place) if f.suffix in _CODE):
@@ -98,10 +98,6 @@ def _code_behind(module: str) -> tuple[list[Path], list[str]]:
                 imported = set(_imports(file)) - seen - sys.stdlib_module_names
                 waiting, seen = waiting + sorted(imported), seen | imported
     return files, installed
-
-
-def _is_installed(path: Path) -> bool:
-    return str(path).startswith(installed_folders())
 
 
 @functools.cache

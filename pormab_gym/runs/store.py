@@ -4,9 +4,10 @@ import contextlib
 import hashlib
 import os
 import re
-import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+import filelock
 
 from ..errors import PormabError
 from ..files.text import check_writable
@@ -68,21 +69,28 @@ class _OneFile(Store):
         self._add([run])
 
     def _add(self, runs: Iterable[Run]) -> None:
-        with _locked(Path(os.path.realpath(self._path)).parent):
+        with _locked(Path(os.path.realpath(self._path))):
             stored = read_runs(self._path) if self._path.exists() else []
             self._runs = {run.place: run for run in [*stored, *runs]}
             write_runs(self._path, self._runs.values())
 
 
 @contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Where the system allows. The file itself is replaced, so a lock on it would not last."""
-    with contextlib.ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
+def _locked(file: Path) -> Iterator[None]:
+    """Keep other commands from changing `file`, unless its file system cannot lock.
 
+    The file itself is replaced at each change, so the lock is on a temporary file beside it.
+    """
+    lock_file = file.with_name(f".{file.name}.lock")
+    # A soft lock could outlive a killed command, and then block every later one.
+    lock = filelock.FileLock(lock_file, mode=0o666, fallback_to_soft=False)
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):
+            stack.enter_context(lock)
+        try:
+            yield
+        finally:
+            # Removing the file before the release is safe, since filelock tries again when it has
+            # locked a removed file. Windows refuses the removal, and there filelock does it.
             with contextlib.suppress(OSError):
-                descriptor = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
+                lock_file.unlink()

@@ -24,6 +24,13 @@ from ..installed import OURS, installed_folders
 
 Report = Callable[[float], object]
 
+_CHILD_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "PORMAB_PROGRESS": "off",
+    # On Windows a pipe would get the ANSI code page, in which an agent cannot print most letters.
+    "PYTHONIOENCODING": "utf-8:backslashreplace",
+}
+
 
 class Failure(NamedTuple):
     reason: str
@@ -71,7 +78,7 @@ class _Child:
             [sys.executable, "-P", str(Path(__file__).with_name("child.py")), places],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | limits | {"OPENBLAS_NUM_THREADS": "1", "PORMAB_PROGRESS": "off"},
+            env=os.environ | limits | _CHILD_ENVIRONMENT,
             start_new_session=True,  # so that what an agent starts can be ended with it
         )
         self._working = False

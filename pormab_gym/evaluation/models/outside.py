@@ -16,7 +16,7 @@ from gymnasium.envs.registration import EnvSpec
 from ...envs.episodes import Episodes
 from ...envs.observations import Env, layers_of
 from ...errors import PormabError
-from ...installed import OURS, installed_folders
+from ...installed import OURS, is_installed
 from ...model.problem import Problem
 from ...model.simulator import Simulator
 from .wrapped_episode import digest
@@ -80,9 +80,9 @@ def _global_names(code: types.CodeType) -> list[str]:
 
 def _is_library(module: str | None) -> bool:
     top = (module or "").partition(".")[0]
-    file = getattr(sys.modules.get(top), "__file__", None) or ""
+    file = getattr(sys.modules.get(top), "__file__", None)
     known = top in OURS or top in sys.stdlib_module_names
-    return top != "__main__" and (known or file.startswith(installed_folders()))
+    return top != "__main__" and (known or (file is not None and is_installed(file)))
 
 
 @contextlib.contextmanager

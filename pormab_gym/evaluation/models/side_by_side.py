@@ -1,7 +1,12 @@
 """Wrapped episodes as coroutines, which pause when they need the model's choice or a step."""
 
+import ast
+import contextlib
 import copy
+import functools
+import linecache
 from collections.abc import Sequence
+from types import CodeType
 from typing import Any
 
 from greenlet import getcurrent, greenlet
@@ -11,8 +16,6 @@ from ...errors import PormabError
 from .audit import Before, Record
 from .outside import standing_in
 from .wrapped_episode import Choice, Move, Reveal, Sight, Start, WrappedEpisode
-
-_LOOP_FILE = WrappedEpisode.play.__code__.co_filename
 
 
 class NotSideBySide(PormabError):
@@ -70,7 +73,24 @@ def _switch_and_check(loop: greenlet, answer: Any) -> Any:
     """A loop that pauses in a `with` or `try` may hold a lock, or a setting such as `no_grad`."""
     question, frame = loop.switch(answer), loop.gr_frame
     while frame is not None:
-        if frame.f_code.co_exceptiontable and frame.f_code.co_filename != _LOOP_FILE:
-            raise NotSideBySide(f"{frame.f_code.co_qualname} steps inside a with or try block")
+        ours = frame.f_globals.get("__name__", "").startswith("pormab_gym.")
+        if not ours and _may_have_with_or_try(frame.f_code):
+            raise NotSideBySide(f"{frame.f_code.co_qualname} may step inside a with or try block")
         frame = frame.f_back
     return question
+
+
+@functools.lru_cache(maxsize=1024)
+def _may_have_with_or_try(function: CodeType) -> bool:
+    """Whether the function's source has such a block, or cannot be found."""
+    if function.co_name.startswith("<"):  # A lambda or a comprehension holds no statements.
+        return False
+    linecache.checkcache(function.co_filename)
+    with contextlib.suppress(SyntaxError, ValueError):
+        for node in ast.walk(ast.parse("".join(linecache.getlines(function.co_filename)))):
+            if isinstance(node, ast.FunctionDef) and node.name == function.co_name:
+                first_line = node.decorator_list[0].lineno if node.decorator_list else node.lineno
+                if first_line == function.co_firstlineno:
+                    blocks = ast.With, ast.Try, ast.TryStar
+                    return any(isinstance(part, blocks) for part in ast.walk(node))
+    return True

@@ -572,3 +572,40 @@ def test_an_abandoned_episode_is_freed_and_a_finished_agent_can_be_copied():
     for _ in "ab":
         gc.collect()
     assert len(copies) == 0
+
+
+class Comprehends(gym.Wrapper):
+    def step(self, action):
+        return self.env.step(np.array([level for level in action]))  # noqa: C416
+
+
+if not Comprehends.step.__code__.co_exceptiontable:
+    # From Python 3.12 a comprehension fills this table. The imitation is an entry of no length.
+    Comprehends.step.__code__ = Comprehends.step.__code__.replace(co_exceptiontable=b"\x80\0\0\0")
+
+
+class Locks(gym.Wrapper):
+    def step(self, action):
+        assert not LOCK.locked()
+        with LOCK:
+            return self.env.step(action)
+
+
+def without_source(env):
+    exec("def step(self, action): return self.env.step(action)", members := {})
+    return type("Sourceless", (gym.Wrapper,), {"step": members["step"]})(env)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "batch"), [(Comprehends, 4), (Locks, 1), (HoldsOn, 1), (without_source, 1)]
+)
+def test_episodes_run_side_by_side_unless_a_wrapper_may_hold_something(wrapper, batch):
+    batches = []
+
+    def act(observations):
+        batches.append(len(observations))
+        return np.zeros((len(observations), 3), int)
+
+    agent = pg.model_agent(act, make(pg.BeliefObservation, wrapper))
+    pg.evaluate(PROBLEM, agent, 4, reduce_variance=False)
+    assert batches[-1] == batch

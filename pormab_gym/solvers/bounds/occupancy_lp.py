@@ -63,7 +63,8 @@ def tighten_by_lp(relaxation: Relaxation, effort: Effort) -> None:
     occupancy, prices = solution
     dual = float(prices @ (budgets * horizon.weights))
     for graph in graphs:
-        dual += graph.start @ backward_induction(graph.mdp, prices, horizon.discount, 0.0)[1]
+        values = backward_induction(graph.mdp, prices, horizon.discount, 0.0)[1]
+        dual += float(graph.start @ values)
     relaxation.offer_upper(dual, prices)
     relaxation.offer_lower(_policy_value(mdp, occupancy, budgets, horizon.discount), prices)
 

@@ -42,6 +42,23 @@ Every = Annotated[
 DefaultAction = Annotated[
     str | None, typer.Option(help="That of rows which name none. Default: the passive one.")
 ]
+DefaultSignal = Annotated[
+    str | None,
+    typer.Option(help="What a missing row or blank cell showed, if only events are recorded."),
+]
+Readings = Annotated[
+    str | None,
+    typer.Option(
+        metavar="before|after",
+        help="When a row's signal was seen, beside its action. Default: as the model says.",
+    ),
+]
+Repeats = Annotated[
+    str | None,
+    typer.Option(
+        metavar="first|last|dearest", help="Which of a unit's rows counts, if a step has several."
+    ),
+]
 Sheet = Annotated[str | None, typer.Option(help="The workbook's, if several hold a log.")]
 Encoding = Annotated[str | None, typer.Option(help="If it is neither Unicode nor Windows-1252.")]
 
@@ -137,6 +154,9 @@ def fit(
     date_format: DateFormat = None,
     every: Every = None,
     default_action: DefaultAction = None,
+    default_signal: DefaultSignal = None,
+    readings: Readings = None,
+    repeats: Repeats = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
 ) -> None:
@@ -159,6 +179,7 @@ def fit(
         if path.is_dir() or path.is_file() or not path.exists():
             check_writable(path)
     options = {"date_format": date_format, "every": every, "default_action": default_action}
+    options |= {"default_signal": default_signal, "readings": readings, "repeats": repeats}
     read = _read(log, column, sheet=sheet, encoding=encoding, **options)
     found = fitting.fit(
         read, problem, kinds, prior=prior, learn_signals=learn_signals, starts=starts, seed=seed
@@ -188,6 +209,10 @@ def plan(
     steps_left: Annotated[
         int | None, typer.Option(help="With today's. Default: the problem's horizon.")
     ] = None,
+    today: Annotated[
+        str | None,
+        typer.Option(help="The step or date to plan for. Default: the one after the log's last."),
+    ] = None,
     leave_out: Annotated[
         list[str] | None,
         typer.Option(metavar="ID", help="A unit that gets nothing. Repeat it for more."),
@@ -202,6 +227,9 @@ def plan(
     date_format: DateFormat = None,
     every: Every = None,
     default_action: DefaultAction = None,
+    default_signal: DefaultSignal = None,
+    readings: Readings = None,
+    repeats: Repeats = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
 ) -> None:
@@ -214,12 +242,14 @@ def plan(
     _check_apart([log, path_in(scenario)], [out])
     workbook = out is not None and check_table(out)
     options = {"date_format": date_format, "every": every, "default_action": default_action}
+    options |= {"default_signal": default_signal, "readings": readings, "repeats": repeats}
     read = _read(log, column, sheet=sheet, encoding=encoding, **options)
     found = planning.plan(
         problem,
         read,
         budget=budget,
         steps_left=steps_left,
+        today=today,
         leave_out=leave_out,
         require=_pairs("--require", require, "007=visit", last=True),
     )

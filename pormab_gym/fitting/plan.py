@@ -41,6 +41,7 @@ def plan(
     steps_left: int | None = None,
     leave_out: Iterable[str | int] | None = None,
     require: Mapping[str, str | int] | Mapping[int, str | int] | None = None,
+    today: object = None,
 ) -> Plan:
     """Choose the actions of the step after the log's last. The same input gives the same plan.
 

@@ -42,6 +42,11 @@ class Log:
     source: str  # for messages
     default_action: str | None
     mixed: bool  # whether a signal's cell may also hold the action
+    readings: str | None  # whether a row's signal was seen "before" or "after" its action
+    default_signal: str | None
+    date_format: str | None
+    path: str | None  # the file's absolute path when it was read
+    notes: tuple[str, ...]  # whole sentences that name what the reader did not use
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each unit and step that the log names. Blank cells are missing values."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ...arrays import Ints
-from ...errors import PormabError, ignored, warn
+from ...errors import PormabError, check_choice, ignored, warn
 from ...progress import shown
 from ...remarks import remarks_at
 from .. import limits
@@ -37,6 +37,9 @@ def read_log(
     default_action: str | int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    readings: str | None = None,
+    default_signal: str | int | None = None,
+    repeats: str | None = None,
 ) -> Log:
     """Read who got which action when, and what was seen.
 
@@ -50,7 +53,17 @@ def read_log(
         default_action: that of rows which name none. Default: the passive action.
         sheet: a workbook's, if several hold a log.
         encoding: a text file's, if it is none of UTF-8, UTF-16, UTF-32 and Windows-1252.
+        readings: whether a row's signal was seen `"before"` or `"after"` its action. Default: as
+            the arm's `signal_from` says.
+        default_signal: what a missing row or a blank cell showed, for a log that records only
+            events. Default: nothing was seen there.
+        repeats: how to combine a unit's rows in one step: keep the `"first"` or the `"last"`, or
+            take the `"dearest"` action with the last signal seen. Default: they are an error.
     """
+    if readings is not None:
+        check_choice("readings", readings, ("before", "after"))
+    if repeats is not None:
+        check_choice("repeats", repeats, ("first", "last", "dearest"))
     names, is_path = Names(columns), isinstance(source, str | os.PathLike)
     place = str(source) if is_path else "the DataFrame"
     default = None if default_action is None else cleaned(as_text(default_action))
@@ -81,7 +94,21 @@ def read_log(
         if not default:
             _check_end(entries, calendar)
     mixed = header.periods is not None and "action" not in fields
-    return Log(units, int(steps.max()) + 1, entries, groups, calendar, place, default, mixed)
+    return Log(
+        units,
+        int(steps.max()) + 1,
+        entries,
+        groups,
+        calendar,
+        place,
+        default,
+        mixed,
+        readings,
+        None if default_signal is None else cleaned(as_text(default_signal)),
+        date_format,
+        os.path.abspath(place) if is_path else None,
+        (),
+    )
 
 
 def as_log(source: Source) -> Log:

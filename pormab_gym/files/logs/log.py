@@ -6,15 +6,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...arrays import Ints
-from .cells import Codes, Column
-from .steps import Calendar
+from .cells import Codes, Column, cleaned
+from .sheets import as_text
+from .steps import Calendar, step_at
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 class Entries(NamedTuple):
-    """A log's rows or filled cells, by unit and then by step."""
+    """A log's rows or filled cells, by unit and then by step.
+
+    With `repeats="dearest"` a unit may have several in one step, in the order of their times.
+    """
 
     starts: Ints  # [unit + 1], into the others
     steps: Ints
@@ -68,6 +72,10 @@ class Log:
         if self.groups is not None:
             columns["group"] = texts(self.groups.of(entries.units))
         return pd.DataFrame(columns)
+
+    def step_of(self, label: object) -> int:
+        """The step, from 0, in which a user's `today` falls. It may lie outside the log."""
+        return step_at(cleaned(as_text(label)), self.calendar, self.date_format)
 
     @property
     def step_length(self) -> str | None:

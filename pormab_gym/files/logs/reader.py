@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ...arrays import Ints
+from ...arrays import Floats, Ints
 from ...errors import PormabError, check_choice, ignored, warn
 from ...progress import shown
 from ...remarks import remarks_at
@@ -16,6 +16,7 @@ from ..text import PathLike, at
 from .cells import Codes, Column, cleaned, folded, read_frame, read_rows
 from .header import Header, Names, find_header, no_header
 from .log import Entries, Log
+from .order import Records, in_order
 from .sheets import as_text, sheets
 from .steps import Calendar, steps_of
 
@@ -67,6 +68,7 @@ def read_log(
     names, is_path = Names(columns), isinstance(source, str | os.PathLike)
     place = str(source) if is_path else "the DataFrame"
     default = None if default_action is None else cleaned(as_text(default_action))
+    notes: list[str] = []
     with at(place), remarks_at(place):
         if isinstance(source, str | os.PathLike):
             header, fields, first = _from_file(source, names, bool(default), sheet, encoding)
@@ -80,18 +82,26 @@ def read_log(
         blank = Column(np.zeros_like(fields["signal"].codes), [""])
         actions, signals = fields.get("action", blank), fields["signal"]
         if header.periods is None:
-            steps, calendar = _steps_by_row(fields["step"], rows, date_format, every)
+            steps, times, calendar = _steps_by_row(fields["step"], rows, date_format, every)
             cells: tuple[Ints, ...] = np.arange(len(rows)), np.zeros(len(rows), np.int64)
         else:
             cells = np.nonzero(actions.codes | signals.codes)
-            steps, calendar = _steps_by_column(header, cells[1], date_format, every)
-        order = _in_order(units, unit_of[cells[0]], steps, rows[cells[0]], calendar)
+            steps, times, calendar = _steps_by_column(header, cells[1], date_format, every)
+        records = Records(
+            unit_of[cells[0]],
+            steps,
+            times,
+            actions.codes[cells],
+            signals.codes[cells],
+            rows[cells[0]],
+        )
+        order = in_order(records, units, calendar, repeats, notes)
         row, column = cells[0][order], cells[1][order]
         starts = np.searchsorted(unit_of[row], np.arange(len(units) + 1))
         own = (Column(one.codes[row, column], one.labels) for one in (actions, signals))
         entries = Entries(starts, steps[order], next(own), next(own), rows[row])
         _check_histories(entries, units)
-        if not default:
+        if not default and default_signal is None:
             _check_end(entries, calendar)
     mixed = header.periods is not None and "action" not in fields
     return Log(
@@ -107,7 +117,7 @@ def read_log(
         None if default_signal is None else cleaned(as_text(default_signal)),
         date_format,
         os.path.abspath(place) if is_path else None,
-        (),
+        tuple(notes),
     )
 
 
@@ -224,20 +234,22 @@ def _groups(groups: Column, units: tuple[str, ...], unit_of: Ints, rows: Codes) 
 
 def _steps_by_row(
     column: Column, rows: Codes, date_format: str | None, every: int | str | None
-) -> tuple[Ints, Calendar]:
+) -> tuple[Ints, Floats, Calendar]:
     codes = column.codes[:, 0] - 1
-    steps, calendar = steps_of(
+    steps, times, calendar = steps_of(
         column.labels[1:], lambda at: f"row {rows[(codes == at).argmax()]:,}", date_format, every
     )
-    return steps[codes], calendar
+    return steps[codes], times[codes], calendar
 
 
 def _steps_by_column(
     header: Header, columns: Ints, date_format: str | None, every: int | str | None
-) -> tuple[Ints, Calendar]:
+) -> tuple[Ints, Floats, Calendar]:
     """For the cells in these of the periods' columns."""
     periods, places = header.periods or [], header.places["signal"]
-    steps, calendar = steps_of(periods, lambda at: f"column {places[at] + 1}", date_format, every)
+    steps, times, calendar = steps_of(
+        periods, lambda at: f"column {places[at] + 1}", date_format, every
+    )
     if not len(columns):
         raise PormabError("has nothing under any period; fill in what was done or seen")
     if (last := steps[columns].max()) < steps.max():
@@ -245,29 +257,7 @@ def _steps_by_column(
             f"the columns after step {calendar.label(last)} are blank, so the log ends there; if "
             "they have passed, write the passive action in one cell of the last"
         )
-    return steps[columns], calendar
-
-
-def _in_order(
-    units: tuple[str, ...], unit_of: Ints, steps: Ints, rows: Codes, calendar: Calendar
-) -> Ints:
-    if (last := int(steps.max())) >= limits.LOG_SPAN:
-        raise PormabError(
-            f"row {rows[steps.argmax()]:,}: step {calendar.label(last)} comes {last:,} steps after "
-            f"that of row {rows[steps.argmin()]:,}, and the limit is {limits.LOG_SPAN:,}; correct "
-            "one, or give a longer step with --every (every= in Python)"
-        )
-    keys = unit_of * (last + 1) + steps
-    order = np.argsort(keys, kind="stable")
-    for place in np.flatnonzero(np.diff(keys[order]) == 0)[:1]:
-        one, other = order[place : place + 2]
-        earlier = "another column" if rows[one] == rows[other] else f"row {rows[one]:,}"
-        raise PormabError(
-            f"row {rows[other]:,}: arm {units[unit_of[one]]!r} has step "
-            f"{calendar.label(steps[one])} again, after {earlier}; keep one of them, since a unit "
-            "gets one action in a step"
-        )
-    return order
+    return steps[columns], times[columns], calendar
 
 
 def _check_histories(entries: Entries, units: tuple[str, ...]) -> None:

@@ -20,6 +20,8 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
+import numpy as np
+
 from ...errors import PormabError, check_choice, ignored, warn
 from .. import limits
 from ..text import PathLike
@@ -185,6 +187,8 @@ def _shown(cell: Any) -> str:
 def as_text(value: object) -> str:
     if isinstance(value, str):
         return value
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
     if isinstance(value, datetime.date):
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):

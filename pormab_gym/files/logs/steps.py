@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Ints
+from ...arrays import Floats, Ints
 from ...errors import PormabError, warn
 from . import dates
 from .dates import DAY, Where
@@ -54,13 +54,13 @@ def numbered(label: str) -> tuple[str, int] | None:
 
 def steps_of(
     labels: Sequence[str], where: Where, date_format: str | None, every: int | str | None
-) -> tuple[Ints, Calendar]:
-    """Each label's step."""
+) -> tuple[Ints, Floats, Calendar]:
+    """Each label's step, and its time, which orders the labels within a step."""
     counts = None if date_format is not None else _numbers(labels, where)
     if counts is not None:
-        calendar = _counted(counts, labels, where, every)
+        times, calendar = counts, _counted(counts, labels, where, every)
     else:
-        counts, calendar = _dated(labels, where, date_format, every)
+        counts, times, calendar = _dated(labels, where, date_format, every)
     steps = (counts - calendar.origin) // calendar.spacing
     distinct, first = np.unique(steps, return_index=True)
     gaps = np.diff(distinct)
@@ -70,7 +70,28 @@ def steps_of(
             f"{where(index)}: step {labels[index]!r} is {gaps.max():,} steps from the rest of "
             "the log, and all between count as passive; check it for a slip"
         )
-    return steps, calendar
+    return steps, times.astype(float), calendar
+
+
+def step_at(label: str, calendar: Calendar, date_format: str | None) -> int:
+    """The step in which a user's `today` falls."""
+    number = numbered(label)
+    if calendar.unit is None:
+        if number is None:
+            raise PormabError(
+                f"today is {label[:40]!r}, but the log's steps are numbers; give one such as "
+                + calendar.label(0)
+            )
+        return (number[1] - calendar.origin) // calendar.spacing
+    if date_format is None or re.match(r"\d{4}-\d\d-\d\d", label):
+        day = dates.days_of([dates.without_time(label)], lambda _: "today")[0]
+        second = DAY * day + dates.seconds_of(label)
+    else:
+        second = dates.by_format([label], date_format, lambda _: "today")[0]
+        day = second // DAY
+    month = np.datetime64(int(day), "D").astype("datetime64[M]").astype(np.int64)
+    count = {"s": second, "D": day, "M": month}[calendar.unit]
+    return int(count - calendar.origin) // calendar.spacing
 
 
 def _numbers(labels: Sequence[str], where: Where) -> Ints | None:
@@ -124,7 +145,7 @@ def _counted(
 
 def _dated(
     labels: Sequence[str], where: Where, date_format: str | None, every: int | str | None
-) -> tuple[Ints, Calendar]:
+) -> tuple[Ints, Ints, Calendar]:
     if date_format is None:
         known: dict[str, int] = {}  # each date, and the first label that has it
         firsts = [known.setdefault(dates.without_time(own), at) for at, own in enumerate(labels)]
@@ -140,7 +161,7 @@ def _dated(
     if every is not None:
         unit, size, spacing = _span(every)
         least, start = int(by_unit[unit].min()), _A_MONDAY * (unit == "D")
-        return by_unit[unit], Calendar(unit, least - (least - start) % size, spacing)
+        return by_unit[unit], seconds, Calendar(unit, least - (least - start) % size, spacing)
     for unit, usable in (("s", True), ("M", _monthly(days, months)), ("D", True)):
         distinct = np.unique(by_unit[unit])
         gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1, np.int64)
@@ -163,7 +184,7 @@ def _dated(
                     f"{where(0)}: step {labels[0]!r} reads as a month, and the steps as {apart} "
                     "months apart; write whole dates, or just the years"
                 )
-            return by_unit[unit], Calendar(unit, int(distinct[0]), apart)
+            return by_unit[unit], seconds, Calendar(unit, int(distinct[0]), apart)
     raise PormabError(_uneven(days, months, labels, where))
 
 

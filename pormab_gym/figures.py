@@ -28,7 +28,8 @@ def figure(width: float, height: float) -> Iterator[Figure]:
         yield drawing
 
 
-def image_bytes(drawing: Figure, file_format: str) -> bytes:
+def image_bytes(drawing: Figure, file_format: str, creator: str | None = None) -> bytes:
     buffer = io.BytesIO()
-    drawing.savefig(buffer, format=file_format, dpi=130)
+    metadata = None if creator is None else {"Creator": creator}
+    drawing.savefig(buffer, format=file_format, dpi=130, metadata=metadata)
     return buffer.getvalue()

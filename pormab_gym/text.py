@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Container, Sequence
 
 _JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in Persian and Indic scripts
+# The signs that start a formula, and their full-width forms.
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -22,7 +24,7 @@ def printable(text: str, keep: str = "") -> str:
 def inert(text: str) -> str:
     """For a CSV cell: a spreadsheet would run text that starts like a formula."""
     text = printable(text)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) else text
 
 
 def aligned(rows: Sequence[Sequence[str]], words: Container[int] | None = None) -> str:

@@ -10,7 +10,13 @@ from matplotlib.patches import Patch
 from ..evaluation.agent import Training
 from ..evaluation.result import Result
 from ..figures import figure
-from ..files.pictures import save_picture
+from ..files.pictures import (
+    BOUND_PICTURE,
+    BUDGETS_PICTURE,
+    INDICES_PICTURE,
+    LEARNING_CURVE,
+    save_picture,
+)
 from ..model.arm import Arm
 from ..model.problem import Problem
 from ..solvers.arm.indices.price_path import levels_of
@@ -39,7 +45,7 @@ def plot_bound(problem: Problem, found: Bound, infinite: bool, path: Path) -> No
             axes[0].plot(found.prices, [found.upper], "o", label=f"lowest: {found.upper:.6g}")
         axes[0].set(xlabel="price", ylabel="bound", title="Bound against price")
         axes[0].legend(frameon=False)
-        save_picture(drawing, str(problem.name), path)
+        save_picture(drawing, str(problem.name), path, BOUND_PICTURE)
 
 
 def plot_worth(
@@ -62,7 +68,7 @@ def plot_worth(
         axes.set(xlabel="budget for each step", ylabel="value", title="What the budget is worth")
         axes.set_xlim(left=0)
         axes.legend(frameon=False)
-        save_picture(drawing, str(problem.name), path)
+        save_picture(drawing, str(problem.name), path, BUDGETS_PICTURE)
 
 
 def plot_indices(problem: Problem, index: int, price: float | None, path: Path) -> None:
@@ -98,7 +104,7 @@ def plot_indices(problem: Problem, index: int, price: float | None, path: Path) 
         drawing.legend(
             patches, [actions[a] for a in listed], loc="outside right center", frameon=False
         )
-        save_picture(drawing, f"{problem.name}, arm {index}", path)
+        save_picture(drawing, f"{problem.name}, arm {index}", path, INDICES_PICTURE)
 
 
 def _draw_regions(
@@ -133,4 +139,4 @@ def plot_curve(problem: Problem, agent: str, training: Training, path: Path) -> 
         axes.set(xlabel="training steps, in millions", ylabel="value on training episodes")
         axes.set_xlim(left=0)
         axes.legend(frameon=False)
-        save_picture(drawing, str(problem.name), path)
+        save_picture(drawing, str(problem.name), path, LEARNING_CURVE)

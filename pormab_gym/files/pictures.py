@@ -1,5 +1,6 @@
 """Saving a picture. Importing this loads matplotlib."""
 
+import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -7,7 +8,29 @@ from matplotlib.figure import Figure
 from ..errors import check_choice
 from ..figures import image_bytes
 from ..text import printable
-from .text import PathLike, at, write_atomically
+from .output import OutputKind, matching, write_output
+from .text import PathLike, at
+
+# What precedes the creator in matplotlib's files. A paper that includes one of our pictures, or a
+# drawing that was edited, may still name the creator, but it starts in another way.
+_BEFORE_CREATOR = (
+    rb"(?s)(?:\x89PNG.{,1000}|<\?xml[^>]*>\s*<!DOCTYPE svg.{,2000}|%PDF-1\.4\n%\xac\xdc.*)"
+)
+
+
+def _creator(name: str) -> str:
+    return f"pormab-gym, {name}."
+
+
+def _picture_kind(name: str) -> OutputKind:
+    return matching(name, _BEFORE_CREATOR + re.escape(_creator(name).encode()))
+
+
+FIT_PICTURE = _picture_kind("picture of a fit")
+BOUND_PICTURE = _picture_kind("picture of a bound")
+BUDGETS_PICTURE = _picture_kind("picture of budgets")
+INDICES_PICTURE = _picture_kind("picture of indices")
+LEARNING_CURVE = _picture_kind("learning curve")
 
 
 def check_ending(path: PathLike) -> str:
@@ -15,6 +38,6 @@ def check_ending(path: PathLike) -> str:
         return check_choice("file ending", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))[1:]
 
 
-def save_picture(drawing: Figure, title: str, path: PathLike) -> None:
+def save_picture(drawing: Figure, title: str, path: PathLike, kind: OutputKind) -> None:
     drawing.suptitle(printable(title)[:90], fontweight="bold")
-    write_atomically(path, image_bytes(drawing, check_ending(path)))
+    write_output(path, image_bytes(drawing, check_ending(path), _creator(kind.name)), kind)

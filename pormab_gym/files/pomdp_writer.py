@@ -7,8 +7,16 @@ import numpy as np
 
 from ..errors import PormabError, check_real
 from ..model.arm import Arm, warn_of_final_rewards
+from .output import matching, write_output
 from .pomdp_tokens import KEYWORDS
-from .text import PathLike, write_atomically
+from .text import PathLike
+
+# The layout that `write_pomdp` gives, to the end of the file. It has no comment and no shorthand.
+_WRITTEN_POMDP = matching(
+    "output of write_pomdp",
+    rb"discount: \d\.\d+\nvalues: reward\nstates: .+\nactions: .+\nobservations: .+\nstart: .+\n"
+    rb"(?:\n[TO]: \d+\n(?:-?\d\.\d+[ \n])++)++\n(?:R: \d+ : \d+ : \* : \* -?\d+\.\d+\n)++\Z",
+)
 
 
 def write_pomdp(arm: Arm, path: PathLike, discount: float, price: float = 0.0) -> None:
@@ -38,7 +46,7 @@ def write_pomdp(arm: Arm, path: PathLike, discount: float, price: float = 0.0) -
     lines.append("")
     for (action, state), reward in np.ndenumerate(rewards):
         lines.append(f"R: {action} : {state} : * : * {_numbers([reward])}")
-    write_atomically(path, "\n".join(lines) + "\n")
+    write_output(path, "\n".join(lines) + "\n", _WRITTEN_POMDP)
 
 
 def _with_signal_in_state(arm: Arm) -> Arm:

@@ -1,8 +1,10 @@
 """Problem files: a `Problem` as JSON."""
 
 import itertools
+import json
 import math
 import re
+from io import BufferedReader
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,10 +18,11 @@ from ..model.problem import Problem
 from ..remarks import remarks_at
 from . import limits
 from .documents import BACKSLASH, Record, Whole, format_document, parse_document, without_comments
+from .output import OutputKind, write_output
 from .pomdp_reader import parse_pomdp, read_pomdp
 from .pomdp_tokens import starts_with_header
 from .table_forms import OneOrRow, Rewards, Row, Signals, Transitions, for_arm, is_listed, written
-from .text import PathLike, at, read_text, write_atomically
+from .text import PathLike, at, read_text
 
 FORMAT, VERSION = "pormab-problem", 2
 _DYNAMICS = ("transitions", "signals", "signal_from")
@@ -130,7 +133,23 @@ def save_problem(problem: Problem, path: PathLike) -> None:
         raise PormabError(f"{path}: name a problem file *.json, or use write_pomdp for one arm")
     with at(f"{path}: could not be read back, so it was not written"):
         text = format_problem(problem)
-    write_atomically(path, text)
+    write_output(path, text, _SAVED_PROBLEM)
+
+
+def _saved_name(file: BufferedReader) -> str | None:
+    """The problem's name, which may be empty, if the file is laid out exactly as we write it."""
+    content = file.read(limits.FILE_BYTES * 2).replace(b"\r\n", b"\n")
+    if not content.startswith(f'{{\n "format": "{FORMAT}",\n'.encode()):
+        return None
+    document = json.loads(content)
+    rewritten = (format_document(document) + "\n").encode("utf-8", "backslashreplace")
+    return str(document.get("name", "")) if rewritten == content else None
+
+
+_SAVED_PROBLEM = OutputKind("output of Problem.save", lambda file: _saved_name(file) is not None)
+FITTED_PROBLEM = OutputKind(
+    "fitted problem", lambda file: bool(re.search(r"(^|, )fitted\b", _saved_name(file) or ""))
+)
 
 
 def format_problem(problem: Problem) -> str:

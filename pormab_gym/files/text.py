@@ -19,6 +19,10 @@ PathLike = str | os.PathLike[str]
 UNDECODED = re.compile("[\udc80-\udcff]")
 
 
+class FileInUseError(PormabError):
+    """A file may not be replaced, which on Windows means that another program has it open."""
+
+
 @contextlib.contextmanager
 def at(place: object) -> Iterator[None]:
     """Start the message of any `PormabError` raised inside with `place`."""
@@ -77,12 +81,22 @@ def write_atomically(path: PathLike, content: str | bytes | Iterator[bytes]) -> 
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        replace_file(draft, target)
+        try:
+            replace_file(draft, target)
+        except OSError as error:
+            raise cannot_replace(path, error) from None
     except OSError as error:
         raise PormabError(f"{path}: cannot be written: {error.strerror}") from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def cannot_replace(path: PathLike, error: OSError) -> PormabError:
+    message = f"{path}: cannot be replaced: {error.strerror}"
+    if isinstance(error, PermissionError):
+        return FileInUseError(f"{message}; if Excel or another program has it open, close it")
+    return PormabError(message)
 
 
 def check_writable(path: PathLike) -> None:
@@ -91,6 +105,7 @@ def check_writable(path: PathLike) -> None:
     try:
         if Path(path).is_dir():
             raise PormabError(f"{path}: cannot be written: it is a folder")
-        probe_folder(folder)
+        if Path(path).is_file() or not Path(path).exists():  # a pipe or device needs no folder
+            probe_folder(folder)
     except OSError as error:
         raise PormabError(f"{Path(path).parent}: cannot be written in: {error.strerror}") from None

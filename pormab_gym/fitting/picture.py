@@ -12,7 +12,7 @@ from ..arrays import Floats
 from ..figures import figure
 from ..files.logs.labels import signal_labels
 from ..files.logs.log import Log
-from ..files.pictures import check_ending, save_picture
+from ..files.pictures import FIT_PICTURE, check_ending, save_picture
 from ..files.text import PathLike
 from ..text import printable
 from .em import sample
@@ -70,7 +70,7 @@ def draw(log: Log, fits: Sequence[GroupFit], path: PathLike) -> None:
         left, right = drawing.subplots(1, 2, width_ratios=(2, 3))
         _calibration(left, tally)
         _shares(right, tally, log)
-        save_picture(drawing, f"Predicted and observed signals: {log}", path)
+        save_picture(drawing, f"Predicted and observed signals: {log}", path, FIT_PICTURE)
 
 
 def _calibration(axes: Axes, tally: Tally) -> None:

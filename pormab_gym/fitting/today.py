@@ -1,6 +1,5 @@
 """Today's plan, as a table for the people who carry it out."""
 
-import os
 from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints
-from ..errors import PormabError
 from ..files.logs.labels import action_labels
-from ..files.logs.writer import check_table, write_table
+from ..files.logs.writer import PLAN, check_table, write_table
+from ..files.output import check_not_input
 from ..files.text import PathLike
 from ..model.arm import Arm
 from ..model.kinds import SEPARATOR
@@ -42,7 +41,7 @@ class Plan:
     costs: Floats
     budget: float
     step: str
-    _source: str  # the log's file, if it has one
+    _source: str | None  # the log's file, if it has one
     _groups: list[tuple[Arm, str | None]]
     _group_of: Ints
     _worth: Floats  # [unit]: the most that a unit of cost would gain
@@ -73,11 +72,10 @@ class Plan:
     def save(self, path: PathLike) -> None:
         """Write that table as .csv or .xlsx: first those served, then those next in line."""
         check_table(path, len(self.units))
-        if all(map(os.path.exists, (path, self._source))) and os.path.samefile(path, self._source):
-            raise PormabError(f"{path} is the log, which is never overwritten; choose another name")
+        check_not_input(path, [self._source])
         header, columns = sorted_table(self)
         texts = {cell for own in columns for cell in own if isinstance(cell, str)}
-        write_table(path, header, zip(*columns, strict=True), texts)
+        write_table(path, header, zip(*columns, strict=True), texts, PLAN)
 
     def __repr__(self) -> str:
         pairs = Counter(zip(self._group_of.tolist(), self.actions.tolist(), strict=True))

@@ -1,15 +1,20 @@
 """Played episodes as a log."""
 
+import itertools
 from collections.abc import Iterator
+from io import BufferedReader
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...model.problem import Problem
 from .. import limits
+from ..output import OutputKind
 from ..text import PathLike, at
 from .labels import action_labels, groups_of, signal_labels
-from .writer import Row, check_table, write_table
+from .writer import Row, check_table, write_table, written_rows
+
+_COLUMNS = ["arm", "step", "action", "signal"]
 
 
 def empty_record(problem: Problem, episodes: int, path: PathLike) -> NDArray[np.int32]:
@@ -37,6 +42,31 @@ def write_episodes(path: PathLike, problem: Problem, record: NDArray[np.int32]) 
                 for step, (action, signal) in enumerate(played[:, :, arm].tolist()):
                     yield unit, step, actions[action], signals[signal], *extra[group]
 
-    header = ["arm", "step", "action", "signal"] + ["group"] * (len(arms) > 1)
+    header = _COLUMNS + ["group"] * (len(arms) > 1)
     texts = {text for pair in names for own in pair for text in own}
-    write_table(path, header, rows(), [*texts, *groups.written])
+    write_table(path, header, rows(), [*texts, *groups.written], SIMULATED_LOG)
+
+
+def _is_simulated(file: BufferedReader) -> bool:
+    """A real log may have the same headings, so every row must be as `write_episodes` puts it.
+
+    That is: text in quotes, no blank cell, our IDs in our order, and the same steps for each unit.
+    """
+    rows = written_rows(file, quoted=True)
+    header = list(next(rows, ()))
+    if header not in (_COLUMNS, [*_COLUMNS, "group"]):
+        return False
+    units, horizons = [], set()
+    for unit, unit_rows in itertools.groupby(rows, lambda row: row[0] if row else None):
+        for step, row in enumerate(unit_rows):
+            if len(row) != len(header) or row[1] != step or not all(row[2:]):
+                return False
+        units.append(unit)
+        horizons.add(step + 1)
+    if n_arms := sum(str(unit).startswith("e0-") for unit in units):
+        expected = [f"e{index // n_arms}-a{index % n_arms}" for index in range(len(units))]
+        return len(horizons) == 1 and units == expected
+    return len(horizons) == 1 and units == list(range(len(units)))
+
+
+SIMULATED_LOG = OutputKind("simulated log", _is_simulated)

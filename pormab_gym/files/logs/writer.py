@@ -3,16 +3,20 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ...errors import PormabError, check_choice
 from ...text import inert, printable
 from .. import limits
-from ..text import PathLike, at, check_writable, write_atomically
+from ..output import OutputKind, write_output
+from ..text import PathLike, at, check_writable
 
 Row = Sequence[str | float | None]
 _CHUNK = 400
+_SHEET = "pormab"
 
 
 def check_table(path: PathLike, rows: int = 0) -> bool:
@@ -23,20 +27,68 @@ def check_table(path: PathLike, rows: int = 0) -> bool:
         ending = check_choice("file ending", Path(path).suffix.lower() or ".csv", (".csv", ".xlsx"))
         if ending == ".xlsx" and rows >= limits.SHEET_ROWS:
             raise PormabError(f"{rows:,} rows are too many for a workbook; write a .csv file")
-    if not Path(path).exists() or Path(path).is_file() or Path(path).is_dir():
-        check_writable(path)
+    check_writable(path)
     return ending == ".xlsx"
 
 
 def write_table(
-    path: PathLike, header: Sequence[str], rows: Iterable[Row], texts: Iterable[str]
+    path: PathLike,
+    header: Sequence[str],
+    rows: Iterable[Row],
+    texts: Iterable[str],
+    kind: OutputKind | None = None,
 ) -> None:
-    """`texts` has all the distinct text of the rows."""
-    known = {*header, *texts}
+    """`texts` has all the distinct text of the rows. By default the header decides the kind."""
+    kind = kind or table_with("table with these columns", header)
     if check_table(path):
-        write_atomically(path, _workbook(header, rows))
+        write_output(path, _workbook(header, rows), kind)
     else:
-        write_atomically(path, _csv(itertools.chain([header], rows), known))
+        write_output(path, _csv(itertools.chain([header], rows), {*header, *texts}), kind)
+
+
+def written_rows(file: io.BufferedReader, quoted: bool = False) -> Iterator[Row]:
+    """The rows of a table that `write_table` may have written, or else a `ValueError`.
+
+    If `quoted`, a CSV file must have all its text in quotes, and its other cells are numbers.
+    """
+    try:
+        if file.peek(2).startswith(b"PK"):
+            import openpyxl
+
+            with warnings.catch_warnings(action="ignore"):
+                book = openpyxl.load_workbook(file, read_only=True)
+            if book.sheetnames != [_SHEET]:
+                raise ValueError("the workbook has other sheets")
+            yield from book[_SHEET].iter_rows(values_only=True)  # type: ignore[misc]
+        else:
+            lines = (line.decode("utf-8-sig") for line in file)
+            yield from csv.reader(lines, quoting=csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_ALL)
+    except Exception as error:  # openpyxl lets those of its zip and XML readers through
+        raise ValueError("it is not one of our tables") from error
+
+
+def _table_kind(name: str, is_header: Callable[[Row], bool]) -> OutputKind:
+    """A table to which somebody has added a column, even one without a heading, is theirs."""
+
+    def recognises(file: io.BufferedReader) -> bool:
+        rows = written_rows(file)
+        header = next(rows, ())
+        return is_header(header) and all(len(row) <= len(header) for row in rows)
+
+    return OutputKind(name, recognises)
+
+
+def table_with(name: str, columns: Sequence[str]) -> OutputKind:
+    return _table_kind(name, lambda header: list(header) == list(columns))
+
+
+def _is_plan_header(header: Row) -> bool:
+    return list(header[:4]) == ["arm", "action", "cost", "gain"] and all(
+        re.fullmatch(r"p\(.*\)|group|rough", str(heading)) for heading in header[4:]
+    )
+
+
+PLAN = _table_kind("plan", _is_plan_header)
 
 
 def _csv(rows: Iterator[Row], texts: set[str]) -> Iterator[bytes]:
@@ -58,7 +110,7 @@ def _workbook(header: Sequence[str], rows: Iterable[Row]) -> bytes:
     from openpyxl.utils import get_column_letter
 
     book, data = openpyxl.Workbook(write_only=True), io.BytesIO()
-    page = book.create_sheet("pormab")
+    page = book.create_sheet(_SHEET)
     page.freeze_panes = "A2"
     for column, heading in enumerate(header, 1):
         page.column_dimensions[get_column_letter(column)].width = max(len(heading) + 2, 12)

@@ -1,5 +1,6 @@
 """Checkpoints: a folder with `config.json` and an `.npz` of weights. Nothing is pickled."""
 
+import contextlib
 import hashlib
 import io
 import zipfile
@@ -65,12 +66,14 @@ def save(folder: Path, config: Config, arrays: Arrays) -> None:
     """The config names its weights and is replaced last, so an interruption loses one round."""
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
-    old = _weights_path(folder, config)
+    old = _weights_path(folder, config) if config.weights_sha256 else None
     config.weights_sha256 = hashlib.sha256(buffer.getvalue()).hexdigest()
     write_atomically(_weights_path(folder, config), buffer.getvalue())
     write_atomically(folder / "config.json", format_document(config.model_dump()) + "\n")
-    if old != _weights_path(folder, config):
-        old.unlink(missing_ok=True)
+    if old is not None and old != _weights_path(folder, config):
+        # Windows cannot remove a file that a virus scanner has open, and training need not stop.
+        with contextlib.suppress(OSError):
+            old.unlink()
 
 
 def load(folder: Path) -> tuple[Config, Arrays]:

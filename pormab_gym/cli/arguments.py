@@ -12,4 +12,8 @@ ProblemArgument = Annotated[
         "PORMAB-v0,arms=100 or mine.json,budget=5.",
     ),
 ]
+ForceOption = Annotated[
+    bool,
+    typer.Option("--force", help="Replace whatever an output file holds, unless it is an input."),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]

@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from ..errors import PormabError
 from ..evaluation.registry import registered_agents
+from ..files.output import claim_outputs
 from ..files.problem_file import format_problem
-from ..runs.names import read_problem
+from ..runs.names import path_in, read_problem
 from ..scenarios.families import FAMILIES, STANDARD_FAMILIES, family
 from ..scenarios.suites import SUITES
-from .arguments import ProblemArgument
+from .arguments import ForceOption, ProblemArgument
 from .output import print_table, say
 
 _COMMON = ("arms", "instance_seed", "noise")
@@ -41,14 +41,13 @@ def list_all() -> None:
 def export(
     scenario: ProblemArgument,
     out: Annotated[Path | None, typer.Option(help="The file to write. Default: print it.")] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    force: ForceOption = False,
 ) -> None:
     """Write a scenario as a problem file to edit."""
     problem = read_problem(scenario)
     if out is None:
         sys.stdout.buffer.write(format_problem(problem).encode("utf-8", "backslashreplace"))
         return
-    if out.is_file() and not force:
-        raise PormabError(f"{out} exists; choose another name, or replace it with --force")
+    claim_outputs([path_in(scenario)], [(out, None)], force)
     problem.save(out)
     say(f"Wrote {out}")

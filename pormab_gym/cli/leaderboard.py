@@ -11,13 +11,16 @@ import typer
 from rich.progress import Progress, TaskID
 
 from ..errors import PormabError, ignored
-from ..report.formats import write_report
+from ..files.output import claim_outputs
+from ..report.formats import report_kind, write_report
 from ..report.leaderboard import EPISODES, TRAINING_SEEDS, is_report, ranked
 from ..report.ranking import Board, rank_runs
 from ..report.tables import LEGEND, all_tables
-from ..runs.results_file import read_runs
+from ..runs.names import path_in
+from ..runs.results_file import RESULTS, read_runs
 from ..runs.schedule import Watcher
 from ..text import printable
+from .arguments import ForceOption
 from .output import print_table, progress_bars, say
 
 _LEARNERS = "ppo,steps=409600,shared-ppo,steps=1000000"  # so that the default run takes minutes
@@ -65,11 +68,15 @@ def leaderboard(
         float | None, typer.Option(metavar="SECONDS", help="For one agent on one scenario.")
     ] = None,
     raw: Annotated[bool, typer.Option("--raw", help="Do not reduce the variance.")] = False,
+    force: ForceOption = False,
 ) -> None:
     """Rank agents against the proven bound. The exit status is 1 if any agent failed."""
     out = outs[-1] if outs else None
     for other in (outs or [])[:-1]:
         ignored(f"--out {other}", "only the last counts; pormab report writes several files")
+    if out is not None and (is_report(out) or out.suffix.lower() == ".json"):
+        kind = report_kind(out) if is_report(out) else RESULTS
+        claim_outputs(list(map(path_in, scenarios or ())), [(out, kind)], force)
     agents, tell = (
         _default_agents() if agents is None else agents,
         functools.partial(say, stderr=True),
@@ -101,8 +108,10 @@ def report(
             metavar="FILE", help="Write a .html, .md, .csv or .tex file; may be repeated."
         ),
     ] = None,
+    force: ForceOption = False,
 ) -> None:
     """Merge result files into one ranking for each problem."""
+    claim_outputs(results, [(path, report_kind(path)) for path in dict.fromkeys(out or ())], force)
     runs = [run for path in results for run in read_runs(path)]
     if not runs:
         raise PormabError("the files hold no runs; make some with pormab leaderboard --out")

@@ -1,28 +1,30 @@
 """`pormab simulate`, `fit` and `plan`."""
 
-import os
 import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..errors import PormabError
+from ..errors import PormabError, warn
 from ..evaluation.registry import make_agent
-from ..evaluation.runner import evaluate
+from ..evaluation.runner import play_episodes
+from ..files.logs.episodes import write_episodes
 from ..files.logs.log import Log
 from ..files.logs.reader import read_log
-from ..files.logs.writer import check_table, write_table
-from ..files.text import check_writable
+from ..files.logs.writer import PLAN, check_table, table_with, write_table
+from ..files.output import claim_outputs, is_foreign
+from ..files.problem_file import FITTED_PROBLEM
 from ..fitting import fit as fitting
 from ..fitting import plan as planning
 from ..fitting.report import COLUMNS, rows_of
 from ..fitting.today import Plan, sorted_table
 from ..runs.names import one_named, path_in, read_problem, set_option
-from .arguments import ProblemArgument
+from .arguments import ForceOption, ProblemArgument
 from .output import print_table, say
 
 _SHOWN, _WIDEST = 10, 6  # rows of a plan that is also written, and columns of chances
+_CHANCES = table_with("table of chances", COLUMNS)
 
 LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="A .csv or .xlsx file.")]
 Columns = Annotated[
@@ -79,19 +81,6 @@ def _read(path: Path, columns: list[str] | None, **options: str | None) -> Log:
     return read_log(path, columns={k.lower(): own or None for k, own in given.items()}, **options)
 
 
-def _check_apart(inputs: list[Path | str], outputs: list[Path | None]) -> None:
-    taken = [Path(path) for path in inputs]
-    for out in filter(None, outputs):
-        for index, other in enumerate(taken):
-            linked = out.exists() and other.exists() and out.samefile(other)
-            if linked or os.path.realpath(out) == os.path.realpath(other):
-                what = (
-                    "an input, which is never overwritten" if index < len(inputs) else "given twice"
-                )
-                raise PormabError(f"{out} is {what}; choose another name")
-        taken.append(out)
-
-
 def simulate(
     scenario: ProblemArgument,
     out: Annotated[Path, typer.Option(help="The log to write: .csv or .xlsx.")],
@@ -101,13 +90,11 @@ def simulate(
     steps: Annotated[int | None, typer.Option(min=1, help="Default: the horizon.")] = None,
     episodes: Annotated[int, typer.Option(help="Each has units of its own.")] = 1,
     seed: int = 0,
-    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    force: ForceOption = False,
 ) -> None:
     """Write a simulated log, to try fit and plan on."""
     problem = read_problem(scenario)
-    _check_apart([path_in(scenario)], [out])
-    if out.is_file() and not force:
-        raise PormabError(f"{out} exists; choose another name, or replace it with --force")
+    claim_outputs([path_in(scenario)], [(out, None)], force)
     if steps is not None:
         if isinstance(problem.budget, tuple) and steps > problem.horizon:
             raise PormabError(f"--steps is {steps}, but there are budgets for {problem.horizon}")
@@ -115,7 +102,9 @@ def simulate(
         problem = problem.replace(horizon=steps, budget=budget)
     name, options = one_named(agent)
     player = make_agent(name, problem, **options)
-    evaluate(problem, player, episodes, seed, reduce_variance=False, log=out)
+    _, record = play_episodes(problem, player, episodes, seed, False, None, out)
+    assert record is not None
+    write_episodes(out, problem, record)
     say(f"Wrote {out}: {episodes * problem.n_arms:,} units, {problem.horizon:,} steps")
 
 
@@ -159,14 +148,12 @@ def fit(
     repeats: Repeats = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    force: ForceOption = False,
 ) -> None:
     """Learn a problem's chances from a log."""
-    from ..files.pictures import check_ending
+    from ..files.pictures import FIT_PICTURE, check_ending
 
     problem = read_problem(guess)
-    if out and (out.is_file() or not out.exists()):
-        plot = plot or out.with_suffix(".png")
-    _check_apart([log, path_in(guess)], [out, plot, table])
     if out and out.suffix.lower() in (".csv", ".xlsx", ".pomdp"):
         raise PormabError(
             f"{out}: --out is a problem file, such as fitted.json; for a table, give --table"
@@ -175,9 +162,17 @@ def fit(
         check_ending(plot)
     if table:
         check_table(table)
-    for path in filter(None, (out, plot)):
-        if path.is_dir() or path.is_file() or not path.exists():
-            check_writable(path)
+    if out and not plot and (out.is_file() or not out.exists()):
+        # The user has not named this file, so even --force does not replace it.
+        plot = out.with_suffix(".png")
+        if plot.is_dir() or is_foreign(plot, FIT_PICTURE):
+            warn(
+                f"{plot} is not an earlier {FIT_PICTURE.name}, so it is left alone and no picture "
+                "is drawn; name one with --plot"
+            )
+            plot = None
+    outputs = (out, FITTED_PROBLEM), (table, _CHANCES), (plot, FIT_PICTURE)
+    claim_outputs([log, path_in(guess)], outputs, force)
     options = {"date_format": date_format, "every": every, "default_action": default_action}
     options |= {"default_signal": default_signal, "readings": readings, "repeats": repeats}
     read = _read(log, column, sheet=sheet, encoding=encoding, **options)
@@ -192,7 +187,8 @@ def fit(
         say("The fit was not saved; to plan with it, give --out fitted.json")
     if table:
         rows = list(rows_of(found._groups))
-        write_table(table, COLUMNS, rows, {c for row in rows for c in row if isinstance(c, str)})
+        texts = {cell for row in rows for cell in row if isinstance(cell, str)}
+        write_table(table, COLUMNS, rows, texts, _CHANCES)
         say(f"Wrote {table}")
     if plot:
         found.plot(plot)
@@ -232,6 +228,7 @@ def plan(
     repeats: Repeats = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    force: ForceOption = False,
 ) -> None:
     """Choose whom to serve in the step after a log's last."""
     if Path(path_in(scenario)).suffix.lower() in (".csv", ".xlsx"):
@@ -239,8 +236,8 @@ def plan(
             f"{scenario}: the problem comes first, as in pormab plan fitted.json log.csv"
         )
     problem = read_problem(scenario)
-    _check_apart([log, path_in(scenario)], [out])
     workbook = out is not None and check_table(out)
+    claim_outputs([log, path_in(scenario)], [(out, PLAN)], force)
     options = {"date_format": date_format, "every": every, "default_action": default_action}
     options |= {"default_signal": default_signal, "readings": readings, "repeats": repeats}
     read = _read(log, column, sheet=sheet, encoding=encoding, **options)
@@ -253,13 +250,18 @@ def plan(
         leave_out=leave_out,
         require=_pairs("--require", require, "007=visit", last=True),
     )
-    if out:
-        found.save(out)
-    say(f"{log}: {read}.\n{found}")
+    say("\n".join([f"{log}: {read}.", *read.notes, str(found)]))
     served = int((found.actions > 0).sum())
     if count := min(served, _SHOWN) if out else served:
         _print_rows(found, count)
     if out:
+        try:
+            found.save(out)
+        except PormabError:
+            if served > count:
+                say("\nThe plan could not be saved, so here are all who are served:")
+                _print_rows(found, served)
+            raise
         say(f"{served - count:,} more are served. " * (served > count) + f"Wrote {out}")
     if (
         out

@@ -1,5 +1,6 @@
 """The `pormab` command."""
 
+import contextvars
 import io
 import sys
 import warnings
@@ -57,7 +58,7 @@ def main() -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: say(f"Warning: {text}", stderr=True)
-            app(prog_name="pormab")
+            contextvars.copy_context().run(app, prog_name="pormab")
     except PormabError as error:
         say(f"Error: {error}", stderr=True)
         sys.exit(2)

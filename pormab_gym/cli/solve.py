@@ -9,15 +9,16 @@ import typer
 
 from ..arrays import Floats
 from ..errors import PormabError, check_integer, check_real, ignored
+from ..files.output import claim_outputs
 from ..files.text import at
-from ..runs.names import read_problem
+from ..runs.names import path_in, read_problem
 from ..solvers.arm.beliefs import check_beliefs
 from ..solvers.arm.indices.indexability import check_indexability
 from ..solvers.arm.indices.price_path import levels_of
 from ..solvers.arm.indices.whittle import whittle_indices
 from ..solvers.bounds.lagrangian import DEFAULT_TOL, lagrangian_bound
 from ..solvers.horizon import passive_value
-from .arguments import JsonOption, ProblemArgument
+from .arguments import ForceOption, JsonOption, ProblemArgument
 from .output import print_json, print_table, rounded_outwards, say
 from .worth import show_worth
 
@@ -47,6 +48,7 @@ def bound(
             help="Show the bound and the best planner's value at each, in place of the problem's.",
         ),
     ] = None,
+    force: ForceOption = False,
 ) -> None:
     """Prove an upper bound on every policy's value."""
     problem = read_problem(scenario)
@@ -55,10 +57,12 @@ def bound(
     if horizon is not None:
         problem = problem.replace(horizon=horizon)
     if plot is not None:
-        from ..files.pictures import check_ending
+        from ..files.pictures import BOUND_PICTURE, BUDGETS_PICTURE, check_ending
         from . import plots
 
         check_ending(plot)
+        kind = BOUND_PICTURE if budgets is None else BUDGETS_PICTURE
+        claim_outputs([path_in(scenario)], [(plot, kind)], force)
     if time_limit is not None:
         check_real("--time-limit", time_limit, 0)
     if budgets is not None:
@@ -110,16 +114,18 @@ def indices(
     ] = None,
     json: JsonOption = False,
     plot: PlotOption = None,
+    force: ForceOption = False,
 ) -> None:
     """Compute an arm's Whittle indices, and test indexability."""
     problem = read_problem(scenario)
     if discount is not None:
         problem = problem.replace(discount=discount)
     if plot is not None:
-        from ..files.pictures import check_ending
+        from ..files.pictures import INDICES_PICTURE, check_ending
         from . import plots
 
         check_ending(plot)
+        claim_outputs([path_in(scenario)], [(plot, INDICES_PICTURE)], force)
     model = problem.arms[check_integer("--arm", arm, 0, problem.n_arms - 1)]
     if price is not None and (plot is None or model.n_states != 3 or problem.discount == 1):
         ignored("--price", "it is for the --plot of an arm with three states and a discount")

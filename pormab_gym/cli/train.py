@@ -7,11 +7,12 @@ from typing import Annotated
 
 import typer
 
-from ..errors import PormabError, one_line
+from ..errors import PormabError, one_line, warn
 from ..evaluation.agent import Training
 from ..evaluation.registry import load_factory, make_agent
 from ..evaluation.runner import evaluate
-from ..runs.names import one_named, read_problem, set_option
+from ..files.output import claim_outputs, is_foreign, warning_if_unwritten
+from ..runs.names import one_named, path_in, read_problem, set_option
 from ..text import printable
 from .arguments import ProblemArgument
 from .output import progress_bars, say
@@ -32,8 +33,14 @@ def train(
     ],
     steps: Annotated[int | None, typer.Option(help="Default: the learner's own.")] = None,
     seed: Annotated[int | None, typer.Option(help="The training seed. Default: 0.")] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Replace the folder's curve.png, whatever it holds.")
+    ] = False,
 ) -> None:
     """Train a learner, with checkpoints and a learning curve."""
+    from ..files.pictures import LEARNING_CURVE
+    from .plots import plot_curve
+
     name, options = one_named(agent)
     problem = read_problem(scenario)
     with _faults_of(name):
@@ -43,6 +50,11 @@ def train(
     for key, value in (("steps", steps), ("seed", seed), ("out", str(out))):
         if value is not None:
             set_option(options, key, value)
+    curve = out / "curve.png"
+    if keep_curve := not force and is_foreign(curve, LEARNING_CURVE):
+        warn(f"{curve} is not an earlier learning curve, so it is left alone; --force replaces it")
+    elif curve.exists():
+        claim_outputs([path_in(scenario)], [(curve, LEARNING_CURVE)], force)
     try:
         with _faults_of(name), progress_bars() as bars:
             task = bars.add_task(printable(f"Training {name}"), total=1)
@@ -57,10 +69,12 @@ def train(
         say("Interrupted: run the same command to resume.", stderr=True)
         raise typer.Exit(130) from None
     if isinstance(training := getattr(learner, "training", None), Training):
-        from .plots import plot_curve
-
-        plot_curve(problem, name, training, out / "curve.png")
-        say(f"{training.steps:,} steps in {training.seconds:.0f} s. Curve: {out / 'curve.png'}")
+        summary = f"{training.steps:,} steps in {training.seconds:.0f} s."
+        if not keep_curve:
+            with warning_if_unwritten():
+                plot_curve(problem, name, training, curve)
+                summary += f" Curve: {curve}"
+        say(summary)
     with _faults_of(name):
         say(repr(evaluate(problem, learner)))
     say(f"To rank it: pormab leaderboard {scenario} --agents {name},checkpoint={out}")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..arrays import Floats
 from ..errors import PormabError, check_flag, check_integer
 from ..files.logs.episodes import empty_record, write_episodes
+from ..files.output import warning_if_unwritten
 from ..files.text import PathLike
 from ..model.luck import episode_keys
 from ..model.problem import Problem, check_problem
@@ -54,8 +55,26 @@ def evaluate(
         seed: agents that are given the same seed meet the same luck.
         reduce_variance: take the luck out of `returns` with a control variate, without bias.
         progress: called now and then with the share done.
-        log: a .csv or .xlsx file, to which the actions and signals are written as a log.
+        log: a .csv or .xlsx file, to which the actions and signals are written as a log. If it
+            holds anything but an earlier such log, that is kept beside it, with a warning.
     """
+    result, record = play_episodes(problem, agent, episodes, seed, reduce_variance, progress, log)
+    if log is not None and record is not None:
+        with warning_if_unwritten():
+            write_episodes(log, problem, record)
+    return result
+
+
+def play_episodes(
+    problem: Problem,
+    agent: Agent | str | Callable[[Floats], ArrayLike],
+    episodes: int,
+    seed: int,
+    reduce_variance: bool,
+    progress: Callable[[float], object] | None,
+    log: PathLike | None,
+) -> tuple[Result, NDArray[np.int32] | None]:
+    """The result and, if there is a `log`, the record that the caller is to write to it."""
     check_episode_length(check_problem(problem), "playing episodes")
     reduce_variance = check_flag("reduce_variance", reduce_variance)
     episodes = check_integer("episodes", episodes, 1, MOST_EPISODES)
@@ -87,10 +106,8 @@ def evaluate(
         else:
             raw[batch], steady[batch], spent = played
             first, seconds = batch.stop, seconds + spent
-    if log is not None and record is not None:
-        write_episodes(log, problem, record)
     returns = steady if reduce_variance else raw.copy()
-    return Result(problem, agent_name(player), returns, raw, seeds, seconds)
+    return Result(problem, agent_name(player), returns, raw, seeds, seconds), record
 
 
 def agent_rng(seed: int, first_episode: int) -> BatchRng:

@@ -88,6 +88,9 @@ def claim_outputs(
             raise PormabError(f"{path} is given twice; choose another name")
         earlier_paths.append(path)
         check_writable(path)
+        if not path.is_file():
+            continue
+        # An empty file may be the command's own redirected output, which will not stay empty.
         if force or not has_content(path):
             _claimed.set(_claimed.get() | {os.path.realpath(path)})
         elif kind is None or is_foreign(path, kind):

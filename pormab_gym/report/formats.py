@@ -8,7 +8,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..errors import check_choice
-from ..files.text import at, write_atomically
+from ..files.logs.writer import table_with
+from ..files.output import OutputKind, matching, write_output
+from ..files.text import at
 from ..text import inert
 from .ranking import Board
 from .tables import LEGEND, Table, all_tables
@@ -104,7 +106,7 @@ def records(boards: Sequence[Board]) -> list[dict[str, object]]:
 def csv_text(boards: Sequence[Board]) -> str:
     rows = [{key: _csv_cell(value) for key, value in own.items()} for own in records(boards)]
     text = io.StringIO()
-    writer = csv.DictWriter(text, rows[0], quoting=csv.QUOTE_NONNUMERIC)
+    writer = csv.DictWriter(text, _CSV_COLUMNS, quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
@@ -122,15 +124,33 @@ def _html(boards: Sequence[Board]) -> str:
     return html_report(boards)
 
 
-WRITERS: dict[str, Callable[[Sequence[Board]], str]] = {
-    ".html": _html,
-    ".md": markdown,
-    ".csv": csv_text,
-    ".tex": latex,
+def _report_between(start: str, end: str) -> OutputKind:
+    """`start` and `end` are patterns. A report to which somebody has added at either is theirs."""
+    return matching("report", rf"{start}(?s:.*){end}\n*\Z".encode())
+
+
+_CSV_COLUMNS = (
+    *("scenario", "arms", "agent", "given", "rank", "best_rank", "worst_rank", "tied_with"),
+    *("value", "stderr", "value_margin", "score", "score_margin", "passive", "upper_bound"),
+    *("seconds", "training_steps", "runs", "episodes", "seed", "reduce_variance", "error"),
+)
+_HTML_START = r"<!doctype html>\n(?:<.*>\n){4}<title>PO-RMAB leaderboard</title>"
+_LATEX_START = r"% Needs \\usepackage\{graphicx\}\.\n% \+- is the 95% interval"
+
+# For each file ending: what writes the report, and what recognises an earlier one.
+FORMATS: dict[str, tuple[Callable[[Sequence[Board]], str], OutputKind]] = {
+    ".html": (_html, _report_between(_HTML_START, r"</script>\n</body>\n</html>")),
+    ".md": (markdown, _report_between(r"\*\*.*\*\*\n\n\| Rank \|", re.escape(LEGEND))),
+    ".csv": (csv_text, table_with("report", _CSV_COLUMNS)),
+    ".tex": (latex, _report_between(_LATEX_START, r"\\par\}\n\\end\{table\}")),
 }
 
 
-def write_report(boards: Sequence[Board], path: Path) -> None:
+def report_kind(path: Path) -> OutputKind:
     with at(path):
-        writer = WRITERS[check_choice("file ending", path.suffix.lower(), WRITERS)]
-    write_atomically(path, writer(boards))
+        return FORMATS[check_choice("file ending", path.suffix.lower(), FORMATS)][1]
+
+
+def write_report(boards: Sequence[Board], path: Path) -> None:
+    kind = report_kind(path)
+    write_output(path, FORMATS[path.suffix.lower()][0](boards), kind)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..errors import PormabError, check_flag, check_integer, check_real, ignored, warn
 from ..evaluation.runner import MOST_EPISODES
+from ..files.output import warning_if_unwritten
 from ..files.text import PathLike, at, check_writable
 from ..model.problem import Problem, check_problem
 from ..progress import activity, show
@@ -18,7 +19,7 @@ from ..runs.schedule import Schedule, Target, Watcher
 from ..runs.store import Store, open_store
 from ..scenarios.suites import SUITES
 from ..solvers.horizon import check_episode_length
-from .formats import WRITERS
+from .formats import FORMATS
 from .ranking import rank_runs
 from .standings import Standings
 
@@ -67,12 +68,13 @@ def leaderboard(
             if row.error is not None:
                 warn(f"{row.agent} failed on {board.scenario.name}: {row.error}")
     if out is not None and is_report(out):
-        found.save(out)
+        with warning_if_unwritten():
+            found.save(out)
     return found
 
 
 def is_report(out: PathLike) -> bool:
-    return Path(out).suffix.lower() in WRITERS
+    return Path(out).suffix.lower() in FORMATS
 
 
 def ranked(

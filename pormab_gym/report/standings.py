@@ -58,7 +58,10 @@ class Standings:
         return pd.DataFrame(records(self._boards))
 
     def save(self, path: PathLike) -> None:
-        """Write the report, as .html, .md, .csv or .tex."""
+        """Write the report, as .html, .md, .csv or .tex.
+
+        If the file holds anything but an earlier report, that is kept beside it, with a warning.
+        """
         write_report(self._boards, Path(path))
 
     def compare(self, one: str, other: str, scenario: str | None = None) -> Comparison:

@@ -1,6 +1,8 @@
 """Result files: finished runs as versioned JSON."""
 
+import json
 from collections.abc import Iterable
+from io import BufferedReader
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -8,6 +10,7 @@ import pydantic
 
 from ..errors import PormabError
 from ..files.documents import Record, format_document, read_document
+from ..files.output import OutputKind
 from ..files.text import PathLike, at, write_atomically
 from ..solvers.bounds.yardstick import Yardstick
 
@@ -93,6 +96,15 @@ class _ResultFile(Record):
     format: str = FORMAT
     version: int = VERSION
     runs: list[Run]
+
+
+def _names_the_format(file: BufferedReader) -> bool:
+    """A result file that is damaged, or from a later release, counts too: reading it says so."""
+    content = file.read(_MOST_BYTES)
+    return f'"{FORMAT}"' in content.decode(json.detect_encoding(content), "replace")
+
+
+RESULTS = OutputKind("result file", _names_the_format)
 
 
 def read_runs(path: PathLike) -> list[Run]:

@@ -4,14 +4,15 @@ import contextlib
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
 
-from ..errors import PormabError
-from ..files.text import check_writable
-from .results_file import Place, Run, read_runs, write_runs
+from ..errors import PormabError, warn
+from ..files.output import has_content, is_claimed, is_foreign
+from ..files.text import FileInUseError, check_writable
+from .results_file import RESULTS, Place, Run, read_runs, write_runs
 
 
 class Store:
@@ -51,7 +52,10 @@ class _Folder(Store):
             raise PormabError(f"{error}. Delete the file to compute that run again") from None
 
     def keep(self, run: Run) -> None:
-        write_runs(self._file(run.place), [run])
+        try:
+            write_runs(self._file(run.place), [run])
+        except FileInUseError as error:
+            warn(f"{error}. That run is ranked, but not kept")
 
 
 class _OneFile(Store):
@@ -59,20 +63,26 @@ class _OneFile(Store):
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._unsaved: list[Run] = []
         check_writable(path)
-        self._add([])
+        self._save(afresh=is_claimed(path) and is_foreign(path, RESULTS))
 
     def find(self, place: Place) -> Run | None:
         return self._runs.get(place)
 
     def keep(self, run: Run) -> None:
-        self._add([run])
+        self._unsaved.append(run)
+        try:
+            self._save()
+        except FileInUseError as error:
+            warn(f"{error}. Until then, finished runs are ranked, but not kept")
 
-    def _add(self, runs: Iterable[Run]) -> None:
+    def _save(self, afresh: bool = False) -> None:
         with _locked(Path(os.path.realpath(self._path))):
-            stored = read_runs(self._path) if self._path.exists() else []
-            self._runs = {run.place: run for run in [*stored, *runs]}
+            stored = read_runs(self._path) if has_content(self._path) and not afresh else []
+            self._runs = {run.place: run for run in [*stored, *self._unsaved]}
             write_runs(self._path, self._runs.values())
+        self._unsaved.clear()
 
 
 @contextlib.contextmanager

@@ -168,7 +168,7 @@ def fit(
         if plot.is_dir() or is_foreign(plot, FIT_PICTURE):
             warn(
                 f"{plot} is not an earlier {FIT_PICTURE.name}, so it is left alone and no picture "
-                "is drawn; name one with --plot"
+                "is drawn; move it, or name another file with --plot"
             )
             plot = None
     outputs = (out, FITTED_PROBLEM), (table, _CHANCES), (plot, FIT_PICTURE)

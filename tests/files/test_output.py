@@ -169,6 +169,15 @@ def test_empty_files_and_devices_are_written(writers):
     assert list(contents()) == ["plan.csv"]
 
 
+def test_a_plan_never_replaces_its_log_even_after_a_change_of_directory(writers, monkeypatch):
+    writers["log"]("log.csv")
+    log = pg.read_log("log.csv")
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    with pytest.raises(pg.PormabError, match="an input, which is never overwritten"):
+        pg.plan(PROBLEM, log).save("../log.csv")
+
+
 def test_a_plan_from_a_data_frame_has_no_log_to_protect(writers):
     writers["log"]("log.csv")
     assert_kept(pg.plan(PROBLEM, pd.read_csv("log.csv")).save, "log.csv")

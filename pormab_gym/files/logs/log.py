@@ -1,5 +1,6 @@
 """A log, once it is read. It knows no model, so its actions and signals are still text."""
 
+import numbers
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -59,8 +60,8 @@ class Log:
         def texts(column: Column) -> "pd.Categorical[str]":
             return pd.Categorical.from_codes(column.codes - 1, pd.Index(column.labels[1:]))
 
-        entries, (unit, origin, spacing) = self.entries, self.calendar
-        counts = origin + spacing * entries.steps
+        entries, calendar, unit = self.entries, self.calendar, self.calendar.unit
+        counts = np.round(calendar.origin + calendar.spacing * entries.steps, 9)
         columns = {
             "arm": texts(Column(entries.units.astype(np.int32) + 1, ["", *self.units])),
             "step": counts.astype(f"datetime64[{unit}]").astype("datetime64[s]")
@@ -75,7 +76,10 @@ class Log:
 
     def step_of(self, label: object) -> int:
         """The step, from 0, in which a user's `today` falls. It may lie outside the log."""
-        return step_at(cleaned(as_text(label)), self.calendar, self.date_format)
+        is_typed = isinstance(label, str | numbers.Real)  # a date object has no format
+        return step_at(
+            cleaned(as_text(label)), self.calendar, self.date_format if is_typed else None
+        )
 
     @property
     def step_length(self) -> str | None:

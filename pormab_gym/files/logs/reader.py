@@ -7,25 +7,23 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ...arrays import Ints
 from ...errors import PormabError, check_choice, ignored, warn
 from ...progress import shown
 from ...remarks import remarks_at
 from .. import limits
 from ..text import PathLike, at
-from .cells import Codes, Column, cleaned, folded, read_frame, read_rows
-from .header import Header, Names, find_header, no_header
+from .cells import BLANK, Codes, Column, and_more, cleaned, folded, listed, read_frame, read_rows
+from .header import Header, Names, account_for_rest, find_header, no_header
 from .log import Entries, Log
-from .order import Records, in_order
-from .sheets import as_text, sheets
-from .steps import Calendar, steps_of
+from .rows import Records, Table, filled_rows, in_order
+from .sheets import HEAD, Sheet, Use, as_text, sheets
+from .steps import Calendar, Timeline, steps_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Source: TypeAlias = "Log | PathLike | pd.DataFrame"
-_TOTAL = re.compile(r"(?i)(?:(?:grand |sub-?)?totals?|sum|average):?")
-_Read = tuple[Header, dict[str, Column], int]  # each field's `[row, column]`; the first's number
 
 
 @shown("reading the log")
@@ -34,7 +32,7 @@ def read_log(
     *,
     columns: Mapping[str, str | None] | None = None,
     date_format: str | None = None,
-    every: int | str | None = None,
+    every: float | str | None = None,
     default_action: str | int | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -50,7 +48,8 @@ def read_log(
         columns: other headings, as in `{"arm": "Patient"}`. `{"group": None}` leaves that out.
         date_format: as for `strptime`, where day and month cannot be told apart.
         every: the length of a step, such as `"week"`, `"2 months"`, or 7 for numbered steps.
-            Each row then counts for the step that it falls in.
+            Each row then counts for the step that it falls in, or for the nearest one if the
+            steps' numbers have fractions.
         default_action: that of rows which name none. Default: the passive action.
         sheet: a workbook's, if several hold a log.
         encoding: a text file's, if it is none of UTF-8, UTF-16, UTF-32 and Windows-1252.
@@ -71,42 +70,31 @@ def read_log(
     notes: list[str] = []
     with at(place), remarks_at(place):
         if isinstance(source, str | os.PathLike):
-            header, fields, first = _from_file(source, names, bool(default), sheet, encoding)
+            table = _from_file(source, names, bool(default), sheet, encoding, notes)
         else:
             for option in ["sheet"] * (sheet is not None) + ["encoding"] * (encoding is not None):
                 ignored(option, "the log is a DataFrame")
-            header, fields, first = _from_frame(source, names, bool(default))
-        fields, rows = _filled_rows(header, fields, first)
+            table = _from_frame(source, names, bool(default))
+        header = table.header
+        labels = {*table.fields["signal"].labels, *table.fields.get("action", BLANK).labels}
+        account_for_rest(header, table.head, table.stray, labels, notes)
+        fields, rows, has_entry = filled_rows(table, notes)
+        del table  # Its columns are as large as the log.
         units, unit_of = _units(fields["arm"], rows)
         groups = _groups(fields["group"], units, unit_of, rows) if "group" in fields else None
-        blank = Column(np.zeros_like(fields["signal"].codes), [""])
-        actions, signals = fields.get("action", blank), fields["signal"]
-        if header.periods is None:
-            steps, times, calendar = _steps_by_row(fields["step"], rows, date_format, every)
-            cells: tuple[Ints, ...] = np.arange(len(rows)), np.zeros(len(rows), np.int64)
-        else:
-            cells = np.nonzero(actions.codes | signals.codes)
-            steps, times, calendar = _steps_by_column(header, cells[1], date_format, every)
-        records = Records(
-            unit_of[cells[0]],
-            steps,
-            times,
-            actions.codes[cells],
-            signals.codes[cells],
-            rows[cells[0]],
-        )
-        order = in_order(records, units, calendar, repeats, notes)
-        row, column = cells[0][order], cells[1][order]
-        starts = np.searchsorted(unit_of[row], np.arange(len(units) + 1))
-        own = (Column(one.codes[row, column], one.labels) for one in (actions, signals))
-        entries = Entries(starts, steps[order], next(own), next(own), rows[row])
+        if not has_entry.all():
+            kept = np.flatnonzero(has_entry)
+            fields = {field: column.of(kept).used() for field, column in fields.items()}
+            rows, unit_of = rows[kept], unit_of[kept]
+        records, calendar = _records(header, fields, rows, unit_of, date_format, every, notes)
+        entries = _entries(records, in_order(records, units, calendar, repeats, notes), len(units))
         _check_histories(entries, units)
         if not default and default_signal is None:
             _check_end(entries, calendar)
     mixed = header.periods is not None and "action" not in fields
     return Log(
         units,
-        int(steps.max()) + 1,
+        int(entries.steps.max()) + 1,
         entries,
         groups,
         calendar,
@@ -126,29 +114,59 @@ def as_log(source: Source) -> Log:
 
 
 def _from_file(
-    path: PathLike, names: Names, has_default: bool, sheet: str | None, encoding: str | None
-) -> _Read:
+    path: PathLike,
+    names: Names,
+    has_default: bool,
+    sheet: str | None,
+    encoding: str | None,
+    notes: list[str],
+) -> Table:
     with sheets(path, sheet, encoding) as ways:
-        found = []
-        for way in ways:
-            if (header := find_header(way.head, names, has_default)) is not None:
-                found.append((way, header))
-                if way.name is None:
-                    break
-        if not found:
-            raise PormabError(no_header([way.head for way in ways], names))
-        if len(found) > 1:
-            listed = ", ".join(repr(way.name) for way, _ in found)
-            raise PormabError(
-                f"the sheets {listed} each hold a log; choose one with --sheet (sheet= in "
-                "Python), or join them"
+        way, header = _chosen(ways, sheet, names, has_default)
+        if others := [other.name for other in ways if other.name not in (None, way.name)]:
+            notes.append(
+                f"Only sheet {way.name!r} is read, and not {listed(list(map(str, others)), 8)}."
             )
-        way, header = found[0]
-        width = len(header.cells) if way.name is None else None
-        return header, read_rows(way.rows, header.rows, width, header.places), header.rows + 1
+        used = header.used
+        header_rows = range(header.rows - len(header.lines) + 1, header.rows + 1)
+        rows = way.rows(Use(header.rows, used, header_rows if header.periods else ()), notes)
+        headed = [bool(heading) or place in used for place, heading in enumerate(header.headings)]
+        fields, stray = read_rows(rows, header.rows, headed, header.places, way.name is None)
+        return Table(header, way.head(), fields, stray, header.rows + 1)
 
 
-def _from_frame(frame: object, names: Names, has_default: bool) -> _Read:
+def _chosen(
+    ways: list[Sheet], sheet: str | None, names: Names, has_default: bool
+) -> tuple[Sheet, Header]:
+    """The one sheet, or the first separator, that gives a log."""
+    offered = [way for way in ways if way.name in (None, sheet) or not (sheet or way.is_hidden)]
+    logs = []
+    for way in offered:
+        if (header := find_header(way.head(), names, has_default)) is not None:
+            logs.append((way, header))
+            if way.name is None:
+                break
+    if len(logs) > 1:
+        raise PormabError(
+            f"the sheets {', '.join(repr(way.name) for way, _ in logs)} each hold a log; choose "
+            "one with --sheet (sheet= in Python), or join them"
+        )
+    if logs:
+        return logs[0]
+    hidden = [way for way in ways if way.is_hidden and sheet is None]
+    for way in hidden:
+        if find_header(way.head(), names, has_default):
+            raise PormabError(
+                f"the log is on the hidden sheet {way.name!r}; unhide it, or choose it with "
+                "--sheet (sheet= in Python)"
+            )
+    fault = no_header([way.head() for way in offered], names)
+    if hidden:
+        fault += f". Hidden sheets, here {listed([str(way.name) for way in hidden])}, need --sheet"
+    raise PormabError(fault)
+
+
+def _from_frame(frame: object, names: Names, has_default: bool) -> Table:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -161,29 +179,55 @@ def _from_frame(frame: object, names: Names, has_default: bool) -> _Read:
     ]
     if (header := find_header(head, names, has_default)) is None:
         raise PormabError(no_header([head], names))
-    return header, read_frame(frame, header.places), 0
+    if header.periods is not None and len(header.used) < frame.shape[1]:
+        top = frame.head(HEAD)
+        cells = np.where(top.isna(), "", top.to_numpy(object))
+        head += [list(map(as_text, row)) for row in cells]
+    stray = {place for place, heading in enumerate(header.headings) if not heading} - header.used
+    return Table(header, head, read_frame(frame, header.places), stray, 0)
 
 
-def _filled_rows(
-    header: Header, fields: dict[str, Column], first: int
-) -> tuple[dict[str, Column], Codes]:
-    """Without blank rows and repeats of the header, and with the numbers of those that stay."""
-    filled = np.any([own.codes.any(axis=1) for own in fields.values()], axis=0)
-    again = np.ones(len(filled), bool)
-    for field in ("arm", "signal"):
-        own, place = fields[field], header.places[field][0]
-        again &= np.array([label == header.cells[place] for label in own.labels])[own.codes[:, 0]]
-    if not len(kept := np.flatnonzero(filled & ~again)):
-        raise PormabError("has a header but no rows; add one for each unit")
-    rows = (kept + first).astype(np.int32)
-    fields = {field: own.of(kept).used() for field, own in fields.items()}
-    for field in ("arm", "step"):
-        if field in fields and not (codes := fields[field].codes).all():
-            raise PormabError(
-                f"row {rows[codes.argmin()]:,}: the {field} is blank; fill it in, also in merged "
-                "cells, or delete the row"
-            )
-    return fields, rows
+def _records(
+    header: Header,
+    fields: dict[str, Column],
+    rows: Codes,
+    unit_of: Ints,
+    date_format: str | None,
+    every: float | str | None,
+    notes: list[str],
+) -> tuple[Records, Calendar]:
+    """One for each row, or for each period of a row in which a cell is filled."""
+    signals = fields["signal"]
+    actions = _widened(fields.get("action", BLANK), signals.codes.shape)
+    cells: tuple[slice, int] | tuple[Ints, ...]
+    if header.periods is None:
+        cells = slice(None), 0
+        timeline = _steps_by_row(fields["step"], rows, date_format, every, notes)
+    else:
+        cells = row_of, column_of = np.nonzero(actions.codes | signals.codes)
+        timeline = _steps_by_column(header, column_of, date_format, every, notes)
+        rows, unit_of = rows[row_of], unit_of[row_of]
+    actions, signals = (Column(codes[cells], labels) for codes, labels in (actions, signals))
+    return Records(
+        unit_of, timeline.steps, timeline.times, actions, signals, rows
+    ), timeline.calendar
+
+
+def _entries(records: Records, order: Ints, n_units: int) -> Entries:
+    actions, signals = records.actions.of(order), records.signals.of(order)
+    if len(order) < len(records.rows):
+        actions, signals = actions.used(), signals.used()
+    starts = np.searchsorted(records.units[order], np.arange(n_units + 1))
+    return Entries(starts, records.steps[order], actions, signals, records.rows[order])
+
+
+def _widened(column: Column, shape: tuple[int, ...]) -> Column:
+    """With blank cells for the actions that have no column."""
+    if column.codes.shape == shape:
+        return column
+    codes = np.zeros(shape, np.int32)
+    codes[: len(column.codes), : column.codes.shape[1]] = column.codes
+    return Column(codes, column.labels)
 
 
 def _naturally(label: str) -> tuple[str, str]:
@@ -195,11 +239,6 @@ def _units(arms: Column, rows: Codes) -> tuple[tuple[str, ...], Ints]:
     """The IDs, and each row's position among them."""
     labels, codes = arms.labels, arms.codes[:, 0]
     limits.check_log("units", len(labels) - 1, limits.ARMS)
-    for code in (code for code, label in enumerate(labels) if _TOTAL.fullmatch(label)):
-        raise PormabError(
-            f"row {rows[(codes == code).argmax()]:,}: arm {labels[code]!r} looks like a sum over "
-            "the units; delete the row, or give the unit another ID"
-        )
     order = sorted(range(1, len(labels)), key=lambda code: _naturally(labels[code]))
     seen: dict[str, int] = {}
     for code in order:
@@ -220,36 +259,44 @@ def _groups(groups: Column, units: tuple[str, ...], unit_of: Ints, rows: Codes) 
     """`[unit]`. One of a unit's rows is enough to name it."""
     first: dict[str, int] = {}
     same = [first.setdefault(folded(label), code) for code, label in enumerate(groups.labels)]
-    codes, own = np.array(same, np.int32)[groups.codes[:, 0]], np.zeros(len(units), np.int32)
+    codes, group_of = np.array(same, np.int32)[groups.codes[:, 0]], np.zeros(len(units), np.int32)
     named = np.flatnonzero(codes)
-    own[unit_of[named[::-1]]] = codes[named[::-1]]
-    for row in named[own[unit_of[named]] != codes[named]][:1]:
+    group_of[unit_of[named[::-1]]] = codes[named[::-1]]
+    for row in named[group_of[unit_of[named]] != codes[named]][:1]:
+        earlier = groups.labels[group_of[unit_of[row]]]
         raise PormabError(
             f"row {rows[row]:,}: arm {units[unit_of[row]]!r} is in group "
-            f"{groups.labels[codes[row]]!r}, but before in {groups.labels[own[unit_of[row]]]!r}; "
-            "give it one group"
+            f"{groups.labels[codes[row]]!r}, but before in {earlier!r}; give it one group"
         )
-    return Column(own, groups.labels).used()
+    return Column(group_of, groups.labels).used()
 
 
 def _steps_by_row(
-    column: Column, rows: Codes, date_format: str | None, every: int | str | None
-) -> tuple[Ints, Floats, Calendar]:
+    column: Column,
+    rows: Codes,
+    date_format: str | None,
+    every: float | str | None,
+    notes: list[str],
+) -> Timeline:
     codes = column.codes[:, 0] - 1
-    steps, times, calendar = steps_of(
-        column.labels[1:], lambda at: f"row {rows[(codes == at).argmax()]:,}", date_format, every
-    )
-    return steps[codes], times[codes], calendar
+
+    def where(label: int) -> str:
+        return f"row {rows[(codes == label).argmax()]:,}"
+
+    return steps_of(column.labels[1:], where, date_format, every, notes).of(codes)
 
 
 def _steps_by_column(
-    header: Header, columns: Ints, date_format: str | None, every: int | str | None
-) -> tuple[Ints, Floats, Calendar]:
+    header: Header,
+    columns: Ints,
+    date_format: str | None,
+    every: float | str | None,
+    notes: list[str],
+) -> Timeline:
     """For the cells in these of the periods' columns."""
     periods, places = header.periods or [], header.places["signal"]
-    steps, times, calendar = steps_of(
-        periods, lambda at: f"column {places[at] + 1}", date_format, every
-    )
+    timeline = steps_of(periods, lambda at: f"column {places[at] + 1}", date_format, every, notes)
+    steps, _, calendar = timeline
     if not len(columns):
         raise PormabError("has nothing under any period; fill in what was done or seen")
     if (last := steps[columns].max()) < steps.max():
@@ -257,13 +304,13 @@ def _steps_by_column(
             f"the columns after step {calendar.label(last)} are blank, so the log ends there; if "
             "they have passed, write the passive action in one cell of the last"
         )
-    return steps[columns], times[columns], calendar
+    return timeline.of(columns)
 
 
 def _check_histories(entries: Entries, units: tuple[str, ...]) -> None:
     empty = np.diff(entries.starts) == 0
     if empty.any():
-        more = f" (and {empty.sum() - 1:,} more)" * int(empty.sum() > 1)
+        more = and_more(int(empty.sum()))
         warn(f"arm {units[empty.argmax()]!r}{more} has only blank cells, and counts as a new unit")
     total = int((entries.steps.max() + 1 - entries.steps[entries.starts[:-1][~empty]]).sum())
     limits.check_log("steps of all units, with the missing ones,", total, limits.LOG_STEPS)

@@ -17,14 +17,16 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 
-from ...errors import PormabError, check_choice, ignored, warn
+from ...errors import PormabError, check_choice, ignored
+from ...remarks import remark
 from .. import limits
 from ..text import PathLike
+from . import workbooks
 
 HEAD = 50  # the header is looked for in so many rows
 SAVE_AS = "save it as .csv or .xlsx"
@@ -35,18 +37,31 @@ _OTHER_FILES = {
     b"PAR1": "a Parquet file",
     b"%PDF": "a PDF file",
 }
+# Binary files and UTF-16 have NULs close together, and so does a file that lost a piece.
+_CLOSE_NULS = re.compile("\0.?\0", re.DOTALL)
+
+
+class Use(NamedTuple):
+    """The part of a sheet that holds a log."""
+
+    header_rows: int  # down to the header's end
+    columns: Collection[int]
+    period_rows: Collection[int]  # the header's rows, from 1, if they name periods
 
 
 class Sheet(NamedTuple):
     """One way to read a file: a workbook's sheet, or text with one separator."""
 
     name: str | None
-    head: list[list[str]]
-    rows: Iterator[list[str]]  # from the first; those of only one sheet may be taken
+    head: Callable[[], list[list[str]]]
+    # From the first row, and adding to the notes. The rows of only one sheet may be taken.
+    rows: Callable[[Use, list[str]], Iterator[list[str]]]
+    is_hidden: bool = False
 
 
 @contextlib.contextmanager
 def sheets(path: PathLike, sheet: str | None, encoding: str | None) -> Iterator[list[Sheet]]:
+    """All of a workbook's sheets, after a check that `sheet` is one of them."""
     try:
         with _opened(path) as file:
             limits.check_log("bytes", os.fstat(file.fileno()).st_size, limits.LOG_BYTES)
@@ -97,19 +112,42 @@ def _decoded(file: BinaryIO, encoding: str) -> TextIO:
 
 def _blocks(text: TextIO) -> Iterator[str]:
     """Of whole lines."""
-    size = 0
+    size = lines = 0
     try:
         while block := text.read(_BLOCK):
             block += text.readline(_LONGEST_ROW)
             limits.check_log("characters in a row", len(block) - _BLOCK + 1, _LONGEST_ROW)
             limits.check_log("bytes", size := size + len(block), limits.LOG_BYTES)
             if "\0" in (block := block.rstrip("\0\x1a")):
-                raise PormabError(f"is not text in {text.encoding}; {SAVE_AS}, or give --encoding")
+                block = _without_nuls(block, lines, text.encoding)
+            lines += _line_ends(block)
             yield block
     except UnicodeError:
         raise PormabError(
             f"is not text in {text.encoding}; save it as UTF-8, or give --encoding"
         ) from None
+
+
+def _line_ends(text: str) -> int:
+    return text.count("\n") or text.count("\r")
+
+
+def _without_nuls(block: str, lines_before: int, encoding: str) -> str:
+    def line_at(position: int) -> str:
+        return f"line {lines_before + _line_ends(block[:position]) + 1:,}"
+
+    if close := _CLOSE_NULS.search(block):
+        raise PormabError(
+            f"is not text in {encoding}, or is damaged, since {line_at(close.start())} has several "
+            f"NUL characters; {SAVE_AS}, or give --encoding"
+        )
+    place = line_at(block.index("\0"))
+    remark(
+        f"{place} has a NUL character, which was removed",
+        "check that no text was lost there",
+        block.count("\0"),
+    )
+    return block.replace("\0", "")
 
 
 def _separated(text: TextIO) -> list[Sheet]:
@@ -124,7 +162,7 @@ def _separated(text: TextIO) -> list[Sheet]:
         head: list[list[str]] = []
         with contextlib.suppress(csv.Error):
             head.extend(csv.reader(top, delimiter=separator, skipinitialspace=True))
-        return Sheet(None, head, rows)
+        return Sheet(None, lambda: head, lambda _use, _notes: rows)
 
     return list(map(sheet, ",;\t| "))
 
@@ -145,18 +183,29 @@ def _workbook(file: BinaryIO, wanted: str | None) -> list[Sheet]:
     with _damage():
         data = file if file.seekable() else io.BytesIO(file.read(limits.WORKBOOK_BYTES))
         # `zipfile` gives no more of a part than the size that is listed for it.
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(data).infolist())
+        archive = zipfile.ZipFile(data)
+        unpacked = sum(part.file_size for part in archive.infolist())
         limits.check_log("bytes of an unpacked workbook", unpacked, limits.WORKBOOK_BYTES)
         book = openpyxl.load_workbook(data, read_only=True, data_only=True, keep_links=False)
         pages = {page.title: page for page in book.worksheets}
-        shown = [name for name, page in pages.items() if page.sheet_state == "visible"]
-    return [
-        Sheet(name, list(itertools.islice(_rows(pages[name]), HEAD)), _rows(pages[name], True))
-        for name in (shown if wanted is None else [check_choice("sheet", wanted, pages)])
-    ]
+        awaits_calculation = workbooks.awaits_calculation(archive)
+    if wanted is not None:
+        check_choice("sheet", wanted, pages)
+
+    def sheet(page: Any) -> Sheet:
+        def rows(use: Use, notes: list[str]) -> Iterator[list[str]]:
+            with _damage(), page._get_source() as source:
+                markup = workbooks.scan(source, awaits_calculation)
+            workbooks.check_formulas(markup, use.header_rows, use.columns, use.period_rows)
+            return workbooks.unmerged(_rows(page), markup, use.header_rows, use.columns, notes)
+
+        head = functools.cache(lambda: list(itertools.islice(_rows(page), HEAD)))
+        return Sheet(page.title, head, rows, page.sheet_state != "visible")
+
+    return list(map(sheet, pages.values()))
 
 
-def _rows(page: Any, whole: bool = False) -> Iterator[list[str]]:
+def _rows(page: Any) -> Iterator[list[str]]:
     with _damage():
         page.reset_dimensions()  # many programs write wrong ones
         cells = 0
@@ -164,17 +213,6 @@ def _rows(page: Any, whole: bool = False) -> Iterator[list[str]]:
             limits.check_log("rows of a sheet", number, limits.SHEET_ROWS)
             limits.check_log("cells", cells := cells + len(row), limits.LOG_ROWS)
             yield [_shown(cell) if cell.value is not None else "" for cell in row]
-        if whole and _has_bare_formulas(page):
-            warn(
-                f"sheet {page.title!r} has formulas whose results were never stored, which count "
-                "as blank; open it in a spreadsheet, and save it"
-            )
-
-
-def _has_bare_formulas(page: Any) -> bool:
-    bare = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
-    with getattr(page, "_get_source", io.BytesIO)() as source:
-        return any(map(bare.search, iter(functools.partial(source.read, _BLOCK), b"")))
 
 
 def _shown(cell: Any) -> str:

@@ -1,16 +1,18 @@
-"""From whole numbers or evenly spaced dates to steps that count from 0."""
+"""From numbers or evenly spaced dates to steps that count from 0."""
 
+import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...errors import PormabError, warn
+from ...errors import PormabError, ignored, warn
 from . import dates
-from .dates import DAY, Where
+from .cells import Codes
+from .dates import DAY, MONDAY, Moments, Where
+from .numerals import Spelling, is_baseline, numeral_of, read_numbers, without_study_arm
 
 _EVERY = "--every {} (every= in Python)"
 _UNITS = {
@@ -18,19 +20,31 @@ _UNITS = {
     **{"day": ("D", 1), "hour": ("s", 3600), "minute": ("s", 60), "second": ("s", 1)},
 }
 _A_MONDAY = 4  # days since 1970
-_NUMBERED = re.compile(r"([^\W\d][\D]*?)?[ _#.-]*?([+-]?\d{1,15})(?:[.,]0+)?")
-_EXPONENT = re.compile(r"[+-]?\d(?:\.\d+)?[eE][+-]\d\d")
-_GROUPED = re.compile(r"\d{1,3}(?:[,. '\u202f]\d{3}){1,4}")
 
 
 class Calendar(NamedTuple):
+    """Step `t` starts at `origin + spacing * t`. Both are whole unless the numbers are not."""
+
     unit: str | None  # NumPy's, for dates
-    origin: int
-    spacing: int
+    origin: float
+    spacing: float
+    nearest: bool = False  # whether a number counts for the nearest step, not the one it falls in
+    spelling: Spelling = Spelling()
+    week_start: int = MONDAY
+    spacing_is_known: bool = True  # a single date does not show it
 
     def label(self, step: int) -> str:
         count = self.origin + self.spacing * int(step)
-        return str(np.array(count, f"datetime64[{self.unit}]") if self.unit else count)
+        if self.unit:
+            return str(np.array(count, f"datetime64[{self.unit}]"))
+        return str(round(count, 9) + 0).removesuffix(".0")
+
+    def steps(self, counts: Ints | Floats) -> Ints:
+        """For numbers, or for dates in the calendar's unit."""
+        # The allowance keeps 0.3 in the fourth step of 0.1, despite rounding.
+        allowance = self.spacing * (0.5 if self.nearest else 1e-9 * (self.spacing % 1 > 0))
+        steps = (counts - self.origin + allowance) // self.spacing
+        return np.clip(steps, -(2**61), 2**61).astype(np.int64)
 
     @property
     def length(self) -> str:
@@ -42,26 +56,72 @@ class Calendar(NamedTuple):
         return str(self.spacing)
 
 
-def numbered(label: str) -> tuple[str, int] | None:
-    """For `3`, `3.0` and `Week 3`: the word before the number, and that."""
-    if _EXPONENT.fullmatch(label) and float(label).is_integer() and abs(float(label)) < 1e15:
-        return "", int(float(label))
-    match = len(label) < 60 and _NUMBERED.fullmatch(label.replace("\u2212", "-"))
-    if not match or dates.MONTH.search(word := (match[1] or "").casefold()):
-        return None
-    return word, abs(int(match[2])) if word else int(match[2])
+class Timeline(NamedTuple):
+    steps: Ints  # [label]
+    times: Floats  # [label], which order the labels within a step
+    calendar: Calendar
+
+    def of(self, labels: Ints | Codes) -> "Timeline":
+        return Timeline(self.steps[labels], self.times[labels], self.calendar)
 
 
 def steps_of(
-    labels: Sequence[str], where: Where, date_format: str | None, every: int | str | None
-) -> tuple[Ints, Floats, Calendar]:
-    """Each label's step, and its time, which orders the labels within a step."""
-    counts = None if date_format is not None else _numbers(labels, where)
-    if counts is not None:
-        times, calendar = counts, _counted(counts, labels, where, every)
+    labels: Sequence[str],
+    where: Where,
+    date_format: str | None,
+    every: float | str | None,
+    notes: list[str],
+) -> Timeline:
+    """Each label's step. `Baseline` is the step before all others."""
+    suffixed = [label for label in labels if without_study_arm(label) != label]
+    if suffixed:
+        notes.append(f"The study arm that ends a step such as {suffixed[0]!r} is not used.")
+    baselines = np.array([label[:1] in "bB" and is_baseline(label) for label in labels])
+    if not baselines.any():
+        return _timeline(labels, where, date_format, every, notes)
+    # The time of -1 shows that the numbers count from a baseline, and so cannot wrap round a year.
+    steps, times = np.zeros(len(labels), np.int64), np.full(len(labels), -1.0)
+    if not (others := np.flatnonzero(~baselines).tolist()):
+        return Timeline(steps, times, Calendar(None, 0, 1))
+    later = _timeline(
+        [labels[at] for at in others], lambda at: where(others[at]), date_format, every, notes
+    )
+    calendar, before = later.calendar, 1
+    if not calendar.spacing_is_known:
+        raise PormabError(
+            f"{where(int(baselines.argmax()))}: one date does not show how long before it the "
+            f"baseline was; say what a step is, as in {_EVERY.format('week')}"
+        )
+    since_zero = round(calendar.origin / calendar.spacing, 6)
+    if calendar.unit is None and 0 < calendar.origin < 1000 and since_zero % 1 == 0:
+        before = max(int(since_zero), 1)
+    calendar = calendar._replace(origin=calendar.origin - before * calendar.spacing)
+    steps[others], times[others] = later.steps + before, later.times
+    notes.append(f"{labels[int(baselines.argmax())]!r} is read as step {calendar.label(0)}.")
+    return Timeline(steps, times, calendar)
+
+
+def _timeline(
+    labels: Sequence[str],
+    where: Where,
+    date_format: str | None,
+    every: float | str | None,
+    notes: list[str],
+) -> Timeline:
+    numbers = None if date_format is not None else read_numbers(labels, where, _size(every), notes)
+    if numbers is not None and not _are_packed_dates(*numbers, labels, where):
+        times, spelling = numbers
+        calendar = _counted(times, labels, where, every, notes)._replace(spelling=spelling)
+        steps = calendar.steps(times)
     else:
-        counts, times, calendar = _dated(labels, where, date_format, every)
-    steps = (counts - calendar.origin) // calendar.spacing
+        moments = dates.read_dates(labels, where, date_format, notes)
+        if not moments.fits_format:
+            ignored("date_format", "no date in the log is written so")
+        calendar = _dated(moments, labels, where, date_format, every)
+        steps, times = (
+            calendar.steps(_by_unit(moments)[calendar.unit]),
+            moments.seconds.astype(float),
+        )
     distinct, first = np.unique(steps, return_index=True)
     gaps = np.diff(distinct)
     if len(gaps) > 2 and gaps.max() > max(5 * np.sort(gaps)[-2], 10):
@@ -70,66 +130,107 @@ def steps_of(
             f"{where(index)}: step {labels[index]!r} is {gaps.max():,} steps from the rest of "
             "the log, and all between count as passive; check it for a slip"
         )
-    return steps, times.astype(float), calendar
+    return Timeline(steps, times, calendar)
 
 
 def step_at(label: str, calendar: Calendar, date_format: str | None) -> int:
     """The step in which a user's `today` falls."""
-    number = numbered(label)
     if calendar.unit is None:
-        if number is None:
-            raise PormabError(
-                f"today is {label[:40]!r}, but the log's steps are numbers; give one such as "
-                + calendar.label(0)
-            )
-        return (number[1] - calendar.origin) // calendar.spacing
-    if date_format is None or re.match(r"\d{4}-\d\d-\d\d", label):
-        day = dates.days_of([dates.without_time(label)], lambda _: "today")[0]
-        second = DAY * day + dates.seconds_of(label)
-    else:
-        second = dates.by_format([label], date_format, lambda _: "today")[0]
-        day = second // DAY
-    month = np.datetime64(int(day), "D").astype("datetime64[M]").astype(np.int64)
-    count = {"s": second, "D": day, "M": month}[calendar.unit]
-    return int(count - calendar.origin) // calendar.spacing
+        return int(calendar.steps(np.array([_number_today(label, calendar)]))[0])
+    try:
+        moments = dates.read_dates([label], lambda _: "today", date_format, [], calendar.week_start)
+    except PormabError:
+        fault = "may be more than one date" if dates.is_ambiguous(label) else "is not a date"
+        if date_format is not None:
+            fault = f"does not fit the date format {date_format!r}"
+        raise PormabError(
+            f"today is {label[:40]!r}, which {fault}; write it year first, as in 2026-01-31"
+        ) from None
+    step = int(calendar.steps(_by_unit(moments)[calendar.unit])[0])
+    if step and not calendar.spacing_is_known:
+        raise PormabError(
+            f"today is {label[:40]!r}, but the log's one date does not show how long a step is; "
+            f"say so, as in {_EVERY.format('week')}"
+        )
+    return step
 
 
-def _numbers(labels: Sequence[str], where: Where) -> Ints | None:
-    """None for dates."""
-    if not all(re.search(r"[.,]0+$", label) for label in labels):  # then 1,000 is a thousand
-        labels = [re.sub(r"\D", "", own) if _GROUPED.fullmatch(own) else own for own in labels]
-    found = [numbered(label) for label in labels]
-    words = [own[0] for own in found if own]
-    if 2 * len(words) <= len(labels):
+def _number_today(label: str, calendar: Calendar) -> float:
+    numeral, spelling = numeral_of(label), calendar.spelling
+    is_other_word = numeral and numeral.word and spelling.word not in ("", numeral.word)
+    if numeral is None or is_other_word:
+        example = f"{spelling.word} {calendar.label(0)}".strip()
+        raise PormabError(
+            f"today is {label[:40]!r}, but the log's steps are numbers; give one such as "
+            f"{example!r}"
+        )
+    if "," in numeral.digits and not calendar.nearest:
+        spelling = spelling._replace(has_thousands=True)
+    return spelling.value(numeral)
+
+
+def _size(every: float | str | None) -> float | None:
+    """The length of a numbered step, if `every` is one."""
+    if not re.fullmatch(r"\d{1,15}(?:\.\d*)?|\.\d+", text := str(every)):
         return None
-    usual = Counter(words).most_common(1)[0][0]
-    for index, own in enumerate(found):
-        if own is None or own[0] != usual:
-            raise PormabError(
-                f"{where(index)}: step {labels[index][:40]!r} is not a whole number written as "
-                "the others are; correct it, or delete the row"
-            )
-    counts = np.array([own[1] for own in found if own])
-    if not usual and ((counts >= 19000101) & (counts <= 21001231)).all():
-        return None
-    if not usual and ((counts >= 190001) & (counts <= 210053) & (counts % 100 <= 53)).all():
+    return _whole_if_so(float(text)) if float(text) >= 1e-6 else None
+
+
+def _whole_if_so(number: float) -> float:
+    return int(number) if number % 1 == 0 else float(number)
+
+
+def _are_packed_dates(
+    values: Floats, spelling: Spelling, labels: Sequence[str], where: Where
+) -> bool:
+    """Such as 20260131 and 202601."""
+    if spelling.word or (values % 1).any():
+        return False
+    counts = values.astype(np.int64)
+    if ((counts >= 19000101) & (counts <= 21001231)).all():
+        return True
+    if ((counts >= 190001) & (counts <= 210053) & (counts % 100 <= 53)).all():
         if (counts % 100).max() <= 12 and (counts % 100).min() > 0:
-            return None
+            return True
         if np.ptp(counts // 100) and (counts % 100).min() > 0:
             raise PormabError(
                 f"{where(0)}: step {labels[0]!r} looks like a year and a week; write it as "
-                f"{counts[0] // 100}-W{counts[0] % 100:02}"
+                f'{counts[0] // 100}-W{counts[0] % 100:02}, or give --date-format "%G%V" '
+                "(date_format= in Python)"
             )
-    return counts
+    return False
+
+
+def _rounded(values: Floats, spacing: float) -> Calendar:
+    """Steps at the multiples of `spacing`, or from the least value if that fits far better."""
+    least = float(values.min())
+    multiple = spacing * math.floor(least / spacing + 0.5)
+    misses = [
+        np.abs(((values - origin) / spacing + 0.5) % 1 - 0.5).mean() for origin in (multiple, least)
+    ]
+    origin = least if misses[0] > 0.1 and misses[1] < misses[0] / 2 else multiple
+    return Calendar(None, _whole_if_so(origin), spacing, nearest=True)
 
 
 def _counted(
-    counts: Ints, labels: Sequence[str], where: Where, every: int | str | None
+    values: Floats, labels: Sequence[str], where: Where, every: float | str | None, notes: list[str]
 ) -> Calendar:
     if every is not None:
-        if not re.fullmatch(r"[1-9]\d{0,14}", str(every)):
-            raise PormabError(f"every is {every!r}, but the steps are numbers; give a whole number")
-        return Calendar(None, int(counts.min()), int(every))
+        if (spacing := _size(every)) is None:
+            raise PormabError(
+                f"every is {every!r}, but the steps are numbers; give a number above 0, such as 7"
+            )
+        if not (values % 1).any():
+            return Calendar(None, int(values.min()), spacing)
+        calendar = _rounded(values, spacing)
+        steps = calendar.steps(values)
+        index = int(np.abs(values - calendar.origin - spacing * steps.astype(float)).argmax())
+        notes.append(
+            f"Each row counts for the nearest step. The furthest from it is {labels[index]!r}, "
+            f"which counts for {calendar.label(steps[index])}."
+        )
+        return calendar
+    counts = values.astype(np.int64)
     apart = int(np.gcd.reduce(counts - counts.min()))
     if apart > 1:
         fix = f"give {_EVERY.format(apart)} if that is one step, or 1 if it is {apart:,}"
@@ -143,25 +244,24 @@ def _counted(
     return Calendar(None, int(counts.min()), 1)
 
 
+def _by_unit(moments: Moments) -> dict[str | None, Ints]:
+    months = moments.days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+    return {"s": moments.seconds, "D": moments.days, "M": months}
+
+
 def _dated(
-    labels: Sequence[str], where: Where, date_format: str | None, every: int | str | None
-) -> tuple[Ints, Ints, Calendar]:
-    if date_format is None:
-        known: dict[str, int] = {}  # each date, and the first label that has it
-        firsts = [known.setdefault(dates.without_time(own), at) for at, own in enumerate(labels)]
-        starts = list(known.values())
-        days = dates.days_of(list(known), lambda index: where(starts[index]))
-        days = days[np.searchsorted(starts, firsts)]
-        seconds = DAY * days + np.array(list(map(dates.seconds_of, labels)))
-    else:
-        seconds = dates.by_format(labels, date_format, where)
-        days = seconds // DAY
-    months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
-    by_unit = {"s": seconds, "D": days, "M": months}
+    moments: Moments,
+    labels: Sequence[str],
+    where: Where,
+    date_format: str | None,
+    every: float | str | None,
+) -> Calendar:
+    by_unit, week_start = _by_unit(moments), moments.week_start
+    days, months = by_unit["D"], by_unit["M"]
     if every is not None:
         unit, size, spacing = _span(every)
-        least, start = int(by_unit[unit].min()), _A_MONDAY * (unit == "D")
-        return by_unit[unit], seconds, Calendar(unit, least - (least - start) % size, spacing)
+        least, start = int(by_unit[unit].min()), (_A_MONDAY + week_start) * (unit == "D")
+        return Calendar(unit, least - (least - start) % size, spacing, week_start=week_start)
     for unit, usable in (("s", True), ("M", _monthly(days, months)), ("D", True)):
         distinct = np.unique(by_unit[unit])
         gaps = np.diff(distinct) if len(distinct) > 1 else np.ones(1, np.int64)
@@ -184,11 +284,17 @@ def _dated(
                     f"{where(0)}: step {labels[0]!r} reads as a month, and the steps as {apart} "
                     "months apart; write whole dates, or just the years"
                 )
-            return by_unit[unit], seconds, Calendar(unit, int(distinct[0]), apart)
+            return Calendar(
+                unit,
+                int(distinct[0]),
+                apart,
+                week_start=week_start,
+                spacing_is_known=len(distinct) > 1,
+            )
     raise PormabError(_uneven(days, months, labels, where))
 
 
-def _span(every: int | str) -> tuple[str, int, int]:
+def _span(every: float | str) -> tuple[str, int, int]:
     """The unit, the size of the word in it, and the size of the whole."""
     match = re.fullmatch(rf"([1-9]\d{{0,5}})? *({'|'.join(_UNITS)})s?", str(every).strip().lower())
     if not match:

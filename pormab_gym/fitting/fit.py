@@ -1,13 +1,13 @@
 """`fit`."""
 
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import PormabError, check_flag, check_integer, check_real
+from ..errors import PormabError, check_flag, check_integer, check_real, warn
 from ..files import limits
+from ..files.logs.ending import thin_end
 from ..files.logs.log import Log
 from ..files.logs.reader import Source, as_log
 from ..files.text import PathLike
@@ -16,7 +16,7 @@ from ..model.problem import Problem, check_problem
 from ..progress import show, shown
 from ..remarks import remark, remarks_at
 from .em import Settings, fitted
-from .groups import IN_ORDER, Group, beliefs_of, grouped
+from .groups import BY_ID, FITTED, IN_ORDER, Group, beliefs_of, grouped
 from .held_out import held_out
 from .intervals import intervals
 from .population import Population
@@ -97,19 +97,24 @@ def fit(
         beliefs_of(log, group)  # a fit cannot make possible what the guess rules out
     if not any(group.histories.seen(group.arm.n_signals) for group in groups):
         raise PormabError(f"{log.source}: every signal is blank, so there is nothing to fit")
+    if log.default_signal is not None and (thin := thin_end(log)):
+        warn(f"{thin}. Every unit shows the default signal there; delete rows that are to come")
     with remarks_at(log.source):
         for done, group in enumerate(groups):
             if len(group.units):
                 show(done / len(groups) if len(groups) > 1 else None)
-                fits.append(_fit_group(group, kinds, settings))
+                fits.append(_fit_group(_with_known_entry(log, group), kinds, settings))
             else:
                 remark(f"no unit is in group {group.name!r}", "the fitted problem leaves it out")
     order = np.concatenate([own.group.units for own in fits])
     arms = [own.arm for own in fits for _ in own.group.units]
     if log.groups is None or len(order) <= IN_ORDER:
         arms, order = [arms[place] for place in np.argsort(order)], np.sort(order)
+    name = fitted_name(guess, log)
+    if len(fits) > 1 and len(order) > IN_ORDER and (np.diff(order) > 0).all():
+        name += f", {BY_ID}"
     return Fit(
-        guess.replace(arms=arms, name=fitted_name(guess, log)),
+        guess.replace(arms=arms, name=name),
         tuple(log.units[unit] for unit in order),
         sum(own.log_likelihood for own in fits),
         log,
@@ -119,9 +124,24 @@ def fit(
 
 def fitted_name(guess: Problem, log: Log) -> str:
     """It keeps the length of a step, by which `plan` notices a log that is read otherwise."""
-    name = re.sub(r"(^|, )fitted( to steps of .*)?$", "", guess.name or "")
+    name = FITTED.sub("", guess.name or "")
     length = log.step_length
     return f"{name}, " * bool(name) + "fitted" + (f" to steps of {length}" if length else "")
+
+
+def _with_known_entry(log: Log, group: Group) -> Group:
+    """Without the histories of units that a log of events shows only because of an event."""
+    ruled_out = group.timing.ruled_out
+    if log.default_signal is None or not ruled_out.any():
+        return group
+    remark(
+        f"unit {log.units[group.units[ruled_out.argmax()]]!r} starts with a signal that the start "
+        "belief rules out",
+        "such units are left out of the fit, since the log does not say for how long they were "
+        "there before. To use them, give each unit a row at its start",
+        int(ruled_out.sum()),
+    )
+    return group._replace(histories=group.histories.of(np.flatnonzero(~ruled_out)))
 
 
 def _fit_group(group: Group, kinds: int | None, settings: Settings) -> GroupFit:

@@ -1,7 +1,9 @@
 """The compiled passes over units' histories: the filter, and the backward pass of EM.
 
-An arm gets one more signal, "not seen", of likelihood 1 in every state. The ordinary belief update
-then serves for gaps too. Each step is scaled (Rabiner 1989), so no history is too long.
+An arm gets one more signal, "not seen", of likelihood 1 in every state. Each action also gets a
+twin, numbered `n_actions` higher, that gives its signals and leaves the state as it is. The
+ordinary belief update then serves for gaps and for baseline readings too. Each step is scaled
+(Rabiner 1989), so no history is too long.
 """
 
 import math
@@ -17,7 +19,7 @@ from ..model.arm import Arm
 from ..model.chances import FEW_STATES, Entries, chances_of
 from ..model.dynamics import propagate, update_belief
 from ..model.matrices import chance_at, entry, span
-from ..model.tables import BELIEF, Shape, Tables, pack, shape_of, shifted
+from ..model.tables import BELIEF, FROM_NEXT, Shape, Tables, pack, shape_of, shifted
 from ..threads import each, runs
 
 _TINY = 1e-100  # a product of chances is moved into its logarithm when it falls below this
@@ -25,17 +27,22 @@ _NOTHING = 1e-200  # a state with less belief is left out of the backward pass, 
 _NO_WEIGHT = 1e-16  # and so is a kind with less chance
 _PARTS, _PART_WORK = 8, 3e6  # a pass is cut up for threads in this way, whatever their number
 
+ASSUMED = -1  # In place of a signal: the log's default, until `settle_assumed` has checked it.
+
 
 class Histories(NamedTuple):
     """Every step of some units, which share a model."""
 
-    firsts: Ints  # [unit], into the last two
+    firsts: Ints  # [unit], into `actions` and `signals`
     ends: Ints
+    origins: Ints  # [unit]: where the log's step 0 would be
     actions: NDArray[np.int32]
     signals: NDArray[np.int32]  # the arm's count of signals, where none was seen
+    from_next: bool  # whether a step's signal is of the state after its move
 
     def of(self, units: Ints | slice) -> "Histories":
-        return self._replace(firsts=self.firsts[units], ends=self.ends[units])
+        firsts, ends, origins = self.firsts[units], self.ends[units], self.origins[units]
+        return self._replace(firsts=firsts, ends=ends, origins=origins)
 
     @property
     def steps(self) -> int:
@@ -57,10 +64,9 @@ class Histories(NamedTuple):
         sums = np.zeros((arm.n_actions, arm.n_signals + 1))
         np.add.at(sums, (shown.rows // arm.n_states, shown.columns), shown.values)
         sums[:, -1] = arm.n_states
-        found: NDArray[np.bool_] = (
-            sums[self.actions[places], self.signals[places]] < arm.n_states - 1e-9
-        )
-        return found
+        actions = self.actions[places] % arm.n_actions
+        telling: NDArray[np.bool_] = sums[actions, self.signals[places]] < arm.n_states - 1e-9
+        return telling
 
     def to_last_signal(self, unseen: int) -> "Histories":
         """Later steps, and units that show no signal, say nothing of the chances."""
@@ -77,16 +83,29 @@ class Histories(NamedTuple):
         return [self.of(slice(first, first + size)) for first in range(0, max(units, 1), size)]
 
 
-def with_unseen(arm: Arm) -> Tables:
+def extended(arm: Arm) -> Tables:
+    """The arm with the signal "not seen", and with each action's twin that only reads the state."""
     starts, columns, values = arm.emissions.entries
     wider = Entries(
         starts + np.arange(len(starts)),
         np.insert(columns, starts[1:], arm.n_signals),
         np.insert(values, starts[1:], 1.0),
     )
-    emissions = chances_of((arm.n_actions, arm.n_states, arm.n_signals + 1), wider)
-    numbers = SimpleNamespace(**arm._arguments(), moves=arm.moves, emissions=emissions)
+    rows, shape = np.arange(len(starts) - 1), (2 * arm.n_actions, arm.n_states)
+    staying = Entries(np.arange(len(starts)), rows % arm.n_states, np.ones(len(rows)))
+    numbers = SimpleNamespace(
+        **arm._arguments(),
+        moves=chances_of((*shape, arm.n_states), Entries.joined([arm.moves.entries, staying])),
+        emissions=chances_of((*shape, arm.n_signals + 1), Entries.joined([wider, wider])),
+    )
     return pack([numbers], np.zeros(1, np.int64), 0.0)
+
+
+def timed(tables: Tables, histories: Histories) -> Tables:
+    """With a step's move and signal in the order that the histories have them."""
+    layout = tables.layout.copy()
+    layout[0, FROM_NEXT] = histories.from_next
+    return tables._replace(layout=layout)
 
 
 def step_work(arm: Arm) -> float:
@@ -97,7 +116,7 @@ def step_work(arm: Arm) -> float:
 def filtered(arm: Arm, histories: Histories) -> tuple[Floats, Ints]:
     """The beliefs `[unit, state]` after the last step, and where each unit's first impossible
     signal is, or -1."""
-    tables, work = with_unseen(arm), step_work(arm)
+    tables, work = timed(extended(arm), histories), step_work(arm)
     parts = each(lambda part: _filter(tables, part), histories.parts(work), histories.steps)
     beliefs, faults = zip(*parts, strict=True)
     return np.concatenate(beliefs), np.concatenate(faults)
@@ -116,6 +135,29 @@ def _filter(tables: Tables, histories: Histories) -> tuple[Floats, Ints]:
                 faults[unit] = at
                 break
     return beliefs, faults
+
+
+def settle_assumed(arm: Arm, histories: Histories, default: int) -> None:
+    """Replace `ASSUMED` by the default signal, or by "not seen" where that is impossible.
+
+    A log of events has no row for the weeks after a death, and they do not show a living patient.
+    """
+    tables, parts = timed(extended(arm), histories), histories.parts(step_work(arm))
+    each(lambda part: _settle(tables, part, default), parts, histories.steps)
+
+
+@kernel
+def _settle(tables: Tables, histories: Histories, default: int) -> None:
+    shape, signals = shape_of(tables, 0), histories.signals
+    belief, scratch = np.empty(shape.states), np.empty(shape.states)
+    for unit in range(len(histories.firsts)):
+        _begin(tables, tables.numbers, belief)
+        for at in range(histories.firsts[unit], histories.ends[unit]):
+            action = _wide(histories.actions[at])
+            if signals[at] == ASSUMED:
+                possible = propagate(tables.numbers, shape, action, default, belief, scratch) > 0
+                signals[at] = default if possible else shape.signals - 1
+            update_belief(tables.numbers, shape, action, _wide(signals[at]), belief, scratch)
 
 
 @leaf

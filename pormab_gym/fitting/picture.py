@@ -16,7 +16,7 @@ from ..files.pictures import FIT_PICTURE, check_ending, save_picture
 from ..files.text import PathLike
 from ..text import printable
 from .em import sample
-from .passes import forecasts, step_work, with_unseen
+from .passes import extended, forecasts, step_work, timed
 from .report import GroupFit
 
 _WORK = 5e8  # operations; beyond that, a sample of the units is drawn
@@ -43,15 +43,13 @@ class Tally:
         whole, count = fit.group.histories, fit.arm.n_signals
         few = sample(whole, max(share * whole.steps, 100), np.random.default_rng(0))
         places, lengths = few.places(), few.ends - few.firsts
-        last = np.repeat(
-            whole.ends[np.searchsorted(whole.ends, few.firsts, "right") % len(whole.ends)], lengths
-        )
+        steps = places - np.repeat(few.origins, lengths) + fit.group.timing.shift
         shown = few.telling(fit.group.arm)
-        periods = (log.n_steps - (last - places))[shown] // self.length
+        periods = steps[shown].clip(0, log.n_steps - 1) // self.length
         seen, both = few.signals[places][shown, None] == np.arange(count), []
         for row, arm in zip(self.by_chance, (fit.arm, fit.group.arm), strict=True):
             chances = np.empty((len(places), count))
-            forecasts(with_unseen(arm), few, chances)
+            forecasts(timed(extended(arm), few), few, chances)
             both.append(chances := chances[shown])
             open_ = (chances > 1e-9) & (chances < 1 - 1e-9)
             bins = (chances[open_] * _BINS).astype(int)

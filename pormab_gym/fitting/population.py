@@ -12,7 +12,7 @@ from ..model.chances import Entries, chances_of
 from ..model.kinds import mixture
 from ..model.tables import BELIEF, Matrix, shape_of
 from ..threads import each
-from .passes import Histories, expect, step_work, with_unseen
+from .passes import Histories, expect, extended, step_work, timed
 
 SHARES, START, MOVES, SIGNALS = range(4)  # the tables, in their order in the vector
 
@@ -28,7 +28,7 @@ class Population:
     def __init__(self, guess: Arm, kinds: int, learn_signals: bool) -> None:
         self.guess, self.kinds, self.learn_signals = guess, kinds, learn_signals
         self.work = kinds * step_work(guess)
-        self._tables = with_unseen(guess)
+        self._tables = extended(guess)
         parts = [
             (SHARES, 0, Entries.of(np.full((1, kinds), 1 / kinds))),
             *((START, kind, Entries.of(guess.belief[None])) for kind in range(kinds)),
@@ -46,6 +46,8 @@ class Population:
         self._place(SIGNALS, shape.emissions, shape.signals, 1)
         self._own = np.flatnonzero((self.table == START) | (self.table == MOVES))
         self._shared = np.flatnonzero(self.table == SIGNALS)
+        # The second half of the packed signals is for the actions' twins, and equals the first.
+        self._to_twin = (shape.emissions.cdf - shape.emissions.chances) // 2
 
     def _place(self, table: int, matrix: Matrix, width: int, added: int) -> None:
         """A packed row has so many `added` entries after the guess's."""
@@ -74,10 +76,12 @@ class Population:
         numbers = np.tile(self._tables.numbers, (self.kinds, 1))
         numbers[self.kind[own], self._places[own]] = chances[own]
         numbers[:, self._places[shared]] = chances[shared]
+        numbers[:, self._places[shared] + self._to_twin] = chances[shared]
+        tables = timed(self._tables, histories)
         shares, rows = chances[: self.kinds].copy(), guess.n_actions * guess.n_states
         parts = each(
             lambda part: expect(
-                self._tables, numbers, shares, part, counting, rows * self.learn_signals
+                tables, numbers, shares, part, counting, 2 * rows * self.learn_signals
             ),
             histories.parts(self.work),
             histories.steps * self.work / 20,
@@ -85,7 +89,8 @@ class Population:
         counts = np.zeros(len(chances))
         for part in parts:
             counts[own] += part.counts[self.kind[own], self._places[own]]
-            counts[shared] += part.shown[self.row[shared], self.column[shared]]
+            shown = part.shown[:rows] + part.shown[rows:]
+            counts[shared] += shown[self.row[shared], self.column[shared]]
         starts = self.table == START
         counts[: self.kinds] = np.bincount(self.kind[starts], counts[starts])
         return np.concatenate([part.log_likelihoods for part in parts]), counts

@@ -73,22 +73,39 @@ def frame_of(fits: Sequence[GroupFit]) -> "pd.DataFrame":
 
 def text_of(log: Log, fits: Sequence[GroupFit]) -> str:
     total = sum(fit.log_likelihood for fit in fits)
-    parts = [f"{log.source}: {log}. Log-likelihood {total:,.1f}."]
+    parts = ["\n".join([f"{log.source}: {log}. Log-likelihood {total:,.1f}.", *log.notes])]
     for fit in fits[:_MOST_GROUPS]:
         if len(fits) > 1:
             units = len(fit.group.units)
             parts.append(
                 f"Group {printable(fit.group.name or '')!r}: {units:,} unit{'s' * (units > 1)}"
             )
-        when = "after" if fit.arm.signal_from == "next" else "before"
-        timing = f"As the guess says, a row's signal is of the state {when} that row's action."
-        parts += [_held_out(fit), *_tables(fit), f"{_uninformed(fit)}\n{timing}"]
+        parts += [_held_out(fit), *_tables(fit), f"{_uninformed(fit)}\n{_timing(log, fit.group)}"]
     if len(fits) > _MOST_GROUPS:
         parts.append(f"{len(fits) - _MOST_GROUPS:,} more groups are not shown. {_SEE_ALL}")
     return printable("\n\n".join([*parts, _CAVEAT]), keep="\n")
 
 
 _SEE_ALL = "All chances: --table (to_frame() in Python)."
+
+
+def _timing(log: Log, group: Group) -> str:
+    timing, when = group.timing, "after" if group.timing.after else "before"
+    source = "As the guess says" if log.readings is None else "As you said"
+    text = f"{source}, a row's signal is of the state {when} that row's action."
+    if log.readings is None and timing.after:
+        text += "\nIf it was seen before, give --readings before (readings= in Python)."
+    emissions = group.arm.emissions.matrix
+    passive = emissions[np.arange(emissions.shape[0]) % group.arm.n_states]
+    if timing.after != (group.arm.signal_from == "next") and abs(emissions - passive).sum():
+        row = {-1: "the next step's", 0: "that row's", 1: "the previous step's"}[timing.shift]
+        text += f"\nThe guess has the other order. The signal is taken as given by {row} action."
+    if count := timing.baselines:
+        text += (
+            f"\nThe first row of {count:,} unit{'s' * (count > 1)} is a baseline, which informs "
+            "the start belief."
+        )
+    return text
 
 
 def _held_out(fit: GroupFit) -> str:
@@ -167,6 +184,11 @@ def _table(fit: GroupFit, entries: Ints, columns: Sequence[str]) -> str:
 
 
 def _uninformed(fit: GroupFit) -> str:
+    if fit.group.events_only:
+        return (
+            "Some action's rows show only one of its signals. If the log records only events, "
+            "these chances\nare wrong: give --default-signal (default_signal= in Python)."
+        )
     if np.isnan(fit.intervals.looks).any():
         return "Too many chances are hidden to find their intervals, or the uninformed rows."
     own, doubtful = fit.population, _is_uninformed(fit)

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...model.arm import Arm
 from ...model.given import is_identity
 from ...model.problem import Problem
@@ -21,27 +23,34 @@ class Labels:
     """A name in any letter case, or a number that counts from 0 unless some name is a number.
 
     A name that is blank, or the same as another, cannot be used. `written` has each one's label.
+    If `numbers` are given, they stand in for such names, and the others have no number.
     """
 
-    def __init__(self, names: Sequence[str | None], numbers_for_all: bool = True) -> None:
+    def __init__(self, names: Sequence[str | None], numbers: Sequence[int] | None = None) -> None:
         texts = [cleaned(inert(name or "")) for name in names]
         counts = Counter(texts)
         texts = [text if counts[text] == 1 else "" for text in texts]
         numeric = any(map(_NUMBER.fullmatch, texts))
         if numeric and not all(texts):
             texts, numeric = [""] * len(texts), False
-        self.written = [text or str(at) for at, text in enumerate(texts)]
+        self._texts = texts
+        self.written = [
+            text or str(numbers[at] if numbers else at) for at, text in enumerate(texts)
+        ]
         self._exact = {cleaned(names[at] or ""): at for at, text in enumerate(texts) if text}
         self._exact |= {text: at for at, text in enumerate(self.written)}
         loose = Counter(map(_loosely, self.written))
         self._loose = {
             _loosely(own): at for own, at in self._exact.items() if loose[_loosely(own)] < 2
         }
-        if numbers_for_all and not numeric:
+        if numbers is None and not numeric:
             self._loose |= {float(at): at for at in range(len(texts))}
 
     def find(self, label: str) -> int | None:
         return self._exact.get(label, self._loose.get(_loosely(label)))
+
+    def is_numbered(self, index: int) -> bool:
+        return not self._texts[index]
 
     def __str__(self) -> str:
         return ", ".join(repr(own[:30]) for own in self.written[:12]) + ", ..." * (
@@ -60,8 +69,12 @@ def signal_labels(arm: Arm) -> Labels:
 
 
 def groups_of(problem: Problem) -> tuple[list[Arm], list[int], Labels]:
-    """The different arms, which of them each arm is, and their labels."""
-    first: dict[int, int] = {}  # a problem keeps equal arms as one object
-    group_of = [first.setdefault(id(arm), len(first)) for arm in problem.arms]
-    arms = list({id(arm): arm for arm in problem.arms}.values())
-    return arms, group_of, Labels([arm.name for arm in arms], numbers_for_all=False)
+    """The different arms, which of them each arm is, and their labels.
+
+    An arm without a name goes by its first position in the problem.
+    """
+    index_of: dict[int, int] = {}  # a problem keeps equal arms as one object
+    group_of = [index_of.setdefault(id(arm), len(index_of)) for arm in problem.arms]
+    positions = np.unique(group_of, return_index=True)[1].tolist()
+    arms = [problem.arms[position] for position in positions]
+    return arms, group_of, Labels([arm.name for arm in arms], positions)

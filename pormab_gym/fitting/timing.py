@@ -1,0 +1,194 @@
+"""From a log's rows to histories, in which each signal is read at the moment when it was seen.
+
+A step of an arm is a move and a signal, in the order that `signal_from` gives. If the log has the
+other order, each signal is moved to the neighbouring step, where it is of the same state. That
+credits it to the neighbouring row's action. Where the actions show that it came from its own row's
+action, as an inspection's result does, it stays, and the passes take the log's order instead.
+
+A signal that belongs to no move, such as a baseline, gets a step that only reads the state. So each
+unit has a spare place before its first step, and another after the log's last.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Floats, Ints
+from ..errors import PormabError
+from ..files.logs.labels import action_labels, signal_labels
+from ..files.logs.log import Log
+from ..files.logs.translation import BLANK, Rows, default_signal_of
+from ..model.arm import Arm
+from .passes import ASSUMED, Histories, settle_assumed
+
+Flags = NDArray[np.bool_]
+
+# So many equal signals of an action suggest that others go unrecorded. The first count does so only
+# if most of the action's steps show none.
+_FEW_ALIKE, _MANY_ALIKE = 5, 20
+
+
+class Timing(NamedTuple):
+    """How the rows of one group were read."""
+
+    after: bool  # whether a row's signal was seen after its action
+    shift: int  # a step's signal is from the row so many steps later
+    baselines: int  # first rows that were read as the start state
+    # [unit]: whether the start belief rules out the baseline, so that it was not read as one.
+    ruled_out: Flags
+
+
+def histories_of(log: Log, arm: Arm, units: Ints, all_rows: Rows) -> tuple[Histories, Timing]:
+    """For these of the log's units. A row at step `n_steps` gives at most its signal."""
+    from_next = arm.signal_from == "next"
+    after = from_next if log.readings is None else log.readings == "after"
+    sensors, default = _Sensors(arm), default_signal_of(log, arm)
+    if default is not None and not sensors.can_give[0, default]:
+        raise PormabError(
+            f"by the model, action {action_labels(arm).written[0]!r} never gives the default "
+            f"signal {signal_labels(arm).written[default]!r}; give what a missing row means"
+        )
+    counts, steps, rows = _rows_of(log, units, all_rows, arm.costs, sensors.can_give)
+    present = np.flatnonzero(counts)  # the units that have a row
+    first = (counts.cumsum() - counts)[present]
+
+    baseline = _are_baselines(Rows(*(part[first] for part in rows)), steps[first], sensors, default)
+    baseline &= steps[first] < log.n_steps
+    ruled_out = np.zeros(len(units), bool)
+    ruled_out[present] = baseline & ~sensors.possible_at_start[rows.signals[first].clip(0)]
+    began = np.full(len(units), log.n_steps)
+    began[present] = steps[first]
+    if default is not None:
+        # Such a unit was there before its first event, and the log does not say since when.
+        began[ruled_out] = 0
+        baseline &= ~ruled_out[present]
+    elif after and ruled_out.any():
+        baseline[:] = False  # These first rows are then steps from a known start.
+    else:
+        ruled_out[:] = False
+
+    lengths = log.n_steps - began + 2
+    ends = lengths.cumsum() - 1
+    firsts, origins = ends - lengths + 2, ends - log.n_steps
+    places, unseen = np.repeat(origins, counts) + steps, arm.n_signals
+    actions = np.zeros(lengths.sum(), np.int32)
+    signals = np.full(len(actions), unseen if default is None else ASSUMED, np.int32)
+    signals[firsts - 1] = signals[ends] = unseen
+    actions[places] = rows.actions
+    named = (rows.signals != BLANK) | (default is None)
+    signals[places[named]] = np.where(rows.signals < 0, unseen, rows.signals)[named]
+
+    shift = 0
+    if after != from_next:
+        compared = (rows.signals >= 0) & (steps < log.n_steps)
+        compared[first[baseline]] = False
+        shift = -1 if after else 1
+        has_neighbour = np.ones(len(actions), bool)
+        has_neighbour[firsts - 1] = has_neighbour[ends] = False
+        at, seen = places[compared], rows.signals[compared]
+        misfits = has_neighbour[at - shift] & ~sensors.can_give[actions[at - shift], seen]
+        if misfits.sum() > np.count_nonzero(~sensors.can_give[actions[at], seen]):
+            shift, from_next = 0, after
+
+    def read_only(at: Ints, signal: Ints, preferred: Ints | int = 0) -> None:
+        actions[at], signals[at] = arm.n_actions + sensors.of(signal, preferred), signal
+
+    at_baseline, baseline_signals = places[first[baseline]], rows.signals[first[baseline]]
+    if after:
+        signals[at_baseline] = unseen
+        signals = np.roll(signals, -shift)
+        read_only(at_baseline, baseline_signals, actions[at_baseline + 1] if shift else 0)
+    elif shift:
+        signals = np.roll(signals, -shift)
+    else:
+        # The passive action reads most baselines itself. The rest need another action's signals.
+        moved = at_baseline[~sensors.can_give[0, baseline_signals]]
+        signals[moved - 1], signals[moved] = signals[moved], unseen
+    leading, trailing = signals[firsts - 1] != unseen, signals[ends] != unseen
+    spare_places = np.concatenate([firsts[leading] - 1, ends[trailing]])
+    read_only(spare_places, signals[spare_places])
+    firsts, ends = firsts - leading, ends + trailing
+    histories = Histories(firsts, ends, origins, actions, signals, from_next)
+    if default is not None:
+        settle_assumed(arm, histories, default)
+    return histories, Timing(after, shift, int(baseline.sum()), ruled_out)
+
+
+class _Sensors:
+    """Which actions can give which signals, and so which one a bare reading is credited to."""
+
+    def __init__(self, arm: Arm) -> None:
+        emissions, shape = arm.emissions.entries, (arm.n_actions, arm.n_signals)
+        actions, states = np.divmod(emissions.rows, arm.n_states)
+        sums, at_start = np.zeros(shape), np.zeros(shape)
+        np.add.at(sums, (actions, emissions.columns), emissions.values)
+        np.add.at(at_start, (actions, emissions.columns), arm.belief[states])
+        self.can_give: Flags = sums > 0  # [action, signal]
+        self.says_nothing: Flags = sums[0] > arm.n_states - 1e-9  # passive always gives it
+        signals = np.arange(arm.n_signals)
+        self.possible_at_start: Flags = at_start[self.of(signals, 0), signals] > 0
+
+    def of(self, signals: Ints, preferred: Ints | int) -> Ints:
+        """The preferred action where it can give the signal, and otherwise the first that can."""
+        fits = self.can_give[preferred, signals.clip(0)] | (signals == ASSUMED)
+        return np.where(fits, preferred, self.can_give.argmax(axis=0)[signals.clip(0)])
+
+
+def _are_baselines(first: Rows, steps: Ints, sensors: _Sensors, default: int | None) -> Flags:
+    """Which of the units' first rows show a state, rather than the outcome of an action."""
+    informative = (first.signals >= 0) & ~sensors.says_nothing[first.signals.clip(0)]
+    if default is None:
+        enters_by_event = np.zeros(len(steps), bool)
+    else:
+        # A unit that enters a log of events late by an event is only there because of it. To count
+        # that step, and none of the quiet ones before it, would overstate how often events happen.
+        enters_by_event = (steps > 0) & (first.actions == 0) & (first.signals != default)
+    baselines: Flags = informative & (first.unnamed | enters_by_event)
+    return baselines
+
+
+def _rows_of(
+    log: Log, units: Ints, all_rows: Rows, costs: Floats, can_give: Flags
+) -> tuple[Ints, Ints, Rows]:
+    """Each unit's count of rows, and their steps and contents, with one row for a step.
+
+    Of several rows in a step, that has the dearest action, and the last signal that it can give.
+    """
+    starts = log.entries.starts
+    counts = starts[units + 1] - starts[units]
+    entries = np.arange(counts.sum()) + np.repeat(starts[units + 1] - counts.cumsum(), counts)
+    steps, rows = log.entries.steps[entries], Rows(*(part[entries] for part in all_rows))
+    is_new = np.diff(steps, prepend=-1) != 0
+    is_new[(counts.cumsum() - counts)[counts > 0]] = True
+    if is_new.all():
+        return counts, steps, rows
+    step_of, firsts = is_new.cumsum() - 1, np.flatnonzero(is_new)
+    lasts = np.append(firsts[1:], len(steps)) - 1
+    dearest = np.lexsort((rows.actions > 0, ~rows.unnamed, costs[rows.actions], step_of))[lasts]
+    seen = rows.signals >= 0
+    fits = seen & can_give[rows.actions[dearest][step_of], rows.signals.clip(0)]
+    # If the dearest action can give none of the signals, those of cheaper actions are dropped.
+    same_action = seen & (rows.actions == rows.actions[dearest][step_of])
+    latest = np.lexsort((np.maximum(2 * fits, same_action), step_of))[lasts]
+    signals = np.where((fits | same_action)[latest], rows.signals[latest], rows.signals[dearest])
+    counts = np.bincount(np.repeat(np.arange(len(units)), counts)[firsts], minlength=len(units))
+    return counts, steps[firsts], Rows(rows.actions[dearest], signals, rows.unnamed[dearest])
+
+
+def one_sided_actions(arm: Arm, histories: Histories) -> list[tuple[int, int]]:
+    """The actions whose steps show one signal or none, though they can give others; each with it.
+
+    That is how a log of events looks. Units' first steps are not counted, since an enrolment
+    records what later steps leave out.
+    """
+    places = histories._replace(firsts=np.minimum(histories.firsts + 1, histories.ends)).places()
+    width = arm.n_signals + 1
+    pairs = histories.actions[places].astype(np.int64) % arm.n_actions * width
+    tally = np.bincount(pairs + histories.signals[places], minlength=arm.n_actions * width)
+    seen, unseen = np.split(tally.reshape(arm.n_actions, width), [-1], axis=1)
+    n_seen, n_unseen = seen.sum(axis=1), unseen[:, 0]
+    one_sided = (np.count_nonzero(seen, axis=1) == 1) & (n_unseen > 0)
+    one_sided &= n_seen >= np.where(n_unseen > n_seen, _FEW_ALIKE, _MANY_ALIKE)
+    one_sided &= _Sensors(arm).can_give.sum(axis=1) > 1
+    return [(int(action), int(seen[action].argmax())) for action in np.flatnonzero(one_sided)]

@@ -230,7 +230,7 @@ def plan(
     encoding: Encoding = None,
     force: ForceOption = False,
 ) -> None:
-    """Choose whom to serve in the step after a log's last."""
+    """Choose whom to serve today, from what a log shows."""
     if Path(path_in(scenario)).suffix.lower() in (".csv", ".xlsx"):
         raise PormabError(
             f"{scenario}: the problem comes first, as in pormab plan fitted.json log.csv"
@@ -277,9 +277,16 @@ def _print_rows(found: Plan, count: int) -> None:
     chances = [name for name in table if name.startswith("p(")]
     for name in sorted(chances, key=lambda name: -sum(filter(None, table[name])))[_WIDEST:]:
         del table[name]
-    forms = {"cost": "{:g}", "gain": "{:#.4g}"} | dict.fromkeys(chances, "{:.2f}")
+    rough = table.pop("rough", ["no"] * count)
+    table["gain"] = [
+        "~" * (mark == "yes") + f"{gain:.12g}"
+        for gain, mark in zip(table["gain"], rough, strict=True)
+    ]
+    forms = {"cost": "{:g}"} | dict.fromkeys(chances, "{:.2f}")
     cells = [
         ["" if cell is None else forms.get(name, "{}").format(cell) for cell in own]
         for name, own in table.items()
     ]
     print_table(list(table), list(zip(*cells, strict=True)), {0, 1})
+    if "yes" in rough:
+        say("A gain with ~ is rough: it is not proven to within 5%.")

@@ -1,35 +1,27 @@
-"""`plan`: today's actions, from each unit's belief.
+"""`plan`: from a log and the user's options to each unit's belief, and to today's actions."""
 
-The later steps' prices are solved for from today's beliefs, as `lp-update` does at an episode's
-start. They give each unit a value for each action, and the knapsack spends today's budget.
-"""
-
-import os
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Ints
+from ..arrays import Ints
 from ..errors import PormabError, check_integer, warn
 from ..files import limits
 from ..files.logs.cells import cleaned
+from ..files.logs.ending import check_today, until
 from ..files.logs.labels import action_labels
 from ..files.logs.log import Log
 from ..files.logs.reader import Source, as_log
 from ..files.logs.sheets import as_text
-from ..model.arm import Arm
 from ..model.budget import at_step
 from ..model.problem import LONGEST_HORIZON, Problem, budget_of, check_problem
 from ..model.tables import BUDGET_TOLERANCE
 from ..progress import shown
-from ..solvers.allocation.knapsack import choose_actions, cost_rows
-from ..solvers.planning.repricing import plan_repricing
+from ..solvers.allocation.knapsack import cost_rows
+from .decision import decide
 from .groups import Group, beliefs_of, grouped
 from .today import Plan
-
-_STAND_INS, _FEWEST = 200, 4  # beliefs from which prices are found: in all, and for each group
-_NOISE = 1e-11  # a gain that is a smaller share of the value is none
 
 
 @shown("planning")
@@ -43,7 +35,7 @@ def plan(
     require: Mapping[str, str | int] | Mapping[int, str | int] | None = None,
     today: object = None,
 ) -> Plan:
-    """Choose the actions of the step after the log's last. The same input gives the same plan.
+    """Choose today's actions. The same input gives the same plan.
 
     Args:
         problem: fitted or not. Its count of arms does not matter: each of the log's units gets one.
@@ -52,6 +44,8 @@ def plan(
         steps_left: with today's. Default: the problem's horizon.
         leave_out: units that get nothing, and no row.
         require: the action of some units, as in `{"007": "visit"}`. It is paid from the budget.
+        today: the step or date to plan for; rows from then on are left out, with a warning.
+            Default: the step after the log's last.
     """
     problem = _from_today(check_problem(problem), budget, steps_left)
     log = as_log(log)
@@ -61,6 +55,12 @@ def plan(
             f"{log.source}: its steps are of {log.step_length}, and the model was fitted to steps "
             f"of {fitted_to}; give the same --every (every= in Python) as for the fit"
         )
+    if today is None:
+        check_today(log)
+    else:
+        # Such an arm shows its state before today's action is chosen.
+        from_next = all(arm.signal_from == "next" for arm in problem.arm_types)
+        log = until(log, today, keep_readings=from_next and log.readings == "before")
     if not isinstance(require, Mapping | None):
         raise PormabError(f"require is {require!r}; give a dict such as {{'007': 'visit'}}")
     kept = np.ones(len(log.units), bool)
@@ -75,28 +75,19 @@ def plan(
         warn(f"{log.source}: every signal is blank, so the beliefs follow from the actions alone")
     shape = int(kept.sum()), max(group.arm.n_states for group in groups)
     limits.check_limit("units times states", shape[0] * shape[1], limits.BELIEF_ENTRIES)
-    beliefs, group_of, arms = (
-        np.zeros(shape),
-        np.zeros(shape[0], np.int64),
-        np.empty(shape[0], object),
-    )
+    beliefs, group_of = np.zeros(shape), np.zeros(shape[0], np.int64)
     for index, group in enumerate(groups):
-        own, found = rows[group.units], beliefs_of(log, group)
-        beliefs[own, : group.arm.n_states], group_of[own] = found, index
-        arms[own] = _stand_ins(group.arm, found, max(_STAND_INS * len(own) // shape[0], _FEWEST))
-    today = problem.replace(arms=arms)
-    required, costs = _required(log, require or {}, kept, groups, group_of), cost_rows(today)
-    spend, limit = sum(costs[pair] for pair in required.items()), at_step(budget_of(today), 0)
+        beliefs[rows[group.units], : group.arm.n_states] = beliefs_of(log, group)
+        group_of[rows[group.units]] = index
+    problem = problem.replace(arms=[groups[index].arm for index in group_of.tolist()])
+    required, costs = _required(log, require or {}, kept, groups, group_of), cost_rows(problem)
+    spend, limit = sum(costs[pair] for pair in required.items()), at_step(budget_of(problem), 0)
     if spend > limit * (1 + BUDGET_TOLERANCE):
         raise PormabError(
             f"the required actions cost {spend:g} and the budget is {limit:g}; require fewer, or "
             "raise the budget"
         )
-    gains = _gains(today, beliefs)
-    allowed = gains.copy()
-    for row, action in required.items():
-        allowed[row] = np.where(np.arange(gains.shape[1]) == action, 0, -np.inf)
-    actions = choose_actions(today, allowed[None], np.zeros(1, np.uint64), 0)[0]
+    actions, gains, errors = decide(problem, beliefs, required)
     chosen = np.arange(len(actions)), actions
     affordable = np.where(costs <= limit * (1 + BUDGET_TOLERANCE), gains, 0)
     return Plan(
@@ -107,10 +98,11 @@ def plan(
         costs[chosen],
         limit,
         log.calendar.label(log.n_steps),
-        os.path.abspath(log.source),
+        log.path,
         [(group.arm, group.name if log.groups else None) for group in groups],
         group_of,
         (affordable / np.maximum(costs, 1e-30)).max(axis=1),
+        errors,
     )
 
 
@@ -168,21 +160,3 @@ def _required(
         if found.setdefault(int(rows[unit]), own) != own:
             raise PormabError(f"require: unit {log.units[unit]!r} is given two actions; keep one")
     return found
-
-
-def _stand_ins(arm: Arm, beliefs: Floats, most: int) -> list[Arm]:
-    """For each unit, an arm that starts at its belief or, if there are many, at a neighbour's."""
-    order = np.argsort(beliefs @ np.linspace(1, 2, arm.n_states) ** 0.5, kind="stable")
-    if len(np.unique(beliefs[order], axis=0)) > most:
-        size = len(order) / most
-        beliefs = beliefs[order[((np.argsort(order) // size + 0.5) * size).astype(int)]]
-    distinct, which = np.unique(beliefs, axis=0, return_inverse=True)
-    arms = [arm.replace(belief=belief) for belief in distinct]
-    return [arms[index] for index in which.ravel()]
-
-
-def _gains(today: Problem, beliefs: Floats) -> Floats:
-    """`[unit, action]`, over the passive action; `-inf` for one that the unit does not have."""
-    values = plan_repricing(today, 0, 1.0, False).values.table.at(beliefs[None], 0)[0]
-    gains = values - values[:, :1]
-    return np.where(np.abs(gains) > _NOISE * np.abs(values[:, :1]), gains, 0.0)

@@ -20,6 +20,9 @@ from .report import state_labels
 if TYPE_CHECKING:
     import pandas as pd
 
+_GOOD = 0.05  # A gain that may be off by a larger share of itself is marked as rough.
+_MOST_DIGITS = 5
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
@@ -30,6 +33,7 @@ class Plan:
         actions: `[unit]`, as numbers.
         beliefs: `[unit, state]` before today's action, over the problem's states.
         gains: `[unit]`, what its action adds to its value, over doing nothing today.
+        rough: `[unit]`, whether its gain is not proven to within 5%.
         costs: `[unit]`. They add up to at most `budget`.
         step: today's number or date.
     """
@@ -45,6 +49,24 @@ class Plan:
     _groups: list[tuple[Arm, str | None]]
     _group_of: Ints
     _worth: Floats  # [unit]: the most that a unit of cost would gain
+    _errors: Floats  # [unit]: the most by which its gain can be off
+
+    @property
+    def rough(self) -> NDArray[np.bool_]:
+        errors = self._errors + np.abs(self._rounded_gains() - self.gains)
+        return errors > _GOOD * np.maximum(np.abs(self.gains) - self._errors, 0)
+
+    def _rounded_gains(self) -> Floats:
+        """To the last digit whose unit is at least the error.
+
+        A gain keeps one digit at least, and two if its error is within 5%.
+        """
+        fewest = np.where(self._errors <= _GOOD * np.abs(self.gains), 2, 1)
+        first_place = np.floor(np.log10(np.abs(self.gains) + (self.gains == 0)))
+        error_place = np.ceil(np.log10(np.maximum(self._errors, 1e-300)))
+        digits = np.clip(first_place - error_place + 1, fewest, _MOST_DIGITS).astype(int).tolist()
+        pairs = zip(self.gains.tolist(), digits, strict=True)
+        return np.array([float(f"{gain:.{count}g}") for gain, count in pairs])
 
     def _columns(self) -> dict[str, NDArray[Any]]:
         count = len(self.units)
@@ -61,10 +83,17 @@ class Plan:
         chances = dict(sorted(chances.items(), key=lambda pair: pair[0].startswith("p(kind ")))
         columns = {"arm": np.array(self.units, object), "action": actions}
         columns |= {"cost": self.costs, "gain": self.gains, **chances}
-        return columns | ({"group": groups} if len(self._groups) > 1 and any(groups) else {})
+        if len(self._groups) > 1 and any(groups):
+            columns["group"] = groups
+        if (rough := self.rough).any():
+            columns["rough"] = rough
+        return columns
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each unit: `arm`, `action`, `cost`, `gain`, and the chances of its states."""
+        """A row for each unit: `arm`, `action`, `cost`, `gain`, and the chances of its states.
+
+        If some gains are rough, a last column `rough` says which.
+        """
         import pandas as pd
 
         return pd.DataFrame(self._columns())
@@ -91,13 +120,14 @@ def sorted_table(plan: Plan) -> tuple[list[str], list[list[Any]]]:
     """The header and the columns, with numbers rounded for reading."""
     served, columns = plan.actions > 0, plan._columns()
     order = np.lexsort((-np.where(served, plan.gains, plan._worth), ~served))
-    cells = []
+    columns["gain"], cells = plan._rounded_gains(), []
+    if "rough" in columns:
+        columns["rough"] = np.where(columns["rough"], "yes", "no")
     for name, own in columns.items():
         if name.startswith("p("):
             own = np.where(np.isnan(own), None, own.round(4))  # type: ignore[call-overload]
         cells.append(own[order].tolist())
     cells[2] = [int(cost) if cost.is_integer() and cost < 1e15 else cost for cost in cells[2]]
-    cells[3] = [float(f"{gain:.5g}") for gain in cells[3]]
     return list(columns), cells
 
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ...arrays import Floats, Ints, Keys
 from ...compiled import kernel, leaf
-from ...model.budget import capped, first_steps
+from ...model.budget import Budget, capped, first_steps
 from ...model.luck import branch, shuffle
 from ...model.problem import Problem, tables_at
 from ...model.tables import ACTIONS, Tables
@@ -59,29 +59,44 @@ class Repricing(NamedTuple):
     targets: Floats  # [step, window]: the planned total of those coordinates
 
 
+def planned_prices(problem: Problem, softness: float) -> tuple[Floats, float]:
+    """The plan's `prices[step]`, and its temperature, which is 0 if there is nothing to price.
+
+    A rehearsal gives only the last steps' prices.
+    """
+    view, horizon = outlook(problem), Horizon.of(problem)
+    temperature = softness * view.step_gain * problem.n_arms**-_BLUR_POWER
+    if len(view.rehearsed):
+        return view.rehearsed, temperature
+    budget, prices = _budget(problem), horizon.constant(view.price)
+    if not (temperature > 0 and np.max(budget) > 0 and np.min(budget) < view.dearest):
+        return prices, 0.0
+    flat = Flat(list(map(flattened, view.graphs)), horizon)
+    unit = max(view.price, temperature * problem.n_arms / view.dearest)
+    descent = Descent(horizon, budget, view.dearest, unit)
+    passes = int(np.clip(_PRICE_WORK / flat.pass_work, 6, _PASSES))
+    for warmth in (_WARM_START * temperature, temperature):
+        soft = functools.partial(flat.outcome, softness=softmax(warmth))
+        prices = descent.minimise(soft, prices, _CLOSE * view.gain, passes, 1.0).prices
+    return prices, temperature
+
+
+def _budget(problem: Problem) -> Budget:
+    steps = Horizon.of(problem).steps
+    return capped(first_steps(usable_budget(problem), steps), outlook(problem).dearest)
+
+
 @once_per_problem("planning")
 def plan_repricing(problem: Problem, window: int, softness: float, soft_values: bool) -> Repricing:
     """With `soft_values`, actions are valued as the softened plan values them."""
     view, horizon = outlook(problem), Horizon.of(problem)
-    graphs = view.graphs
-    budget = capped(first_steps(usable_budget(problem), horizon.steps), view.dearest)
-    temperature = softness * view.step_gain * problem.n_arms**-_BLUR_POWER
+    graphs, (prices, temperature) = view.graphs, planned_prices(problem, softness)
+    values = step_values(problem, view, prices, softmax(temperature * soft_values))
     if len(view.rehearsed):
-        planned = step_values(problem, view, view.rehearsed, softmax(temperature * soft_values))
-        return Repricing(planned, None, np.zeros(0, np.float32), np.zeros((0, 0)))
-    prices, flat = horizon.constant(view.price), Flat(list(map(flattened, graphs)), horizon)
+        return Repricing(values, None, np.zeros(0, np.float32), np.zeros((0, 0)))
     nodes, width = sum(len(g.nodes) for g in graphs), max(g.mdp.costs.shape[1] for g in graphs)
     window = min(window, len(prices) - 1, _MOST_ENTRIES // (len(prices) * nodes * width))
-    if temperature > 0 and np.max(budget) > 0 and np.min(budget) < view.dearest:
-        unit = max(view.price, temperature * problem.n_arms / view.dearest)
-        descent = Descent(horizon, budget, view.dearest, unit)
-        passes = int(np.clip(_PRICE_WORK / flat.pass_work, 6, _PASSES))
-        for warmth in (_WARM_START * temperature, temperature):
-            soft = functools.partial(flat.outcome, softness=softmax(warmth))
-            prices = descent.minimise(soft, prices, _CLOSE * view.gain, passes, 1.0).prices
-    else:
-        window, temperature = 0, 0.0
-    values = step_values(problem, view, prices, softmax(temperature * soft_values))
+    window = window if temperature > 0 else 0
     centres = list(map(_centres, graphs))
     nearest = table_of_plans(problem, view.groups, graphs, lambda index: [centres[index]])
     effects = np.zeros((len(prices), nodes, width, window), np.float32)
@@ -90,13 +105,13 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
         ends = np.cumsum([len(graph.nodes) for graph in graphs])
 
         def follow_plan(index: int) -> tuple[Floats, Floats]:
-            order, (mdp, start) = centres[index].points, flat.parts[index]
+            order, (mdp, start) = centres[index].points, flattened(graphs[index])
             own = effects[:, ends[index] - len(order) : ends[index], : mdp.costs.shape[1]]
             return _later_spends(mdp, start, prices, horizon.discount, temperature, order, own)
 
         parts = each(follow_plan, range(len(graphs)), effects.size)
         planned, curvatures = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
-        floor = _LEAST_CURVATURE * np.mean(budget) / max(prices.mean(), 1e-300)
+        floor = _LEAST_CURVATURE * np.mean(_budget(problem)) / max(prices.mean(), 1e-300)
         targets = _whiten(effects, planned, curvatures, prices, horizon.discount, floor)
     return Repricing(values, nearest, effects, targets)
 

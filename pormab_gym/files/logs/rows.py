@@ -198,8 +198,13 @@ def _check_wrap(records: Records, order: Ints) -> None:
 
 def _restart_in_source(records: Records, order: Ints) -> int | None:
     """The first record at which a unit's numbers start again, if they rise everywhere else."""
-    if not ((np.diff(order) < 0) & (np.diff(records.units[order]) == 0)).any():
+    sorted_units = records.units[order]
+    same_unit = np.diff(sorted_units) == 0
+    if not len(units_out_of_order := sorted_units[1:][same_unit & (np.diff(order) < 0)]):
         return None
+    come_again = (same_unit & (np.diff(records.times[order]) == 0)).any()
+    if not come_again and not np.diff(units_out_of_order).all():
+        return None  # Within one year, no unit's numbers start again twice.
     by_unit = np.argsort(records.units, kind="stable")
     units, numbers = records.units[by_unit], records.times[by_unit]
     changes = np.where(np.diff(units) == 0, np.diff(numbers), 0)
@@ -212,8 +217,7 @@ def _restart_in_source(records: Records, order: Ints) -> int | None:
     lasts = np.searchsorted(units, units[drops], "right") - 1
     within_a_year = np.diff(units[drops]).all() and (numbers[lasts] < numbers[firsts]).all()
     # Over several years the numbers come again, each time after a fall through most of their range.
-    come_again = (np.diff(records.units[order]) == 0) & (np.diff(records.times[order]) == 0)
-    over_years = come_again.any() and (-changes[drops] > numbers.max() / 2).all()
+    over_years = come_again and (-changes[drops] > numbers.max() / 2).all()
     return int(by_unit[drops + 1].min()) if within_a_year or over_years else None
 
 

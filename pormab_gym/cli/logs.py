@@ -279,8 +279,7 @@ def _print_rows(found: Plan, count: int) -> None:
         del table[name]
     rough = table.pop("rough", ["no"] * count)
     table["gain"] = [
-        "~" * (mark == "yes") + f"{gain:.12g}"
-        for gain, mark in zip(table["gain"], rough, strict=True)
+        "~" * (mark == "yes") + f"{gain:f}" for gain, mark in zip(table["gain"], rough, strict=True)
     ]
     forms = {"cost": "{:g}"} | dict.fromkeys(chances, "{:.2f}")
     cells = [

@@ -35,7 +35,7 @@ _NOISE = 1e-11  # A gain that is a smaller share of the value is none.
 # The search first gets about a third of a second to be exact, and then a few seconds to bring the
 # errors of the chosen actions' gains below a share of them.
 _FIRST_WORK, _MOST_WORK, _WANTED_ERROR = 3e8, 5e9, 0.01
-_SMALL_GAIN, _MEAN_TO_WORST = 0.1, 0.25  # the quantile of the gains that it aims at, with a margin
+_SMALL_GAIN, _MEAN_TO_WORST = 0.1, 0.25  # It aims at this quantile of the gains, with a margin.
 _MOST_SAMPLED = 2000  # different beliefs in a bundle, after which its graph is refined
 _CHUNK_ENTRIES = 200_000  # of the beliefs whose successors are in memory at one time
 
@@ -65,15 +65,20 @@ class Gains:
             FiniteSolver(new_graph(_from_successors(part)), self._horizon) for part in self._parts
         ]
         self.values = np.full((len(beliefs), max(arm.n_actions for arm in arms)), -np.inf)
-        self._solve(0.0, _FIRST_WORK)
+        self._narrow(self._solvers, 0.0, _FIRST_WORK)
+        self._set_values()
 
     def refine(self, actions: Ints) -> bool:
-        """Search on if the gains of these actions need it. Returns whether they did."""
+        """Search on where the gains of these actions need it. Returns whether any did."""
         gains = np.abs(self.values[np.arange(len(actions)), actions])
-        if not (self._proven and (self.errors(actions) > _WANTED_ERROR * gains)[gains > 0].any()):
+        doubtful = (self.errors(actions) > _WANTED_ERROR * gains) & (gains > 0)
+        if not (self._proven and doubtful.any()):
             return False
-        small_gain = np.quantile((gains / self._scales)[gains > 0], _SMALL_GAIN, method="lower")
-        self._solve(_MEAN_TO_WORST * _WANTED_ERROR * float(small_gain), _MOST_WORK)
+        pairs = zip(self._parts, self._solvers, strict=True)
+        solvers = [solver for part, solver in pairs if doubtful[part.units].any()]
+        small_gain = np.quantile((gains / self._scales)[doubtful], _SMALL_GAIN, method="lower")
+        self._narrow(solvers, _MEAN_TO_WORST * _WANTED_ERROR * float(small_gain), _MOST_WORK)
+        self._set_values()
         return True
 
     def errors(self, actions: Ints) -> Floats:
@@ -89,13 +94,15 @@ class Gains:
                 errors[units] = np.maximum(widths[row_of, actions[units]], widths[row_of, 0])
         return errors * self._scales if self._proven else np.where(actions > 0, np.inf, 0.0)
 
-    def _solve(self, width: float, work: float) -> None:
-        """Set the values, once the two sides of `V` are this near on average or work runs out."""
+    def _narrow(self, solvers: list[FiniteSolver], width: float, work: float) -> None:
+        """Search until the two sides of `V` are this near on average, or the work runs out."""
         if len(self._prices):
-            mass = sum(solver.mass for solver in self._solvers)
-            size = max(np.abs(solver.graph.mdp.rewards).max() for solver in self._solvers) or 1.0
+            mass = sum(solver.mass for solver in solvers)
+            size = max(np.abs(solver.graph.mdp.rewards).max() for solver in solvers) or 1.0
             width = max(width, _NOISE * size * self._horizon.length)
-            narrow(Search(list(self._solvers), Effort(work)), self._prices, mass * width, 0.0)
+            narrow(Search(list(solvers), Effort(work)), self._prices, mass * width, 0.0)
+
+    def _set_values(self) -> None:
         self._lower = list(map(self._lower_side, self._parts, self._solvers))
         for part, lower in zip(self._parts, self._lower, strict=True):
             gains, scales = over_passive(lower), self._scales[part.units, None]

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints
 from ..errors import PormabError
+from ..files.logs.cells import Codes
 from ..files.logs.labels import action_labels, signal_labels
 from ..files.logs.log import Log
 from ..files.logs.translation import BLANK, Rows, default_signal_of
@@ -39,80 +40,10 @@ class Timing(NamedTuple):
     ruled_out: Flags
 
 
-def histories_of(log: Log, arm: Arm, units: Ints, all_rows: Rows) -> tuple[Histories, Timing]:
-    """For these of the log's units. A row at step `n_steps` gives at most its signal."""
-    from_next = arm.signal_from == "next"
-    after = from_next if log.readings is None else log.readings == "after"
-    sensors, default = _Sensors(arm), default_signal_of(log, arm)
-    if default is not None and not sensors.can_give[0, default]:
-        raise PormabError(
-            f"by the model, action {action_labels(arm).written[0]!r} never gives the default "
-            f"signal {signal_labels(arm).written[default]!r}; give what a missing row means"
-        )
-    counts, steps, rows = _rows_of(log, units, all_rows, arm.costs, sensors.can_give)
-    present = np.flatnonzero(counts)  # the units that have a row
-    first = (counts.cumsum() - counts)[present]
-
-    baseline = _are_baselines(Rows(*(part[first] for part in rows)), steps[first], sensors, default)
-    baseline &= steps[first] < log.n_steps
-    ruled_out = np.zeros(len(units), bool)
-    ruled_out[present] = baseline & ~sensors.possible_at_start[rows.signals[first].clip(0)]
-    began = np.full(len(units), log.n_steps)
-    began[present] = steps[first]
-    if default is not None:
-        # Such a unit was there before its first event, and the log does not say since when.
-        began[ruled_out] = 0
-        baseline &= ~ruled_out[present]
-    elif after and ruled_out.any():
-        baseline[:] = False  # These first rows are then steps from a known start.
-    else:
-        ruled_out[:] = False
-
-    lengths = log.n_steps - began + 2
-    ends = lengths.cumsum() - 1
-    firsts, origins = ends - lengths + 2, ends - log.n_steps
-    places, unseen = np.repeat(origins, counts) + steps, arm.n_signals
-    actions = np.zeros(lengths.sum(), np.int32)
-    signals = np.full(len(actions), unseen if default is None else ASSUMED, np.int32)
-    signals[firsts - 1] = signals[ends] = unseen
-    actions[places] = rows.actions
-    named = (rows.signals != BLANK) | (default is None)
-    signals[places[named]] = np.where(rows.signals < 0, unseen, rows.signals)[named]
-
-    shift = 0
-    if after != from_next:
-        compared = (rows.signals >= 0) & (steps < log.n_steps)
-        compared[first[baseline]] = False
-        shift = -1 if after else 1
-        has_neighbour = np.ones(len(actions), bool)
-        has_neighbour[firsts - 1] = has_neighbour[ends] = False
-        at, seen = places[compared], rows.signals[compared]
-        misfits = has_neighbour[at - shift] & ~sensors.can_give[actions[at - shift], seen]
-        if misfits.sum() > np.count_nonzero(~sensors.can_give[actions[at], seen]):
-            shift, from_next = 0, after
-
-    def read_only(at: Ints, signal: Ints, preferred: Ints | int = 0) -> None:
-        actions[at], signals[at] = arm.n_actions + sensors.of(signal, preferred), signal
-
-    at_baseline, baseline_signals = places[first[baseline]], rows.signals[first[baseline]]
-    if after:
-        signals[at_baseline] = unseen
-        signals = np.roll(signals, -shift)
-        read_only(at_baseline, baseline_signals, actions[at_baseline + 1] if shift else 0)
-    elif shift:
-        signals = np.roll(signals, -shift)
-    else:
-        # The passive action reads most baselines itself. The rest need another action's signals.
-        moved = at_baseline[~sensors.can_give[0, baseline_signals]]
-        signals[moved - 1], signals[moved] = signals[moved], unseen
-    leading, trailing = signals[firsts - 1] != unseen, signals[ends] != unseen
-    spare_places = np.concatenate([firsts[leading] - 1, ends[trailing]])
-    read_only(spare_places, signals[spare_places])
-    firsts, ends = firsts - leading, ends + trailing
-    histories = Histories(firsts, ends, origins, actions, signals, from_next)
-    if default is not None:
-        settle_assumed(arm, histories, default)
-    return histories, Timing(after, shift, int(baseline.sum()), ruled_out)
+class _Starts(NamedTuple):
+    steps: Ints  # [unit]: its first
+    baselines: Ints  # the rows that are baselines
+    ruled_out: Flags  # [unit], as in `Timing`
 
 
 class _Sensors:
@@ -129,23 +60,116 @@ class _Sensors:
         signals = np.arange(arm.n_signals)
         self.possible_at_start: Flags = at_start[self.of(signals, 0), signals] > 0
 
-    def of(self, signals: Ints, preferred: Ints | int) -> Ints:
+    def of(self, signals: Ints | Codes, preferred: Codes | int) -> Ints:
         """The preferred action where it can give the signal, and otherwise the first that can."""
         fits = self.can_give[preferred, signals.clip(0)] | (signals == ASSUMED)
         return np.where(fits, preferred, self.can_give.argmax(axis=0)[signals.clip(0)])
 
 
-def _are_baselines(first: Rows, steps: Ints, sensors: _Sensors, default: int | None) -> Flags:
-    """Which of the units' first rows show a state, rather than the outcome of an action."""
-    informative = (first.signals >= 0) & ~sensors.says_nothing[first.signals.clip(0)]
-    if default is None:
-        enters_by_event = np.zeros(len(steps), bool)
-    else:
+def histories_of(log: Log, arm: Arm, units: Ints, all_rows: Rows) -> tuple[Histories, Timing]:
+    """For these of the log's units. A row at step `n_steps` gives at most its signal."""
+    from_next = arm.signal_from == "next"
+    after = from_next if log.readings is None else log.readings == "after"
+    sensors, default = _Sensors(arm), default_signal_of(log, arm)
+    if default is not None and not sensors.can_give[0, default]:
+        raise PormabError(
+            f"by the model, action {action_labels(arm).written[0]!r} never gives the default "
+            f"signal {signal_labels(arm).written[default]!r}; give what a missing row means"
+        )
+    counts, steps, rows = _rows_of(log, units, all_rows, arm.costs, sensors.can_give)
+    starts = _starts(counts, steps, rows, sensors, log.n_steps, after, default)
+
+    # Each step first gets the action and signal of its own row.
+    lengths, unseen = log.n_steps - starts.steps, arm.n_signals
+    ends = (lengths + 2).cumsum() - 1
+    firsts, origins = ends - lengths, ends - log.n_steps
+    places = np.repeat(origins, counts) + steps
+    actions = np.zeros((lengths + 2).sum(), np.int32)
+    signals = np.full(len(actions), unseen if default is None else ASSUMED, np.int32)
+    signals[firsts - 1] = signals[ends] = unseen
+    filled = rows.signals != BLANK
+    actions[places] = rows.actions
+    signals[places[filled]] = np.where(rows.signals < 0, unseen, rows.signals)[filled]
+    histories, shift = Histories(firsts, ends, origins, actions, signals, from_next), 0
+
+    if after != from_next:
+        compared = (rows.signals >= 0) & (steps < log.n_steps)
+        compared[starts.baselines] = False
+        shift = -1 if after else 1
+        if _fit_own_actions_better(histories, places[compared], shift, sensors):
+            histories, shift = histories._replace(from_next=after), 0
+    timing = Timing(after, shift, len(starts.baselines), starts.ruled_out)
+    histories = _with_readings_placed(histories, places[starts.baselines], timing, sensors)
+    if default is not None:
+        settle_assumed(arm, histories, default)
+    return histories, timing
+
+
+def _starts(
+    counts: Ints,
+    steps: Ints,
+    rows: Rows,
+    sensors: _Sensors,
+    n_steps: int,
+    after: bool,
+    default: int | None,
+) -> _Starts:
+    """Where each unit starts, and which first rows show a state and not an action's outcome."""
+    present = np.flatnonzero(counts)
+    first = (counts.cumsum() - counts)[present]
+    signals, shows_state = rows.signals[first], rows.unnamed[first]
+    if default is not None:
         # A unit that enters a log of events late by an event is only there because of it. To count
         # that step, and none of the quiet ones before it, would overstate how often events happen.
-        enters_by_event = (steps > 0) & (first.actions == 0) & (first.signals != default)
-    baselines: Flags = informative & (first.unnamed | enters_by_event)
-    return baselines
+        shows_state |= (steps[first] > 0) & (rows.actions[first] == 0) & (signals != default)
+    informative = (signals >= 0) & ~sensors.says_nothing[signals.clip(0)]
+    is_baseline = shows_state & informative & (steps[first] < n_steps)
+    ruled_out, first_steps = np.zeros(len(counts), bool), np.full(len(counts), n_steps)
+    first_steps[present] = steps[first]
+    if after or default is not None:
+        ruled_out[present] = is_baseline & ~sensors.possible_at_start[signals.clip(0)]
+    if default is not None:
+        first_steps[ruled_out] = 0  # Such a unit was there before its first event.
+        is_baseline &= ~ruled_out[present]
+    elif ruled_out.any():
+        is_baseline[:] = False  # The first rows are then steps from a known start.
+    return _Starts(first_steps, first[is_baseline], ruled_out)
+
+
+def _fit_own_actions_better(
+    histories: Histories, places: Ints, shift: int, sensors: _Sensors
+) -> bool:
+    """Whether fewer of these signals are impossible for their own actions than after the shift."""
+    is_step = np.ones(len(histories.actions), bool)
+    is_step[histories.firsts - 1] = is_step[histories.ends] = False
+    signals, neighbours = histories.signals[places], places - shift
+    as_written = ~sensors.can_give[histories.actions[places], signals]
+    shifted = ~sensors.can_give[histories.actions[neighbours], signals] & is_step[neighbours]
+    return bool(as_written.sum() < shifted.sum())
+
+
+def _with_readings_placed(
+    histories: Histories, baselines: Ints, timing: Timing, sensors: _Sensors
+) -> Histories:
+    """Shift the signals, and give those that belong to no move a step that only reads the state."""
+    firsts, ends, _, actions, signals, _ = histories
+    n_actions, unseen = sensors.can_give.shape
+    readings = signals[baselines]
+    if timing.after:
+        signals[baselines] = unseen
+    signals = np.roll(signals, -timing.shift)
+    if timing.after:
+        preferred = actions[baselines + 1] if timing.shift else 0
+        actions[baselines] = n_actions + sensors.of(readings, preferred)
+        signals[baselines] = readings
+    elif not timing.shift:
+        # The passive action reads most baselines itself. The rest need another action's signals.
+        moved = baselines[~sensors.can_give[0, readings]]
+        signals[moved - 1], signals[moved] = signals[moved], unseen
+    leading, trailing = signals[firsts - 1] != unseen, signals[ends] != unseen
+    spare = np.concatenate([firsts[leading] - 1, ends[trailing]])
+    actions[spare] = n_actions + sensors.of(signals[spare], 0)
+    return histories._replace(firsts=firsts - leading, ends=ends + trailing, signals=signals)
 
 
 def _rows_of(

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,11 +54,11 @@ class Plan:
 
     @property
     def rough(self) -> NDArray[np.bool_]:
-        errors = self._errors + np.abs(self._rounded_gains() - self.gains)
+        errors = self._errors + np.abs(self._rounded_gains().astype(float) - self.gains)
         return errors > _GOOD * np.maximum(np.abs(self.gains) - self._errors, 0)
 
-    def _rounded_gains(self) -> Floats:
-        """To the last digit whose unit is at least the error.
+    def _rounded_gains(self) -> NDArray[Any]:
+        """As decimals, to the last digit whose unit is at least the error.
 
         A gain keeps one digit at least, and two if its error is within 5%.
         """
@@ -66,7 +67,7 @@ class Plan:
         error_place = np.ceil(np.log10(np.maximum(self._errors, 1e-300)))
         digits = np.clip(first_place - error_place + 1, fewest, _MOST_DIGITS).astype(int).tolist()
         pairs = zip(self.gains.tolist(), digits, strict=True)
-        return np.array([float(f"{gain:.{count}g}") for gain, count in pairs])
+        return np.array([Decimal(f"{gain:.{count - 1}e}" if gain else 0) for gain, count in pairs])
 
     def _columns(self) -> dict[str, NDArray[Any]]:
         count = len(self.units)
@@ -103,6 +104,7 @@ class Plan:
         check_table(path, len(self.units))
         check_not_input(path, [self._source])
         header, columns = sorted_table(self)
+        columns[3] = list(map(float, columns[3]))
         texts = {cell for own in columns for cell in own if isinstance(cell, str)}
         write_table(path, header, zip(*columns, strict=True), texts, PLAN)
 
@@ -117,7 +119,7 @@ class Plan:
 
 
 def sorted_table(plan: Plan) -> tuple[list[str], list[list[Any]]]:
-    """The header and the columns, with numbers rounded for reading."""
+    """The header and the columns, with numbers rounded for reading. Gains are decimals."""
     served, columns = plan.actions > 0, plan._columns()
     order = np.lexsort((-np.where(served, plan.gains, plan._worth), ~served))
     columns["gain"], cells = plan._rounded_gains(), []

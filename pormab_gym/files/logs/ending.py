@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import PormabError, warn
 from .. import limits
-from .cells import Column
+from .cells import Column, and_more
 from .log import Entries, Log
 
 _TODAY = "--today (today= in Python)"
@@ -59,15 +59,14 @@ def _name_what_is_left_out(
     later = np.flatnonzero((entries.steps >= step) & ~(is_reading & (entries.actions.codes == 0)))
     if not len(later):
         return
-    more = f" (and {len(later) - 1:,} more)" * (len(later) > 1)
     message = (
-        f"{log.source}: row {entries.rows[later].min():,}{more} is not before today, "
-        f"{log.calendar.label(step)}, and is left out"
+        f"{log.source}: row {entries.rows[later].min():,}{and_more(len(later))} is not before "
+        f"today, {log.calendar.label(step)}, and is left out"
     )
     message += ", but for today's signals" * bool(is_reading.any())
     if absent := int(np.count_nonzero(~has_begun)):
-        more = f" (and {absent - 1:,} more)" * (absent > 1)
-        message += f"; unit {log.units[has_begun.argmin()]!r}{more} starts later, and gets no row"
+        unit = log.units[has_begun.argmin()]
+        message += f"; unit {unit!r}{and_more(absent)} starts later, and gets no row"
     warn(message)
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...arrays import Ints
+from ...text import printable
 from .cells import Codes, Column, cleaned
 from .sheets import as_text
 from .steps import Calendar, step_at
@@ -36,6 +37,7 @@ class Entries(NamedTuple):
 class Log:
     """`units` has the IDs, in natural order, and `n_steps` counts the steps from first to last.
 
+    `notes` has sentences that name what the reader left out, and how it read what was unclear.
     The other attributes are not public.
     """
 
@@ -51,7 +53,7 @@ class Log:
     default_signal: str | None
     date_format: str | None
     path: str | None  # the file's absolute path when it was read
-    notes: tuple[str, ...]  # whole sentences that name what the reader did not use
+    notes: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each unit and step that the log names. Blank cells are missing values."""
@@ -95,4 +97,4 @@ class Log:
         )
 
     def __repr__(self) -> str:
-        return f"<Log: {self}>"
+        return printable("\n".join([f"<Log: {self}>", *self.notes]), keep="\n")

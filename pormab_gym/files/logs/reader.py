@@ -321,5 +321,6 @@ def _check_end(entries: Entries, calendar: Calendar) -> None:
     if len(filled) and (blank := entries.steps.max() - filled.max()) > 1:
         warn(
             f"the rows of the {blank:,} steps after {calendar.label(filled.max())} are blank, and "
-            "count as passive steps that have passed; if they are still to come, delete them"
+            "count as passive steps that have passed; if they are still to come, delete them "
+            "or give plan --today (today= in Python)"
         )

@@ -55,7 +55,7 @@ class Plan:
     @property
     def rough(self) -> NDArray[np.bool_]:
         errors = self._errors + np.abs(self._rounded_gains().astype(float) - self.gains)
-        return errors > _GOOD * np.maximum(np.abs(self.gains) - self._errors, 0)
+        return np.asarray(errors > _GOOD * np.maximum(np.abs(self.gains) - self._errors, 0))
 
     def _rounded_gains(self) -> NDArray[Any]:
         """As decimals, to the last digit whose unit is at least the error.

@@ -27,6 +27,10 @@ from .text import PathLike, at, read_text
 FORMAT, VERSION = "pormab-problem", 2
 _DYNAMICS = ("transitions", "signals", "signal_from")
 
+# How the name of a fitted problem ends. `BY_ID` marks a large fit whose arms are in that order.
+BY_ID = "in the order of the IDs"
+FITTED = re.compile(rf"(^|, )fitted( to steps of [^,]*)?(?P<by_id>, {BY_ID})?$")
+
 Names = Annotated[list[str], pydantic.Field(fail_fast=True)]
 
 
@@ -148,7 +152,7 @@ def _saved_name(file: BufferedReader) -> str | None:
 
 _SAVED_PROBLEM = OutputKind("output of Problem.save", lambda file: _saved_name(file) is not None)
 FITTED_PROBLEM = OutputKind(
-    "fitted problem", lambda file: bool(re.search(r"(^|, )fitted\b", _saved_name(file) or ""))
+    "fitted problem", lambda file: bool(FITTED.search(_saved_name(file) or ""))
 )
 
 

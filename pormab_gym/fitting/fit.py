@@ -10,13 +10,14 @@ from ..files import limits
 from ..files.logs.ending import thin_end
 from ..files.logs.log import Log
 from ..files.logs.reader import Source, as_log
+from ..files.problem_file import BY_ID, FITTED
 from ..files.text import PathLike
 from ..model.kinds import kinds_of
 from ..model.problem import Problem, check_problem
 from ..progress import show, shown
 from ..remarks import remark, remarks_at
 from .em import Settings, fitted
-from .groups import BY_ID, FITTED, IN_ORDER, Group, beliefs_of, grouped
+from .groups import IN_ORDER, Group, beliefs_of, grouped
 from .held_out import held_out
 from .intervals import intervals
 from .population import Population
@@ -132,6 +133,12 @@ def fitted_name(guess: Problem, log: Log) -> str:
 def _with_known_entry(log: Log, group: Group) -> Group:
     """Without the histories of units that a log of events shows only because of an event."""
     ruled_out = group.timing.ruled_out
+    if count := group.timing.entries_by_event:
+        remark(
+            f"{count:,} of the units start at an event, and none at a row that shows no event",
+            "the fitted start belief is therefore of units at their first rows, and overstates "
+            "events. To learn the true one, give each unit a row at its start",
+        )
     if log.default_signal is None or not ruled_out.any():
         return group
     remark(

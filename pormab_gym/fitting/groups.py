@@ -11,6 +11,7 @@ from ..files.logs.cells import Column
 from ..files.logs.labels import Labels, action_labels, groups_of, signal_labels
 from ..files.logs.log import Log
 from ..files.logs.translation import place_of, translated
+from ..files.problem_file import FITTED
 from ..files.text import at
 from ..model.arm import Arm
 from ..model.problem import Problem
@@ -19,8 +20,6 @@ from .passes import Histories, filtered
 from .timing import Timing, histories_of, one_sided_actions
 
 IN_ORDER = 1000  # with more units, a fit's arms stand group by group, since a file lists each run
-BY_ID = "in the order of the IDs"  # The name of a larger fit ends so if that holds all the same.
-FITTED = re.compile(rf"(^|, )fitted( to steps of [^,]*)?(?P<by_id>, {BY_ID})?$")
 
 _Membership = tuple[list[Arm], list[str | None], Ints]  # each group's arm and name; [unit] group
 
@@ -47,6 +46,13 @@ def grouped(log: Log, problem: Problem) -> list[Group]:
             histories, timing = histories_of(log, arm, units, rows)
             events_only = log.default_signal is None and _warn_of_events(arm, histories)
             groups.append(Group(arm, name, units, histories, timing, events_only))
+            if timing.ambiguous:
+                remark(
+                    f"each signal is credited to the {_neighbour(timing)} step's action, and the "
+                    "signals' chances depend on the action",
+                    "if a signal comes from its own row's action, give the arm signal_from="
+                    + ('"next"' if timing.after else '"current"'),
+                )
             if log.default_signal is None and timing.ruled_out.any():
                 entry = log.entries.starts[units[timing.ruled_out.argmax()]]
                 remark(
@@ -56,6 +62,10 @@ def grouped(log: Log, problem: Problem) -> list[Group]:
                     int(timing.ruled_out.sum()),
                 )
     return groups
+
+
+def _neighbour(timing: Timing) -> str:
+    return "following" if timing.after else "previous"
 
 
 def _warn_of_events(arm: Arm, histories: Histories) -> bool:
@@ -79,9 +89,16 @@ def _membership(log: Log, problem: Problem) -> _Membership:
         return arms, names, all_first
     counted = log.units == tuple(map(str, range(problem.n_arms)))
     fitted = FITTED.search(problem.name or "")
-    regrouped = fitted and not fitted["by_id"] and problem.n_arms > IN_ORDER
-    regrouped = regrouped and all(names) and arm_of == sorted(arm_of)
-    if counted and not regrouped and not set(names).intersection(log.units):
+    # This is how a large fit's arms stand, whatever the order of its units.
+    by_groups = len(arms) < problem.n_arms > IN_ORDER and all(names) and arm_of == sorted(arm_of)
+    by_groups = by_groups and not (fitted and fitted["by_id"])
+    if counted and not (by_groups and fitted) and not set(names).intersection(log.units):
+        if by_groups:
+            warn(
+                f"{log.source}: each ID is taken as a position among the model's arms. That is "
+                f"wrong if the model is a fit of over {IN_ORDER:,} units, whose arms stand group "
+                f"by group; add a column 'group' with one of {labels}"
+            )
         return arms, names, np.array(arm_of)
     by_name = [
         arm if (arm := labels.find(unit)) is None or names[arm] else None for unit in log.units
@@ -90,9 +107,12 @@ def _membership(log: Log, problem: Problem) -> _Membership:
         return arms, names, np.array(by_name)
     if len({arm.replace(name=None) for arm in arms[:1000]}) == len(problem.arm_types) == 1:
         return arms[:1], [None], all_first
+    positions = set(map(str, range(problem.n_arms)))
+    unknown = [unit for unit, arm in zip(log.units, by_name, strict=True) if arm is None]
+    unit = next((unit for unit in unknown if unit not in positions), unknown[0])
     raise PormabError(
         f"the model has {len(arms):,} different arms, and nothing says which of them unit "
-        f"{log.units[by_name.index(None)]!r} is; add a column 'group' with one of {labels}, or "
+        f"{unit!r} is; add a column 'group' with one of {labels}, or "
         "give a model with one arm"
     )
 
@@ -167,6 +187,11 @@ def beliefs_of(log: Log, group: Group) -> Floats:
         why, fix = "at a unit's start", "start belief, transitions or signals"
     else:
         why, fix = "after this unit's earlier steps", "start belief, transitions or signals"
+    if group.timing.shift and histories.actions[fault] < arm.n_actions:
+        why += (
+            f". That is the {_neighbour(group.timing)} step's action, since --readings "
+            f"(readings= in Python) is {log.readings!r}"
+        )
     more = f" ({len(faulty) - 1:,} more of the units have such a row)" * (len(faulty) > 1)
     raise PormabError(
         f"{log.source}: {place_of(log, entry)}: by the model, action "

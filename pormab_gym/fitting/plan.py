@@ -57,13 +57,14 @@ def plan(
         )
     if today is None:
         check_today(log)
+        kept = np.ones(len(log.units), bool)
     else:
-        # Such an arm shows its state before today's action is chosen.
-        from_next = all(arm.signal_from == "next" for arm in problem.arm_types)
-        log = until(log, today, keep_readings=from_next and log.readings == "before")
+        log, kept = until(log, today)
     if not isinstance(require, Mapping | None):
         raise PormabError(f"require is {require!r}; give a dict such as {{'007': 'visit'}}")
-    kept = np.ones(len(log.units), bool)
+    for unit in _positions(log, require or (), "require"):
+        if not kept[unit]:
+            raise PormabError(f"require: unit {log.units[unit]!r} starts after today; remove it")
     kept[_positions(log, () if leave_out is None else leave_out, "leave_out")] = False
     if not kept.any():
         raise PormabError("leave_out has every unit of the log; keep at least one")

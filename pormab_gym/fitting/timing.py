@@ -38,12 +38,15 @@ class Timing(NamedTuple):
     baselines: int  # first rows that were read as the start state
     # [unit]: whether the start belief rules out the baseline, so that it was not read as one.
     ruled_out: Flags
+    entries_by_event: int  # units that start at an event, in a log that has no rows of enrolment
+    ambiguous: bool  # whether the shift changes the signals' chances, and the log could mean either
 
 
 class _Starts(NamedTuple):
     steps: Ints  # [unit]: its first
     baselines: Ints  # the rows that are baselines
     ruled_out: Flags  # [unit], as in `Timing`
+    entries_by_event: int
 
 
 class _Sensors:
@@ -57,6 +60,9 @@ class _Sensors:
         np.add.at(at_start, (actions, emissions.columns), arm.belief[states])
         self.can_give: Flags = sums > 0  # [action, signal]
         self.says_nothing: Flags = sums[0] > arm.n_states - 1e-9  # passive always gives it
+        by_action = arm.emissions.matrix
+        first = by_action[np.tile(np.arange(arm.n_states), arm.n_actions)]
+        self.depend_on_action = bool(abs(by_action - first).max() > 1e-9)
         signals = np.arange(arm.n_signals)
         self.possible_at_start: Flags = at_start[self.of(signals, 0), signals] > 0
 
@@ -77,6 +83,8 @@ def histories_of(log: Log, arm: Arm, units: Ints, all_rows: Rows) -> tuple[Histo
             f"signal {signal_labels(arm).written[default]!r}; give what a missing row means"
         )
     counts, steps, rows = _rows_of(log, units, all_rows, arm.costs, sensors.can_give)
+    if log.starts_together:
+        counts, steps, rows = _with_blank_first_cells(counts, steps, rows)
     starts = _starts(counts, steps, rows, sensors, log.n_steps, after, default)
 
     # Each step first gets the action and signal of its own row.
@@ -87,18 +95,27 @@ def histories_of(log: Log, arm: Arm, units: Ints, all_rows: Rows) -> tuple[Histo
     actions = np.zeros((lengths + 2).sum(), np.int32)
     signals = np.full(len(actions), unseen if default is None else ASSUMED, np.int32)
     signals[firsts - 1] = signals[ends] = unseen
+    if default is not None and (log.entries.steps == log.n_steps).any():
+        signals[ends] = ASSUMED  # Today's signals are in, so a missing one is the default.
     filled = rows.signals != BLANK
     actions[places] = rows.actions
     signals[places[filled]] = np.where(rows.signals < 0, unseen, rows.signals)[filled]
-    histories, shift = Histories(firsts, ends, origins, actions, signals, from_next), 0
+    if default is not None:
+        signals[places[starts.baselines[~filled[starts.baselines]]]] = default
+    histories = Histories(firsts, ends, origins, actions, signals, from_next)
 
+    shift, ambiguous = 0, False
     if after != from_next:
         compared = (rows.signals >= 0) & (steps < log.n_steps)
         compared[starts.baselines] = False
         shift = -1 if after else 1
-        if _fit_own_actions_better(histories, places[compared], shift, sensors):
+        as_written, shifted = _count_impossible(histories, places[compared], shift, sensors)
+        ambiguous = as_written == shifted and sensors.depend_on_action and bool(compared.any())
+        if as_written < shifted:
             histories, shift = histories._replace(from_next=after), 0
-    timing = Timing(after, shift, len(starts.baselines), starts.ruled_out)
+    timing = Timing(
+        after, shift, len(starts.baselines), starts.ruled_out, starts.entries_by_event, ambiguous
+    )
     histories = _with_readings_placed(histories, places[starts.baselines], timing, sensors)
     if default is not None:
         settle_assumed(arm, histories, default)
@@ -117,35 +134,45 @@ def _starts(
     """Where each unit starts, and which first rows show a state and not an action's outcome."""
     present = np.flatnonzero(counts)
     first = (counts.cumsum() - counts)[present]
-    signals, shows_state = rows.signals[first], rows.unnamed[first]
+    signals, is_passive = rows.signals[first], rows.actions[first] == 0
     if default is not None:
-        # A unit that enters a log of events late by an event is only there because of it. To count
-        # that step, and none of the quiet ones before it, would overstate how often events happen.
-        shows_state |= (steps[first] > 0) & (rows.actions[first] == 0) & (signals != default)
-    informative = (signals >= 0) & ~sensors.says_nothing[signals.clip(0)]
-    is_baseline = shows_state & informative & (steps[first] < n_steps)
+        signals = np.where(signals == BLANK, default, signals)
+    informative = (signals >= 0) & ~sensors.says_nothing[signals.clip(0)] & (steps[first] < n_steps)
+    possible = sensors.possible_at_start[signals.clip(0)]
+    shows_state, entries_by_event = rows.unnamed[first], 0
+    late_events = informative & is_passive & (signals != default) & (steps[first] > 0)
+    if default is not None and late_events.any():
+        # Such a unit is in the log only because of its event. To count that step, and none of the
+        # quiet ones before it, would overstate how often events happen. The start belief then
+        # describes units at their first signals, so an action's first row is a baseline as well,
+        # unless the start belief shows that it is a step.
+        actions_show_state = after and possible[informative & ~is_passive].all()
+        shows_state = is_passive | actions_show_state
+        if not (is_passive & (signals == default)).any():
+            entries_by_event = int((late_events & possible).sum())
+    is_baseline = shows_state & informative
     ruled_out, first_steps = np.zeros(len(counts), bool), np.full(len(counts), n_steps)
     first_steps[present] = steps[first]
     if after or default is not None:
-        ruled_out[present] = is_baseline & ~sensors.possible_at_start[signals.clip(0)]
+        ruled_out[present] = is_baseline & ~possible
     if default is not None:
         first_steps[ruled_out] = 0  # Such a unit was there before its first event.
-        is_baseline &= ~ruled_out[present]
+        is_baseline &= possible
     elif ruled_out.any():
         is_baseline[:] = False  # The first rows are then steps from a known start.
-    return _Starts(first_steps, first[is_baseline], ruled_out)
+    return _Starts(first_steps, first[is_baseline], ruled_out, entries_by_event)
 
 
-def _fit_own_actions_better(
+def _count_impossible(
     histories: Histories, places: Ints, shift: int, sensors: _Sensors
-) -> bool:
-    """Whether fewer of these signals are impossible for their own actions than after the shift."""
+) -> tuple[int, int]:
+    """How many of these signals their own rows' actions cannot give, and their neighbours'."""
     is_step = np.ones(len(histories.actions), bool)
     is_step[histories.firsts - 1] = is_step[histories.ends] = False
     signals, neighbours = histories.signals[places], places - shift
     as_written = ~sensors.can_give[histories.actions[places], signals]
     shifted = ~sensors.can_give[histories.actions[neighbours], signals] & is_step[neighbours]
-    return bool(as_written.sum() < shifted.sum())
+    return int(as_written.sum()), int(shifted.sum())
 
 
 def _with_readings_placed(
@@ -159,7 +186,7 @@ def _with_readings_placed(
         signals[baselines] = unseen
     signals = np.roll(signals, -timing.shift)
     if timing.after:
-        preferred = actions[baselines + 1] if timing.shift else 0
+        preferred = actions[baselines + 1] if timing.shift else actions[baselines]
         actions[baselines] = n_actions + sensors.of(readings, preferred)
         signals[baselines] = readings
     elif not timing.shift:
@@ -168,7 +195,7 @@ def _with_readings_placed(
         signals[moved - 1], signals[moved] = signals[moved], unseen
     leading, trailing = signals[firsts - 1] != unseen, signals[ends] != unseen
     spare = np.concatenate([firsts[leading] - 1, ends[trailing]])
-    actions[spare] = n_actions + sensors.of(signals[spare], 0)
+    actions[spare] = n_actions + sensors.of(signals[spare], actions[spare])
     return histories._replace(firsts=firsts - leading, ends=ends + trailing, signals=signals)
 
 
@@ -191,6 +218,8 @@ def _rows_of(
     lasts = np.append(firsts[1:], len(steps)) - 1
     dearest = np.lexsort((rows.actions > 0, ~rows.unnamed, costs[rows.actions], step_of))[lasts]
     seen = rows.signals >= 0
+    if log.readings == "before":  # A later row's signal is of the state after that action.
+        seen &= np.arange(len(steps)) <= dearest[step_of]
     fits = seen & can_give[rows.actions[dearest][step_of], rows.signals.clip(0)]
     # If the dearest action can give none of the signals, those of cheaper actions are dropped.
     same_action = seen & (rows.actions == rows.actions[dearest][step_of])
@@ -198,6 +227,15 @@ def _rows_of(
     signals = np.where((fits | same_action)[latest], rows.signals[latest], rows.signals[dearest])
     counts = np.bincount(np.repeat(np.arange(len(units)), counts)[firsts], minlength=len(units))
     return counts, steps[firsts], Rows(rows.actions[dearest], signals, rows.unnamed[dearest])
+
+
+def _with_blank_first_cells(counts: Ints, steps: Ints, rows: Rows) -> tuple[Ints, Ints, Rows]:
+    """Give a blank row at step 0 to each unit that has none there."""
+    firsts = counts.cumsum() - counts
+    missing = (counts == 0) | (np.append(steps, 0)[firsts] > 0)
+    at, blank = firsts[missing], (0, BLANK, True)
+    rows = Rows(*(np.insert(part, at, cell) for part, cell in zip(rows, blank, strict=True)))
+    return counts + missing, np.insert(steps, at, 0), rows
 
 
 def one_sided_actions(arm: Arm, histories: Histories) -> list[tuple[int, int]]:

@@ -12,6 +12,8 @@ import pytest
 
 import pormab_gym as pg
 from pormab_gym import disk
+from pormab_gym.files.output import is_foreign
+from pormab_gym.files.problem_file import FITTED_PROBLEM
 from pormab_gym.text import inert
 
 PROBLEM = pg.make_problem("PORMAB-v0", arms=4, types=1, horizon=3)
@@ -239,3 +241,11 @@ def test_a_forbidden_folder_is_probed_once(monkeypatch):
         with pytest.raises(PermissionError):
             disk.probe_folder(Path())
     assert len(attempts) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "is_fit"), [("fitted kitchens", False), ("kitchens, fitted to steps of a week", True)]
+)
+def test_a_problem_is_not_taken_for_a_fit_because_of_a_word_in_its_name(name, is_fit):
+    PROBLEM.replace(name=name).save("model.json")
+    assert is_foreign("model.json", FITTED_PROBLEM) != is_fit

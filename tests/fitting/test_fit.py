@@ -187,5 +187,7 @@ def test_a_unit_is_never_planned_with_another_groups_arm():
     assert [arm.name for arm in fit.problem.arms] == ["ba"[int(unit) % 2] for unit in fit.units]
     with pytest.raises(pg.PormabError, match="add a column 'group'"):
         pg.plan(fit.problem, log.drop(columns="group"))
+    with pytest.warns(UserWarning, match="wrong if the model is a fit.*add a column 'group'"):
+        pg.plan(fit.problem.replace(name="renamed"), log.drop(columns="group"))
     with pytest.raises(pg.PormabError, match="group 'b', which the model has no arm for"):
         pg.plan(_TWO.replace(arms=_TWO.arms[:1]), log)

@@ -56,6 +56,7 @@ def test_a_simulated_log_numbers_its_groups_by_position(tmp_path):
     assert pg.read_log(tmp_path / "log.csv").to_frame().group.tolist() == ["0", "0", "2"]
 
 
+@pytest.mark.filterwarnings("ignore:.*taken as a position.* over 1,000 units")
 @pytest.mark.parametrize("half", [500, 501])
 def test_there_may_be_one_id_for_each_arm_at_any_size(half):
     arms = [A.replace(name="north")] * half + [B.replace(name="south")] * half

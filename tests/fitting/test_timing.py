@@ -140,7 +140,7 @@ def test_baselines_count_towards_learned_signals():
 
 def test_an_impossible_signal_is_blamed_on_its_own_row():
     log = frame([("a", 0, "call", "well"), ("a", 1, "call", "ill"), ("a", 2, "none", "well")])
-    with pytest.raises(pg.PormabError, match=r"row 2: arm 'a', step 2: .* signal 'well'"):
+    with pytest.raises(pg.PormabError, match=r"row 2: arm 'a', step 2: .* 'well'.* previous step"):
         fitted(log, OBSERVED, {"readings": "before"})
 
 
@@ -181,6 +181,7 @@ def test_units_that_a_log_has_only_because_they_died_do_not_raise_the_rate():
     assert beliefs(log, found, read)[:, 1].sum() == (log.signal == "dead").sum()
 
 
+@pytest.mark.filterwarnings("ignore:.*chances depend on the action")
 @pytest.mark.parametrize("readings", ["before", "after"])
 @pytest.mark.parametrize("timing", ["current", "next"])
 def test_a_default_signal_is_as_good_as_writing_it(timing, readings):
@@ -242,3 +243,75 @@ def test_the_dearest_action_of_a_step_gets_the_last_signal_that_it_can_give():
     wanted = frame([("a", 0, "call", "high"), ("b", 0, "visit", None), ("b", 1, "call", "low")])
     found = beliefs(frame(rows), arm, {"repeats": "dearest"})
     np.testing.assert_array_equal(found, beliefs(wanted, arm))
+
+
+def test_a_state_that_was_seen_after_the_dearest_action_is_not_put_before_it():
+    arm = OBSERVED.replace(transitions=[[[0.5, 0.5], [0, 1]], [[1, 0], [0.3, 0.7]]])
+    log = frame([("a", 0, None, "ill"), ("a", 0, "call", None), ("a", 0, None, "well")])
+    found = beliefs(log, arm, {"readings": "before", "repeats": "dearest"})
+    np.testing.assert_allclose(found, [[0.3, 0.7]])
+
+
+RELAPSING = OBSERVED.replace(transitions=[[[0.95, 0.05], [0.5, 0.5]]] * 2, belief=[0.9, 0.1])
+
+
+def relapses(units):
+    """A whole log in which calls are rare and change nothing."""
+    rng, rows = np.random.default_rng(0), []
+    ill = rng.random(units) < 0.1
+    for step in range(12):
+        ill = rng.random(units) < np.where(ill, 0.5, 0.05)
+        actions = np.where(rng.random(units) < 0.06, "call", "")
+        signals = np.where(ill, "ill", "well")
+        columns = {"arm": range(units), "step": step, "action": actions, "signal": signals}
+        rows.append(pd.DataFrame(columns))
+    return pd.concat(rows)
+
+
+def test_units_that_enter_by_an_event_give_a_useless_action_no_effect():
+    events = relapses(30_000).query("action == 'call' or signal == 'ill'")
+    with pytest.warns(UserWarning, match="start at an event.*overstates"):
+        found = fitted(events, RELAPSING, {"default_signal": "well"}).problem.arms[0]
+    np.testing.assert_allclose(found.transitions, RELAPSING.transitions, atol=0.04)
+
+
+def test_blank_cells_at_a_units_start_show_the_default_signal():
+    whole, read = relapses(200), {"default_signal": "well"}
+    wanted = fitted(whole, RELAPSING).problem
+    blanked = whole.assign(signal=whole.signal.replace("well", ""))
+    assert fitted(blanked, RELAPSING, read).problem == wanted
+    wide = blanked.pivot(index="arm", columns="step", values=["action", "signal"])
+    wide.columns = [f"{field}_{step}" for field, step in wide.columns]
+    assert (wide == "").all(axis=1).any()
+    assert fitted(wide, RELAPSING, read).problem == wanted
+    with pytest.warns(UserWarning, match="is left out$"):
+        found = beliefs(wide, RELAPSING, read, today=3)
+    np.testing.assert_array_equal(found, beliefs(whole[whole.step < 3], RELAPSING))
+
+
+@pytest.mark.parametrize("timing", ["current", "next"])
+def test_todays_signals_are_used_and_a_missing_one_is_the_default(timing):
+    arm = OBSERVED.replace(signals=[np.eye(2)] * 2, signal_from=timing, signal_names=["ok", "ill"])
+    log = frame([("a", 0, "call", "ok"), ("a", 1, None, "ill"), ("b", 0, "call", "ok")])
+    read = {"readings": "before"}
+    assert beliefs(log, arm, read, today=1).tolist() == [[0, 1], [0.5, 0.5]]
+    assert beliefs(log, arm, read | {"default_signal": "ok"}, today=1).tolist() == [[0, 1], [1, 0]]
+
+
+def test_a_unit_that_starts_after_today_keeps_its_place_among_the_arms():
+    problem = pg.Problem([OBSERVED, RELAPSING, OBSERVED.replace(rewards=[2, 0])], 1, horizon=2)
+    log = frame([(0, 0, "none", "well"), (1, 5, "call", None), (2, 0, "none", "well")])
+    with pytest.warns(UserWarning, match="unit '1' starts later"):
+        assert pg.plan(problem, log, today=2, leave_out=[1]).beliefs.tolist() == [[0.5, 0.5]] * 2
+    warned = pytest.warns(UserWarning, match="starts later")
+    with warned, pytest.raises(pg.PormabError, match="'1' starts after today"):
+        pg.plan(problem, log, today=2, require={1: "call"})
+    with pytest.raises(pg.PormabError, match="which of them unit '3' is"):
+        pg.plan(problem, frame([(unit, 0, "none", "well") for unit in range(4)]))
+
+
+def test_a_signal_that_either_action_could_have_given_gets_a_warning():
+    arm = OBSERVED.replace(signals=[[[0.6, 0.4], [0.4, 0.6]], [[0.9, 0.1], [0.1, 0.9]]])
+    log = frame([("a", 0, "call", 0), ("a", 1, "none", 1)])
+    with pytest.warns(UserWarning, match='previous step.s action.*signal_from="current"'):
+        beliefs(log, arm.replace(signal_from="next"), {"readings": "before"})

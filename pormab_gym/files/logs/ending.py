@@ -1,23 +1,22 @@
 """Where a log ends: at the step that the user calls today, or else after its last row."""
 
 import dataclasses
-import itertools
 
 import numpy as np
 
 from ...errors import PormabError, warn
 from .. import limits
-from .cells import Column, and_more
-from .log import Entries, Log
+from .cells import and_more
+from .log import Entries, Log, check_total_steps
 
 _TODAY = "--today (today= in Python)"
 _THIN = 0.15  # Last steps that hold at most this share of the usual rows get a warning.
 
 
-def until(log: Log, today: object, keep_readings: bool) -> Log:
-    """The log of the steps before today. Units that start later are left out.
+def until(log: Log, today: object) -> tuple[Log, np.ndarray]:
+    """The log of the steps before today, and for each unit whether it has started by today.
 
-    With `keep_readings`, today's rows stay for their signals, at step `n_steps`.
+    If signals are seen before actions, today's rows stay for their signals, at step `n_steps`.
     """
     step, entries = log.step_of(today), log.entries
     label = log.calendar.label(step)
@@ -31,24 +30,21 @@ def until(log: Log, today: object, keep_readings: bool) -> Log:
             f"{log.source}: today is {label}, which is {step:,} steps after the log's first, and "
             f"the limit is {limits.LOG_SPAN:,}; correct it"
         )
-    n_units, unit_of = len(log.units), entries.units
-    has_begun = np.diff(entries.starts) == 0  # A unit with only blank cells counts as new.
-    has_begun[unit_of[entries.steps <= step]] = True
-    is_reading = keep_readings & (entries.steps == step) & (entries.signals.codes > 0)
+    # A unit with only blank cells counts as new.
+    has_begun = (np.diff(entries.starts) == 0) | log.starts_together
+    has_begun[entries.units[entries.steps <= step]] = True
+    is_reading = (log.readings == "before") & (entries.steps == step) & (entries.signals.codes > 0)
     kept = np.flatnonzero((entries.steps < step) | is_reading)
-    counts = np.bincount(unit_of[kept], minlength=n_units)[has_begun]
-    starts, steps = np.append(0, counts.cumsum()), entries.steps[kept]
-    total = int((step - steps[starts[:-1][counts > 0]]).sum())
-    limits.check_log("steps of all units, with the missing ones,", total, limits.LOG_STEPS)
-    _name_what_is_left_out(log, step, is_reading, has_begun)
-    actions = Column(entries.actions.codes[kept] * (steps < step), entries.actions.labels)
-    return dataclasses.replace(
-        log,
-        units=tuple(itertools.compress(log.units, has_begun)),
-        n_steps=step,
-        entries=Entries(starts, steps, actions, entries.signals.of(kept), entries.rows[kept]),
-        groups=None if log.groups is None else log.groups.of(np.flatnonzero(has_begun)).used(),
+    earlier = Entries(
+        np.searchsorted(kept, entries.starts),
+        entries.steps[kept],
+        entries.actions.of(kept),
+        entries.signals.of(kept),
+        entries.rows[kept],
     )
+    check_total_steps(earlier, step, log.starts_together)
+    _name_what_is_left_out(log, step, is_reading, has_begun)
+    return dataclasses.replace(log, n_steps=step, entries=earlier), has_begun
 
 
 def _name_what_is_left_out(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Ints
 from ...text import printable
+from .. import limits
 from .cells import Codes, Column, cleaned
 from .sheets import as_text
 from .steps import Calendar, step_at
@@ -33,6 +34,13 @@ class Entries(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
 
+def check_total_steps(entries: Entries, n_steps: int, starts_together: bool) -> None:
+    counts = np.diff(entries.starts)
+    lengths = n_steps - entries.steps[entries.starts[:-1][counts > 0]]
+    total = len(counts) * n_steps if starts_together else int(lengths.sum())
+    limits.check_log("steps of all units, with the missing ones,", total, limits.LOG_STEPS)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Log:
     """`units` has the IDs, in natural order, and `n_steps` counts the steps from first to last.
@@ -51,6 +59,7 @@ class Log:
     mixed: bool  # whether a signal's cell may also hold the action
     readings: str | None  # whether a row's signal was seen "before" or "after" its action
     default_signal: str | None
+    starts_together: bool  # in a wide log with a default signal, whose blank cells are steps too
     date_format: str | None
     path: str | None  # the file's absolute path when it was read
     notes: tuple[str, ...]

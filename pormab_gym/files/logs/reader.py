@@ -15,7 +15,7 @@ from .. import limits
 from ..text import PathLike, at
 from .cells import BLANK, Codes, Column, and_more, cleaned, folded, listed, read_frame, read_rows
 from .header import Header, Names, account_for_rest, find_header, no_header
-from .log import Entries, Log
+from .log import Entries, Log, check_total_steps
 from .rows import Records, Table, filled_rows, in_order
 from .sheets import HEAD, Sheet, Use, as_text, sheets
 from .steps import Calendar, Timeline, steps_of
@@ -88,7 +88,8 @@ def read_log(
             rows, unit_of = rows[kept], unit_of[kept]
         records, calendar = _records(header, fields, rows, unit_of, date_format, every, notes)
         entries = _entries(records, in_order(records, units, calendar, repeats, notes), len(units))
-        _check_histories(entries, units)
+        starts_together = header.periods is not None and default_signal is not None
+        _check_histories(entries, units, starts_together)
         if not default and default_signal is None:
             _check_end(entries, calendar)
     mixed = header.periods is not None and "action" not in fields
@@ -103,6 +104,7 @@ def read_log(
         mixed,
         readings,
         None if default_signal is None else cleaned(as_text(default_signal)),
+        starts_together,
         date_format,
         os.path.abspath(place) if is_path else None,
         tuple(notes),
@@ -307,13 +309,12 @@ def _steps_by_column(
     return timeline.of(columns)
 
 
-def _check_histories(entries: Entries, units: tuple[str, ...]) -> None:
+def _check_histories(entries: Entries, units: tuple[str, ...], starts_together: bool) -> None:
     empty = np.diff(entries.starts) == 0
-    if empty.any():
+    if empty.any() and not starts_together:
         more = and_more(int(empty.sum()))
         warn(f"arm {units[empty.argmax()]!r}{more} has only blank cells, and counts as a new unit")
-    total = int((entries.steps.max() + 1 - entries.steps[entries.starts[:-1][~empty]]).sum())
-    limits.check_log("steps of all units, with the missing ones,", total, limits.LOG_STEPS)
+    check_total_steps(entries, int(entries.steps.max()) + 1, starts_together)
 
 
 def _check_end(entries: Entries, calendar: Calendar) -> None:

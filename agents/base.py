@@ -3,10 +3,10 @@
 import numpy as np
 
 from pormab_gym import PormabError, Problem, View
-from pormab_gym.arrays import Keys
+from pormab_gym._util.arrays import Keys
 from pormab_gym.evaluation.agent import check_view
-from pormab_gym.model.luck import branches, spawned_keys
 from pormab_gym.model.problem import needs_the_step
+from pormab_gym.model.random_streams import spawned_keys, substreams
 
 
 class Planner:
@@ -42,4 +42,4 @@ class Planner:
         self._check(view)
         if len(getattr(self, "_keys", ())) != len(view.beliefs):
             raise PormabError(f"call reset({len(view.beliefs)}, rng) before act")
-        return branches(self._keys, view.step)
+        return substreams(self._keys, view.step)

@@ -1,9 +1,9 @@
 """The paper's Algorithm 2."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
+from pormab_gym._util.arrays import Ints
 from pormab_gym.solvers.allocation.priority import by_priority
-from pormab_gym.solvers.planning.action_values import resting_values
+from pormab_gym.solvers.policies.action_values import resting_values
 
 from .base import Planner
 

@@ -1,9 +1,9 @@
 """The paper's greedy problem, solved exactly."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.solvers.allocation.knapsack import choose_actions
-from pormab_gym.solvers.planning.action_values import resting_values
+from pormab_gym._util.arrays import Ints
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
+from pormab_gym.solvers.policies.action_values import resting_values
 
 from .base import Planner
 
@@ -19,4 +19,4 @@ class Knapsack(Planner):
 
     def act(self, view: View) -> Ints:
         keys, rewards = self._luck(view), self._rewards.at(view.beliefs, view.step)
-        return choose_actions(self.problem, rewards, keys, view.step)
+        return allocate(rewards, constraints_at(self.problem, view.step), keys)

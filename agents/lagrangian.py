@@ -1,9 +1,9 @@
 """The paper's Lagrangian heuristic."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.errors import check_flag
-from pormab_gym.solvers.planning.price_grid import clearing_actions, price_grid
+from pormab_gym._util.arrays import Ints
+from pormab_gym._util.errors import check_flag
+from pormab_gym.solvers.policies.price_grid import clearing_actions, price_grid
 
 from .base import Planner
 

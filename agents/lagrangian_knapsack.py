@@ -1,10 +1,10 @@
 """The paper's Lemma 3."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.solvers.allocation.knapsack import choose_actions
-from pormab_gym.solvers.planning.action_values import values_at_price
-from pormab_gym.solvers.planning.outlook import price_or_best
+from pormab_gym._util.arrays import Ints
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
+from pormab_gym.solvers.policies.action_values import values_at_price
+from pormab_gym.solvers.policies.planning_points import price_or_best
 
 from .base import Planner
 
@@ -24,4 +24,4 @@ class LagrangianKnapsack(Planner):
     def act(self, view: View) -> Ints:
         keys = self._luck(view)
         values = values_at_price(self.problem, self.price).at(view.beliefs, view.step)
-        return choose_actions(self.problem, values, keys, view.step)
+        return allocate(values, constraints_at(self.problem, view.step), keys)

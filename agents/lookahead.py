@@ -3,15 +3,15 @@
 import numpy as np
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.errors import check_integer
-from pormab_gym.model.luck import branches
-from pormab_gym.solvers.allocation.knapsack import choose_actions
+from pormab_gym._util.arrays import Ints
+from pormab_gym._util.errors import check_integer
+from pormab_gym.model.random_streams import substreams
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
 from pormab_gym.solvers.allocation.priority import by_priority
-from pormab_gym.solvers.planning.action_values import resting_gains, resting_values
-from pormab_gym.solvers.planning.outlook import outlook
-from pormab_gym.solvers.planning.rollouts import SKIP, ending, payoff_steps, roll_out, shaped
-from pormab_gym.solvers.planning.tree import Leaves, search
+from pormab_gym.solvers.policies.action_values import resting_gains, resting_values
+from pormab_gym.solvers.policies.planning_points import outlook
+from pormab_gym.solvers.policies.rollouts import SKIP, ending, payoff_steps, roll_out, shaped
+from pormab_gym.solvers.policies.tree import Leaves, search
 
 from .base import Planner
 
@@ -53,8 +53,10 @@ class Lookahead(Planner):
             )
             search(problem, leaves, view.beliefs, values[-1])
         candidates = [by_priority(problem, values[0], keys, view.step, upgrade=False)]
-        candidates += [choose_actions(problem, value, keys, view.step) for value in values]
-        depth, luck = min(self.depth, problem.horizon - view.step), branches(keys, -2)
+        candidates += [
+            allocate(value, constraints_at(problem, view.step), keys) for value in values
+        ]
+        depth, luck = min(self.depth, problem.horizon - view.step), substreams(keys, -2)
         joint = np.stack(candidates, axis=1)  # [episode, candidate, arm]
         same = (joint[:, :, None] == joint[:, None]).all(axis=3)
         idle = np.tril(same, -1).any(axis=2) | same.all(axis=2)  # a repeat, or all agree

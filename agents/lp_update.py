@@ -1,11 +1,11 @@
 """Per-step prices, corrected as the episode unfolds."""
 
 from pormab_gym import Problem, View, evaluate
-from pormab_gym.arrays import Ints
-from pormab_gym.errors import check_integer, check_real
+from pormab_gym._util.arrays import Ints
+from pormab_gym._util.errors import check_integer, check_real
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
-from pormab_gym.solvers.planning.outlook import has_many_types
-from pormab_gym.solvers.planning.repricing import Repricing, plan_repricing, repriced_actions
+from pormab_gym.solvers.policies.lp_update import Repricing, plan_repricing, repriced_actions
+from pormab_gym.solvers.policies.planning_points import has_many_types
 
 from .base import Planner
 

@@ -1,9 +1,9 @@
 """A knapsack on a one-step look-ahead."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.solvers.allocation.knapsack import choose_actions
-from pormab_gym.solvers.planning.action_values import resting_values
+from pormab_gym._util.arrays import Ints
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
+from pormab_gym.solvers.policies.action_values import resting_values
 
 from .base import Planner
 
@@ -18,4 +18,4 @@ class Myopic(Planner):
     def act(self, view: View) -> Ints:
         keys, following = self._luck(view), int(view.step + 1 < self.problem.horizon)
         values = self._values.at(view.beliefs, view.step, following)
-        return choose_actions(self.problem, values, keys, view.step)
+        return allocate(values, constraints_at(self.problem, view.step), keys)

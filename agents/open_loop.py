@@ -3,7 +3,7 @@
 import numpy as np
 
 from pormab_gym import Arm, Problem, View
-from pormab_gym.arrays import Ints
+from pormab_gym._util.arrays import Ints
 from pormab_gym.evaluation.agent import HarnessView
 from pormab_gym.model.problem import with_each_type
 from pormab_gym.model.simulator import Simulator

@@ -1,8 +1,8 @@
 """The exact optimum, for tiny problems."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.solvers.bounds.optimal import optimal_policy
+from pormab_gym._util.arrays import Ints
+from pormab_gym.solvers.dual.optimal import optimal_policy
 
 from .base import Planner
 

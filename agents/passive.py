@@ -3,7 +3,7 @@
 import numpy as np
 
 from pormab_gym import View
-from pormab_gym.arrays import Ints
+from pormab_gym._util.arrays import Ints
 
 from .base import Planner
 

@@ -1,7 +1,7 @@
 """Spend the budget at random."""
 
 from pormab_gym import View
-from pormab_gym.arrays import Ints
+from pormab_gym._util.arrays import Ints
 from pormab_gym.model.problem import tables_at
 from pormab_gym.solvers.allocation.priority import at_random
 

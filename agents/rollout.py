@@ -1,13 +1,13 @@
 """A knapsack on each arm's Monte Carlo values."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.errors import check_integer
-from pormab_gym.model.luck import branches
-from pormab_gym.solvers.allocation.knapsack import choose_actions, cost_rows
-from pormab_gym.solvers.planning.action_values import resting_values
-from pormab_gym.solvers.planning.outlook import price_or_best
-from pormab_gym.solvers.planning.rollouts import ending, payoff_steps, roll_out, shaped
+from pormab_gym._util.arrays import Ints
+from pormab_gym._util.errors import check_integer
+from pormab_gym.model.random_streams import substreams
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at, cost_rows
+from pormab_gym.solvers.policies.action_values import resting_values
+from pormab_gym.solvers.policies.planning_points import price_or_best
+from pormab_gym.solvers.policies.rollouts import ending, payoff_steps, roll_out, shaped
 
 from .base import Planner
 
@@ -55,7 +55,9 @@ class Rollout(Planner):
     def act(self, view: View) -> Ints:
         keys, left = self._luck(view), self.problem.horizon - view.step
         problem = self._shaped if left > self.depth else self._ending
-        depth, luck = min(self.depth, left), branches(keys, -2)
+        depth, luck = min(self.depth, left), substreams(keys, -2)
         totals = roll_out(problem, self._base, self.price, view.beliefs, luck, self.samples, depth)
         later_spend = totals[..., 1] - self._costs
-        return choose_actions(problem, totals[..., 0] - self.price * later_spend, keys, view.step)
+        return allocate(
+            totals[..., 0] - self.price * later_spend, constraints_at(problem, view.step), keys
+        )

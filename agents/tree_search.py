@@ -1,12 +1,12 @@
 """The tree search that the paper names as future work."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.errors import check_integer
-from pormab_gym.solvers.allocation.knapsack import choose_actions
-from pormab_gym.solvers.planning.outlook import outlook
-from pormab_gym.solvers.planning.repricing import plan_repricing
-from pormab_gym.solvers.planning.tree import Leaves, search
+from pormab_gym._util.arrays import Ints
+from pormab_gym._util.errors import check_integer
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
+from pormab_gym.solvers.policies.lp_update import plan_repricing
+from pormab_gym.solvers.policies.planning_points import outlook
+from pormab_gym.solvers.policies.tree import Leaves, search
 
 from .base import Planner
 
@@ -33,4 +33,4 @@ class TreeSearch(Planner):
         keys, leaves = self._luck(view), Leaves.after(self._values, view.step)
         values = leaves.table.at(view.beliefs, view.step)
         search(self.problem, leaves, view.beliefs, values, self.effort, self._temperature)
-        return choose_actions(self.problem, values, keys, view.step)
+        return allocate(values, constraints_at(self.problem, view.step), keys)

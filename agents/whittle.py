@@ -3,11 +3,11 @@
 import warnings
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
+from pormab_gym._util.arrays import Ints
 from pormab_gym.model.arm import warn_of_final_rewards
 from pormab_gym.solvers.allocation.priority import by_priority
-from pormab_gym.solvers.arm.indices.whittle import HIGHEST_DISCOUNT
-from pormab_gym.solvers.planning.index_table import index_priorities, index_table
+from pormab_gym.solvers.indices.whittle import HIGHEST_DISCOUNT
+from pormab_gym.solvers.policies.index_table import index_priorities, index_table
 
 from .base import Planner
 

@@ -12,11 +12,11 @@ from benchmark_scale import measured
 from timing import Comparison, agree, race
 
 import pormab_gym as pg
-from pormab_gym.arrays import Floats, Ints
-from pormab_gym.fitting.em import Climb
-from pormab_gym.fitting.groups import grouped
-from pormab_gym.fitting.population import Population
-from pormab_gym.fitting.prior import Prior
+from pormab_gym._util.arrays import Floats, Ints
+from pormab_gym.logs.fitting.em import EmRun
+from pormab_gym.logs.fitting.groups import grouped
+from pormab_gym.logs.fitting.population import Population
+from pormab_gym.logs.fitting.prior import Prior
 
 _SEEDS = range(11, 16)  # lower ones were used for tuning
 _WHOLE_PATH = """
@@ -91,7 +91,7 @@ def em_pass() -> Comparison:
     log = pg.read_log(pd.DataFrame({"arm": unit, "step": step, "action": 0, "signal": signals}))
     population = Population(arm, 1, learn_signals=True)
     histories = grouped(log, pg.Problem([arm], 0))[0].histories
-    climb = Climb(population, histories, Prior(population, 0), population.guessed)
+    climb = EmRun(population, histories, Prior(population, 0), population.guessed)
 
     def theirs() -> Any:
         peer = CategoricalHMM(3, n_iter=1, init_params="", implementation="scaling")

@@ -42,17 +42,17 @@ _START = "import resource, time, numpy as np, pormab_gym as pg, large_models as 
 _WARM_UP = "pg.evaluate(pg.make_problem(arms=4, budget=2, horizon=30), 'lp-update', 2).score\n"
 _SCORE = """
 import importlib
-yardstick = importlib.import_module({module!r}).yardstick
+score_scale = importlib.import_module({module!r}).score_scale
 started = time.perf_counter()
 problem = {problem}
-score, stick = pg.evaluate(problem, "lp-update").score, yardstick(problem)
+score, stick = pg.evaluate(problem, "lp-update").score, score_scale(problem)
 width, peak = stick.width / (stick.upper - stick.passive), resource.getrusage(0).ru_maxrss
 print(time.perf_counter() - started, 100 * width, score, peak / 2**20)
 """
 _BOUND = """
-from pormab_gym.solvers.bounds.yardstick import yardstick
+from pormab_gym.solvers.dual.score_scale import score_scale
 problem, started = {}, time.perf_counter()
-stick, seconds = yardstick(problem), time.perf_counter() - started
+stick, seconds = score_scale(problem), time.perf_counter() - started
 peak = resource.getrusage(0).ru_maxrss / 2**20
 print(f"{{seconds:.0f}} s | {{stick.points(stick.width):.2g}} | {{stick.method}} | {{peak:.1f}} GB")
 """
@@ -70,10 +70,10 @@ print(np.median(times) / 40 * 1e6)
 _STANDARD = """
 import importlib
 from pormab_gym.scenarios.suites import SUITES
-yardstick = importlib.import_module({module!r}).yardstick
+score_scale = importlib.import_module({module!r}).score_scale
 for env_id, arms, *_ in SUITES["standard"]:
     started = time.perf_counter()
-    stick = yardstick(pg.make_problem(env_id, arms=arms))
+    stick = score_scale(pg.make_problem(env_id, arms=arms))
     print(time.perf_counter() - started, 100 * stick.width / (stick.upper - stick.passive))
 """
 _README = "import pormab_gym as pg; print(pg.evaluate(pg.make_problem(), lambda b: [0] * 10))"
@@ -90,8 +90,8 @@ def _environment(release: Path | None) -> Iterator[dict[str, str]]:
 
 
 def _yardstick(release: Path | None) -> str:
-    flat = release and (release / "pormab_gym" / "solvers" / "yardstick.py").exists()
-    return f"pormab_gym.solvers.{'' if flat else 'bounds.'}yardstick"
+    flat = release and (release / "pormab_gym" / "solvers" / "score_scale.py").exists()
+    return f"pormab_gym.solvers.{'' if flat else 'bounds.'}score_scale"
 
 
 def _versions(release: Path | None) -> dict[str, Path | None]:

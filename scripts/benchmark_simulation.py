@@ -12,10 +12,10 @@ import numpy as np
 from timing import Comparison, agree, in_new_process, race, timed
 
 import pormab_gym as pg
-from pormab_gym.arrays import Floats, Ints
+from pormab_gym._util.arrays import Floats, Ints
 from pormab_gym.envs.vector import PormabVectorEnv
 from pormab_gym.evaluation.runner import agent_rng
-from pormab_gym.model import luck
+from pormab_gym.model import random_streams as luck
 
 
 def one_step() -> Comparison:
@@ -100,7 +100,7 @@ def vector_step() -> Comparison:
     peer = NumpyEnvs(problem, simulator.states.copy())
     actions = _affordable(1024, 100)
     for step in range(3):  # with our own draws, both must give the same episodes
-        keys = luck.branches(luck.branches(simulator.keys, luck.DYNAMICS), step)
+        keys = luck.substreams(luck.substreams(simulator.keys, luck.DYNAMICS), step)
         draws = (luck.sample_keys(keys, 200) >> np.uint64(11)) * 2.0**-53
         expected = peer.step(actions[step], draws.reshape(1024, 100, 2).transpose(2, 0, 1))
         beliefs, rewards, *_ = envs.step(actions[step])

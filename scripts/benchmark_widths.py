@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from timing import agree, timed
 
 import pormab_gym as pg
-from pormab_gym.figures import figure, image_bytes
+from pormab_gym._util.figures import figure, image_bytes
 
 _LIMITS = (0.1, 0.3, 1, 3, 10)  # seconds
 _COMPARED, _TOL = (1, 10), 1e-3  # both stop at this width

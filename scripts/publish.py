@@ -14,15 +14,15 @@ import numpy as np
 from matplotlib.ticker import LogLocator
 
 import pormab_gym as pg
+from pormab_gym._util.figures import figure, image_bytes
 from pormab_gym.evaluation.statistics import difference
-from pormab_gym.figures import figure, image_bytes
 from pormab_gym.report.formats import markdown_table
 from pormab_gym.report.ranking import Board, Row, rank_runs, rank_suites
 from pormab_gym.report.tables import LEGEND, board_table, suite_table, with_margin
 from pormab_gym.runs.results_file import Run, read_runs
 from pormab_gym.scenarios.families import STANDARD_FAMILIES, scenario_name
 from pormab_gym.scenarios.suites import SUITES
-from pormab_gym.solvers.bounds.yardstick import EXACT
+from pormab_gym.solvers.dual.score_scale import EXACT
 
 ROOT = Path(__file__).parents[1]
 SIZES = {10: 95, 100: 98, 1000: 99}  # arms: the score aimed for

@@ -11,7 +11,7 @@ from pormab_gym.model import simulator
 KERNEL = """
 import pathlib, sys, time
 import numpy as np
-from pormab_gym.compiled import kernel
+from pormab_gym._jit.decorators import kernel
 from constants import SHIFT
 
 @kernel

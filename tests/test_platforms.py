@@ -14,7 +14,7 @@ import pytest
 from packaging.requirements import Requirement
 
 import pormab_gym as pg
-from pormab_gym import installed
+from pormab_gym._util import installed
 from pormab_gym.runs import sources
 from pormab_gym.runs.results_file import Protocol, Run, Scenario, read_runs
 from pormab_gym.runs.store import open_store

@@ -8,8 +8,9 @@ import time
 import pytest
 
 import pormab_gym as pg
-from pormab_gym import progress, threads
-from pormab_gym.compiled import kernel
+from pormab_gym._jit import threads
+from pormab_gym._jit.decorators import kernel
+from pormab_gym._util import progress
 
 
 class Terminal(io.StringIO):

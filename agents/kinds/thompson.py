@@ -1,10 +1,10 @@
 """Thompson sampling over hidden kinds."""
 
 from pormab_gym import Problem, View
-from pormab_gym.arrays import Ints
-from pormab_gym.model.luck import branches
-from pormab_gym.solvers.allocation.knapsack import choose_actions
-from pormab_gym.solvers.planning.told import Told
+from pormab_gym._util.arrays import Ints
+from pormab_gym.model.random_streams import substreams
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
+from pormab_gym.solvers.policies.known_kind import Told
 
 from ..base import Planner
 
@@ -23,5 +23,5 @@ class Thompson(Planner):
 
     def act(self, view: View) -> Ints:
         keys = self._luck(view)
-        values = self._told.values(view.beliefs, view.step, branches(keys, -2), self._likeliest)
-        return choose_actions(self.problem, values, keys, view.step)
+        values = self._told.values(view.beliefs, view.step, substreams(keys, -2), self._likeliest)
+        return allocate(values, constraints_at(self.problem, view.step), keys)

@@ -5,11 +5,11 @@ import stable_baselines3
 import torch
 
 from pormab_gym import Agent, View
-from pormab_gym.arrays import Floats, Ints
-from pormab_gym.model.luck import episode_keys
+from pormab_gym._util.arrays import Floats, Ints
 from pormab_gym.model.problem import tables_at
+from pormab_gym.model.random_streams import episode_keys
 from pormab_gym.model.stepping import SPENT
-from pormab_gym.solvers.allocation.knapsack import choose_actions
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
 
 from ..base import Planner
 from .learner import Learner
@@ -113,4 +113,4 @@ class _Decoder(Planner):
     def act(self, view: View) -> Ints:
         keys = self._luck(view)
         values = self._learner.net_values(view.beliefs, self.problem.type_of, self._price)
-        return choose_actions(self.problem, values + self._charges, keys, view.step)
+        return allocate(values + self._charges, constraints_at(self.problem, view.step), keys)

@@ -16,13 +16,20 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 
 from pormab_gym import Agent, PormabError, Problem, Training, View, evaluate
-from pormab_gym.errors import check_choice, check_flag, check_integer, check_real, ignored, warn
+from pormab_gym._util.errors import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_real,
+    ignored,
+    warn,
+)
+from pormab_gym._util.stopwatch import clock
 from pormab_gym.evaluation.models.global_luck import GlobalLuck
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
 from pormab_gym.files.text import PathLike, at
 from pormab_gym.model.problem import needs_the_step
 from pormab_gym.solvers.horizon import check_episode_length
-from pormab_gym.stopwatch import clock
 
 from . import checkpoint as checkpoints
 

@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from pormab_gym import Agent
-from pormab_gym.errors import check_real
+from pormab_gym._util.errors import check_real
 from pormab_gym.evaluation.models.model_agent import ModelAgent
 from pormab_gym.model.tables import ACTIONS, SIGNALS, STATES
 

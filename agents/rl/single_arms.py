@@ -7,9 +7,9 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from pormab_gym import Problem
-from pormab_gym.arrays import Floats, Ints
+from pormab_gym._util.arrays import Floats, Ints
 from pormab_gym.model.checks import LARGEST_NUMBER
-from pormab_gym.model.luck import episode_keys
+from pormab_gym.model.random_streams import episode_keys
 from pormab_gym.model.simulator import Simulator
 
 from .checkpoint import Arrays

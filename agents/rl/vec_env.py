@@ -8,13 +8,13 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from pormab_gym import OneArmAtATime, PormabError, Problem, ScoreActions
+from pormab_gym._util.errors import check_choice, check_integer, ignored
 from pormab_gym.envs.actions import ScoreDecoder
 from pormab_gym.envs.arguments import FRESH
 from pormab_gym.envs.episodes import NOTHING_SPENT, OnEpisodes
 from pormab_gym.envs.observations import base_env
 from pormab_gym.envs.turns import Turns
 from pormab_gym.envs.vector import PormabVectorEnv
-from pormab_gym.errors import check_choice, check_integer, ignored
 from pormab_gym.runs.names import one_named
 from pormab_gym.scenarios.families import ENV_IDS, OVERRIDES, argument_names
 

@@ -10,7 +10,8 @@ from typing import Annotated
 import typer
 from rich.progress import Progress, TaskID
 
-from ..errors import PormabError, ignored
+from .._util.errors import PormabError, ignored
+from .._util.text import printable
 from ..files.output import claim_outputs
 from ..report.formats import report_kind, write_report
 from ..report.leaderboard import EPISODES, TRAINING_SEEDS, is_report, ranked
@@ -19,7 +20,6 @@ from ..report.tables import LEGEND, all_tables
 from ..runs.names import path_in
 from ..runs.results_file import RESULTS, read_runs
 from ..runs.schedule import Watcher
-from ..text import printable
 from .arguments import ForceOption
 from .output import print_table, progress_bars, say
 

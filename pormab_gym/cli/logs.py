@@ -6,19 +6,19 @@ from typing import Annotated
 
 import typer
 
-from ..errors import PormabError, warn
+from .._util.errors import PormabError, warn
 from ..evaluation.registry import make_agent
 from ..evaluation.runner import play_episodes
-from ..files.logs.episodes import write_episodes
-from ..files.logs.log import Log
-from ..files.logs.reader import read_log
-from ..files.logs.writer import PLAN, check_table, table_with, write_table
 from ..files.output import claim_outputs, is_foreign
 from ..files.problem_file import FITTED_PROBLEM
-from ..fitting import fit as fitting
-from ..fitting import plan as planning
-from ..fitting.report import COLUMNS, rows_of
-from ..fitting.today import Plan, sorted_table
+from ..logs.fitting import fit as fitting
+from ..logs.fitting.report import COLUMNS, rows_of
+from ..logs.planning import plan as planning
+from ..logs.planning.result import Plan, sorted_table
+from ..logs.reading.episodes import write_episodes
+from ..logs.reading.log import Log
+from ..logs.reading.reader import read_log
+from ..logs.reading.writer import PLAN, check_table, table_with, write_table
 from ..runs.names import one_named, path_in, read_problem, set_option
 from .arguments import ForceOption, ProblemArgument
 from .output import print_table, say

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..errors import PormabError
+from .._util.errors import PormabError
 from .catalogue import export, list_all
 from .leaderboard import leaderboard, report
 from .logs import fit, plan, simulate

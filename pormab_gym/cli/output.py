@@ -12,8 +12,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
-from ..progress import told_to
-from ..text import printable
+from .._util.progress import told_to
+from .._util.text import printable
 
 
 def console(stderr: bool = False) -> Console:

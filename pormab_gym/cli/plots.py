@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from .._util.figures import figure
+from .._util.text import printable
 from ..evaluation.agent import Training
 from ..evaluation.result import Result
-from ..figures import figure
 from ..files.pictures import (
     BOUND_PICTURE,
     BUDGETS_PICTURE,
@@ -19,13 +20,12 @@ from ..files.pictures import (
 )
 from ..model.arm import Arm
 from ..model.problem import Problem
-from ..solvers.arm.indices.price_path import levels_of
-from ..solvers.arm.indices.whittle import whittle_indices
-from ..solvers.arm.pbvi import pbvi
-from ..solvers.bounds.lagrangian import bound_curve, lagrangian_bound
-from ..solvers.bounds.relaxation import Bound
-from ..solvers.bounds.yardstick import yardstick
-from ..text import printable
+from ..solvers.dual.lagrangian import bound_curve, lagrangian_bound
+from ..solvers.dual.relaxation import Bound
+from ..solvers.dual.score_scale import score_scale
+from ..solvers.indices.price_path import levels_of
+from ..solvers.indices.whittle import whittle_indices
+from ..solvers.pomdp.pbvi import pbvi
 
 _MOST_STATES = 8  # on the axis of beliefs
 
@@ -129,7 +129,7 @@ def _draw_regions(
 
 
 def plot_curve(problem: Problem, agent: str, training: Training, path: Path) -> None:
-    stick = yardstick(problem)
+    stick = score_scale(problem)
     steps, values = np.array(training.curve).reshape(-1, 2).T
     with figure(6.4, 3.8) as drawing:
         axes = drawing.subplots()

@@ -7,17 +7,17 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from ..arrays import Floats
-from ..errors import PormabError, check_integer, check_real, ignored
+from .._util.arrays import Floats
+from .._util.errors import PormabError, check_integer, check_real, ignored
 from ..files.output import claim_outputs
 from ..files.text import at
 from ..runs.names import path_in, read_problem
-from ..solvers.arm.beliefs import check_beliefs
-from ..solvers.arm.indices.indexability import check_indexability
-from ..solvers.arm.indices.price_path import levels_of
-from ..solvers.arm.indices.whittle import whittle_indices
-from ..solvers.bounds.lagrangian import DEFAULT_TOL, lagrangian_bound
+from ..solvers.dual.lagrangian import DEFAULT_TOL, lagrangian_bound
 from ..solvers.horizon import passive_value
+from ..solvers.indices.indexability import check_indexability
+from ..solvers.indices.price_path import levels_of
+from ..solvers.indices.whittle import whittle_indices
+from ..solvers.pomdp.beliefs import check_beliefs
 from .arguments import ForceOption, JsonOption, ProblemArgument
 from .output import print_json, print_table, rounded_outwards, say
 from .worth import show_worth

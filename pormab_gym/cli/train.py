@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from ..errors import PormabError, one_line, warn
+from .._util.errors import PormabError, one_line, warn
+from .._util.text import printable
 from ..evaluation.agent import Training
 from ..evaluation.registry import load_factory, make_agent
 from ..evaluation.runner import evaluate
 from ..files.output import claim_outputs, is_foreign, warning_if_unwritten
 from ..runs.names import one_named, path_in, read_problem, set_option
-from ..text import printable
 from .arguments import ProblemArgument
 from .output import progress_bars, say
 

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ..errors import PormabError, check_choice, check_real
+from .._util.errors import PormabError, check_choice, check_real
 from ..evaluation.runner import evaluate
 from ..model.problem import Problem
-from ..solvers.arm.interval import check_points
-from ..solvers.bounds.sweep import bounds_by_budget
+from ..solvers.dual.budget_sweep import bounds_by_budget
 from ..solvers.horizon import check_episode_length, passive_value
+from ..solvers.pomdp.interval import check_points
 from .output import print_json, print_table, rounded_outwards, say
 
 _PLANNERS = ("lp-update", "lagrangian-knapsack")

@@ -8,14 +8,14 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import RecordConstructorArgs
 from numpy.typing import NDArray
 
-from ..arrays import Ints
-from ..errors import PormabError, check_integer
-from ..model.luck import TIES, branches
+from .._util.arrays import Ints
+from .._util.errors import PormabError, check_integer
 from ..model.problem import Problem
+from ..model.random_streams import TIES, substreams
 from ..model.simulator import Simulator
 from ..model.tables import ACTIONS
+from ..solvers.allocation.allocator import allocate, constraints_at
 from ..solvers.allocation.joint_actions import feasible_actions
-from ..solvers.allocation.knapsack import choose_actions
 from .env import PormabEnv
 from .observations import BeliefObservation, Env, Step, base_env, layers_of, warn_of_bypass
 from .turns import Turns
@@ -53,8 +53,8 @@ class ScoreDecoder:
         if not np.isfinite(scores).all():
             _, arm, level = np.argwhere(~np.isfinite(values))[0]
             raise PormabError(f"the score of arm {arm}, action {level} is not a finite number")
-        keys = branches(branches(simulator.keys, TIES), simulator.steps)
-        return choose_actions(simulator.problem, values, keys, simulator.steps)
+        keys = substreams(substreams(simulator.keys, TIES), simulator.steps)
+        return allocate(values, constraints_at(simulator.problem, simulator.steps), keys)
 
 
 class _DecodedActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):

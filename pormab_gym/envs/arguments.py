@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import PormabError, check_choice, ignored, warn
-from ..model.luck import INSTANCE, branches
+from .._util.errors import PormabError, check_choice, ignored, warn
 from ..model.problem import Problem
+from ..model.random_streams import INSTANCE, substreams
 from ..scenarios.families import (
     OVERRIDES,
     argument_names,
@@ -61,7 +61,7 @@ class Instances:
 
     def drawn(self, key: np.uint64) -> Problem:
         """For the episode of this key."""
-        first = int(branches(np.array([key]), INSTANCE)[0]) % 2**48
+        first = int(substreams(np.array([key]), INSTANCE)[0]) % 2**48
         for seed in range(_FIRST_FRESH + first, _FIRST_FRESH + first + _TRIES):
             problem = self._fresh_instance(seed)
             if not self.held_out or problem.fingerprint != self.held_out:
@@ -92,7 +92,7 @@ def resolve_problem(
         return problem, None
     if not isinstance(problem, str | os.PathLike):
         raise PormabError(f"problem must be a Problem or a file's path, not {problem!r}")
-    from ..files.problem_file import load_problem  # pydantic is slow to import
+    from ..files.problem_file import load_problem
 
     return load_problem(problem), None
 

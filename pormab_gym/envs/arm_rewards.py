@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats
-from ..errors import PormabError
+from .._util.arrays import Floats
+from .._util.errors import PormabError
 from ..model.problem import final_rewards, tables_with_ending
 from ..model.simulator import Simulator
 from ..model.tables import REWARDS, STATES

@@ -6,12 +6,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints
-from ..compiled import kernel
+from .._jit.decorators import kernel
+from .._jit.threads import over_rows
+from .._util.arrays import Floats, Ints
 from ..model.arm import Arm
 from ..model.budget import at_step
 from ..model.problem import Problem, budget_of
-from ..threads import over_rows
 from .compact import CompactBeliefs
 
 Features = NDArray[np.float32]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from .._util.arrays import Floats, Ints
 from ..model.arm import Arm
 from ..model.problem import Problem
 from ..solvers.graph.bundle import known_part

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from ..arrays import Ints
+from .._util.arrays import Ints
 from .arguments import ProblemSource, instance_option, resolve_problem, warn_if_argument
 from .arm_rewards import ArmRewards
 from .episodes import NOTHING_SPENT, RENDER_MODES, Episodes, OnEpisodes

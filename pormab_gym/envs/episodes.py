@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Keys
-from ..errors import PormabError, check_choice, ignored
-from ..model.luck import NEXT_EPISODE, branches, episode_keys
+from .._util.arrays import Keys
+from .._util.errors import PormabError, check_choice, ignored
 from ..model.problem import Problem
+from ..model.random_streams import NEXT_EPISODE, episode_keys, substreams
 from ..model.simulator import Simulator
 from ..model.stepping import Shown
 from ..model.tables import ACTIONS, SIGNALS, STATES
@@ -73,7 +73,7 @@ class Episodes:
         """An episode without a seed follows from the one before it, or at first from `rng`."""
         keys = self.simulator.keys
         if self.started:
-            keys = branches(keys, NEXT_EPISODE)
+            keys = substreams(keys, NEXT_EPISODE)
         else:
             keys = rng.integers(2**64, size=len(keys), dtype=np.uint64)
         if seeds is not None and any(seed is not None for seed in seeds):
@@ -144,7 +144,7 @@ class Episodes:
             from .rendering.text import render_text
 
             return render_text(story)
-        from .rendering.picture import render_picture  # loads matplotlib
+        from .rendering.picture import render_picture
 
         return render_picture(story)
 

@@ -8,7 +8,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.wrappers import DelayObservation, OrderEnforcing, PassiveEnvChecker, TimeLimit
 from numpy.typing import NDArray
 
-from ..errors import PormabError, check_flag, ignored
+from .._util.errors import PormabError, check_flag, ignored
 from ..model.simulator import Simulator
 from ..model.tables import STATES
 from .arm_rewards import ArmRewards

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import PormabError, check_choice, check_flag, ignored
+from .._util.errors import PormabError, check_choice, check_flag, ignored
 from ..model.problem import Problem
 from ..model.simulator import Simulator
 from ..model.stepping import Shown

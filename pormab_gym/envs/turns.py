@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Ints
-from ..errors import PormabError
+from .._util.arrays import Ints
+from .._util.errors import PormabError
 from ..model.problem import tables_at
 from ..model.tables import ACTIONS, dearest_that_fits, planning_limit
 from .episodes import Episodes

@@ -8,8 +8,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from ..arrays import Ints
-from ..errors import PormabError, check_choice, check_integer
+from .._util.arrays import Ints
+from .._util.errors import PormabError, check_choice, check_integer
 from .arguments import ProblemSource, instance_option, resolve_problem
 from .arm_rewards import ArmRewards
 from .env import PormabEnv

@@ -7,8 +7,8 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Ints
-from ..errors import PormabError, check_integer, warn
+from .._util.arrays import Floats, Ints
+from .._util.errors import PormabError, check_integer, warn
 from ..model.problem import Problem
 
 _BELIEF_TOLERANCE = 1e-3  # lets float32 and printed beliefs pass

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
-from ..errors import PormabError, check_choice
+from .._util.errors import PormabError, check_choice
 from ..model.problem import Problem, check_problem
 from .agent import Agent, FunctionAgent
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..arrays import Floats
+from .._util.arrays import Floats
+from .._util.text import printable
 from ..model.problem import Problem
-from ..solvers.bounds.yardstick import yardstick
-from ..text import printable
+from ..solvers.dual.score_scale import score_scale
 from .statistics import summarise
 
 NO_SCORE = "the bound equals the passive value, to within rounding at the size of the rewards"
@@ -48,32 +48,32 @@ class Result:
     @property
     def passive(self) -> float:
         """The exact value of doing nothing: a score of 0."""
-        return yardstick(self.problem).passive
+        return score_scale(self.problem).passive
 
     @property
     def upper_bound(self) -> float:
         """Proven to be at least every policy's value: a score of 100."""
-        return yardstick(self.problem).upper
+        return score_scale(self.problem).upper
 
     @property
     def score(self) -> float | None:
         """`100 * (mean - passive) / (upper_bound - passive)`; None if the two ends are equal."""
-        stick = yardstick(self.problem)
-        return stick.score(self.mean) if stick.has_scale else None
+        stick = score_scale(self.problem)
+        return stick.score(self.mean) if stick.is_defined else None
 
     @property
     def score_interval(self) -> tuple[float, float] | None:
-        (low, high), stick = self.interval, yardstick(self.problem)
-        return (stick.score(low), stick.score(high)) if stick.has_scale else None
+        (low, high), stick = self.interval, score_scale(self.problem)
+        return (stick.score(low), stick.score(high)) if stick.is_defined else None
 
     @property
     def bound_width(self) -> float | None:
         """In score points: the most by which more computation could lower the bound."""
-        stick = yardstick(self.problem)
-        return stick.points(stick.width) if stick.has_scale else None
+        stick = score_scale(self.problem)
+        return stick.points(stick.width) if stick.is_defined else None
 
     def __repr__(self) -> str:
-        (low, high), stick = self.interval, yardstick(self.problem)
+        (low, high), stick = self.interval, score_scale(self.problem)
         text = f"{printable(self.agent)}: value {self.mean:.6g} ± {(high - low) / 2:.2g}"
         if self.score is None:
             return f"{text}, no score: {NO_SCORE}"

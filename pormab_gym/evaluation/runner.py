@@ -7,19 +7,19 @@ from contextlib import nullcontext
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Floats
-from ..errors import PormabError, check_flag, check_integer
-from ..files.logs.episodes import empty_record, write_episodes
+from .._util.arrays import Floats
+from .._util.errors import PormabError, check_flag, check_integer
+from .._util.progress import activity, show
+from .._util.stopwatch import clock
 from ..files.output import warning_if_unwritten
 from ..files.text import PathLike
-from ..model.luck import episode_keys
+from ..logs.reading.episodes import empty_record, write_episodes
 from ..model.problem import Problem, check_problem
+from ..model.random_streams import episode_keys
 from ..model.simulator import Simulator
 from ..model.stepping import REWARD
-from ..progress import activity, show
 from ..solvers.horizon import check_episode_length
-from ..solvers.planning.control_variate import steady_rewards
-from ..stopwatch import clock
+from ..solvers.policies.control_variate import variance_reduced_rewards
 from .agent import Agent, BatchRng, HarnessView, SmallerBatches, agent_name
 from .registry import as_agent, make_agent
 from .result import Result
@@ -139,7 +139,9 @@ def _play(
         raw += problem.discount**step * simulator.totals[:, REWARD]
         if reduce_variance:
             seen = simulator.actions, simulator.signals
-            steady += problem.discount**step * steady_rewards(problem, step, beliefs, *seen)
+            steady += problem.discount**step * variance_reduced_rewards(
+                problem, step, beliefs, *seen
+            )
         if record is not None:
             record[:, step, 0], record[:, step, 1] = simulator.actions, simulator.signals
         report(step)

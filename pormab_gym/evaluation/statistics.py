@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ..arrays import Floats, standard_error
+from .._util.arrays import Floats, standard_error
 
 _RESAMPLES = 2000
 

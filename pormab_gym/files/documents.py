@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 import pydantic
 
-from ..errors import PormabError, check_choice
+from .._util.errors import PormabError, check_choice
 from . import limits
 from .text import UNDECODED, PathLike, read_text
 

@@ -1,6 +1,6 @@
 """The largest files that are read. Each limit is checked before the memory it guards is taken."""
 
-from ..errors import PormabError
+from .._util.errors import PormabError
 
 FILE_BYTES = 64 * 2**20
 NESTING = 16

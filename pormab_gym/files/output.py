@@ -16,7 +16,7 @@ from io import BufferedReader
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import PormabError, warn
+from .._util.errors import PormabError, warn
 from .text import PathLike, cannot_replace, check_writable, write_atomically
 
 # The real paths that the running command may replace, whatever they hold.

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..errors import check_choice
-from ..figures import image_bytes
-from ..text import printable
+from .._util.errors import check_choice
+from .._util.figures import image_bytes
+from .._util.text import printable
 from .output import OutputKind, matching, write_output
 from .text import PathLike, at
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import PormabError, check_choice
+from .._util.arrays import Floats
+from .._util.errors import PormabError, check_choice
+from .._util.remarks import remarks_at
 from ..model.arm import Arm
-from ..model.chances import Entries, chances_of
 from ..model.problem import Problem
 from ..model.rounding import ROW_TOLERANCE, bad_sum, rescale
-from ..remarks import remarks_at
+from ..model.stochastic_table import Entries, stochastic_table_of
 from . import limits
 from .pomdp_tokens import HEADERS, INDEX, NUMBER, SECTIONS, Tokens
 from .text import PathLike, at, read_text
@@ -102,8 +102,8 @@ class _Reader:
         if self.faults:
             raise PormabError("\n  ".join(self.faults[:_MOST_FAULTS]))
         return Arm(
-            chances_of((actions.size, states.size, states.size), tables["T"]),
-            chances_of((actions.size, states.size, signals.size), tables["O"]),
+            stochastic_table_of((actions.size, states.size, states.size), tables["T"]),
+            stochastic_table_of((actions.size, states.size, signals.size), tables["O"]),
             self.sign * rewards,
             belief=self.start,
             signal_from="next",

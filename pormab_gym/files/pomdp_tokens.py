@@ -4,7 +4,7 @@ import re
 from collections import deque
 from collections.abc import Iterator
 
-from ..errors import PormabError
+from .._util.errors import PormabError
 from ..model.checks import LARGEST_NUMBER
 from .text import UNDECODED
 

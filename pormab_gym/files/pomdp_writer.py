@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..errors import PormabError, check_real
+from .._util.errors import PormabError, check_real
 from ..model.arm import Arm, warn_of_final_rewards
 from .output import matching, write_output
 from .pomdp_tokens import KEYWORDS

@@ -11,11 +11,11 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from ..errors import PormabError
+from .._util.errors import PormabError
+from .._util.remarks import remarks_at
 from ..model.arm import Arm, has_final_rewards
-from ..model.chances import Chances
 from ..model.problem import Problem
-from ..remarks import remarks_at
+from ..model.stochastic_table import StochasticTable
 from . import limits
 from .documents import BACKSLASH, Record, Whole, format_document, parse_document, without_comments
 from .output import OutputKind, write_output
@@ -74,7 +74,7 @@ def load_problem(path: PathLike) -> Problem:
         arms: list[Arm] = []
         earlier: list[Arm] = []
         included: dict[Path, Arm] = {}
-        counted: set[Chances] = set()
+        counted: set[StochasticTable] = set()
         entries = widest = 0
         for index, entry in enumerate(file.arms):
             with at(f"arms[{index}]"), remarks_at(f"arms[{index}]"):
@@ -191,6 +191,6 @@ def _ordered(model: type[Record], values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: object) -> object:
-    if isinstance(value, Chances):
+    if isinstance(value, StochasticTable):
         return written(value)
     return value.tolist() if isinstance(value, np.ndarray) else value

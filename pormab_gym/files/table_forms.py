@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 import pydantic
 
-from ..errors import PormabError
-from ..model.chances import FEW_STATES, Chances
+from .._util.errors import PormabError
 from ..model.rounding import is_rounded_even
+from ..model.stochastic_table import FEW_STATES, StochasticTable
 from . import limits
 from .documents import Record, Whole
 
@@ -100,12 +100,12 @@ def _matrices(key: str, table: _NonZeros) -> list[Any]:
     return [whole[first : first + states] for first in range(0, actions * states, states)]
 
 
-def is_listed(table: Chances) -> bool:
+def is_listed(table: StochasticTable) -> bool:
     """Whether it is shorter when written by its non-zeros."""
     return table.sparse and _ENTRY_BYTES * table.size < _ZERO_BYTES * math.prod(table.shape)
 
 
-def written(table: Chances) -> object:
+def written(table: StochasticTable) -> object:
     least = _ENTRY_BYTES * table.size if is_listed(table) else _ZERO_BYTES * math.prod(table.shape)
     limits.check_limit("bytes", least, limits.FILE_BYTES)
     if not is_listed(table):

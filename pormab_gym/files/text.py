@@ -9,8 +9,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..disk import probe_folder, replace_file
-from ..errors import PormabError
+from .._util.disk import probe_folder, replace_file
+from .._util.errors import PormabError
 from . import limits
 
 PathLike = str | os.PathLike[str]

@@ -8,13 +8,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
-from ..errors import PormabError, check_choice, check_integer, ignored
-from ..remarks import remark, remarks_at
-from . import checks, given
-from .chances import FEW_STATES, Chances
+from .._util.arrays import Floats
+from .._util.errors import PormabError, check_choice, check_integer, ignored
+from .._util.remarks import remark, remarks_at
+from . import checks
+from . import input_forms as given
 from .dynamics import update_one
 from .frozen import Frozen
+from .stochastic_table import FEW_STATES, StochasticTable
 from .tables import Tables, pack
 
 
@@ -54,8 +55,8 @@ class Arm(Frozen):
         *("final_rewards", "name", "state_names", "action_names", "signal_names"),
     )
 
-    moves: Chances  # the transitions as they are stored; not public
-    emissions: Chances  # the same for the signals
+    moves: StochasticTable  # the transitions as they are stored; not public
+    emissions: StochasticTable  # the same for the signals
     rewards: Floats
     costs: Floats
     belief: Floats
@@ -69,7 +70,7 @@ class Arm(Frozen):
     n_actions: int
     n_signals: int
     _ends: bool  # whether a final reward is not 0
-    _by_next_state: Chances | None  # the rewards, if they were given so
+    _by_next_state: StochasticTable | None  # the rewards, if they were given so
 
     def __init__(
         self,
@@ -245,7 +246,7 @@ def check_arm(arm: object) -> Arm:
     return arm
 
 
-def rewards_by_next_state(arm: Arm) -> Chances | None:
+def rewards_by_next_state(arm: Arm) -> StochasticTable | None:
     """The rewards as they were given, if their mean depends on the transitions."""
     return arm._by_next_state
 

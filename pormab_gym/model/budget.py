@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import PormabError, check_real
+from .._util.arrays import Floats
+from .._util.errors import PormabError, check_real
 from . import checks
 
 Budget = float | Floats  # for all steps, or `[step]`

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
-from ..errors import PormabError
+from .._util.arrays import Floats
+from .._util.errors import PormabError
 from .rounding import bad_sum, rescale
 
 LARGEST_NUMBER = 1e100  # beyond this, sums of squares overflow

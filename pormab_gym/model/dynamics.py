@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..compiled import kernel, leaf, routine
-from ..registers import Four, four_at, over, passed_of_two, plus, spread, times
-from .chances import FEW_STATES
+from .._jit.decorators import kernel, leaf, routine
+from .._jit.simd import Four, four_at, over, passed_of_two, plus, spread, times
+from .._util.arrays import Floats, Ints
 from .matrices import add_row, chance_at, entry, span
+from .stochastic_table import FEW_STATES
 from .tables import SIGNALS, STATES, Matrix, Shape, Tables, shape_of
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Ints
-from ..errors import PormabError
+from .._util.arrays import Floats, Ints
+from .._util.errors import PormabError
 from . import checks
 from .arm import Arm
-from .chances import Chances
+from .stochastic_table import StochasticTable
 
 SEPARATOR = ": "  # in a state's name, between its kind or known part and the rest
 
@@ -53,7 +53,7 @@ def mixture(
     )
 
 
-def _rows(table: Chances, action: int) -> Any:
+def _rows(table: StochasticTable, action: int) -> Any:
     return table.matrix[action * table.shape[1] : (action + 1) * table.shape[1]]
 
 

@@ -5,8 +5,8 @@ Unsigned indices spare the check for negative ones.
 
 import numpy as np
 
-from ..arrays import Floats
-from ..compiled import leaf
+from .._jit.decorators import leaf
+from .._util.arrays import Floats
 from .tables import Matrix
 
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Ints
-from ..errors import PormabError, check_integer, check_real
+from .._util.arrays import Floats, Ints
+from .._util.errors import PormabError, check_integer, check_real
 from . import budget as budgets
 from . import checks
 from .arm import Arm, has_final_rewards, last_rewards
@@ -121,7 +121,7 @@ class Problem(Frozen):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a problem file, which `load_problem` reads back exactly."""
-        from ..files.problem_file import save_problem  # the one import against the layers
+        from ..files.problem_file import save_problem
 
         save_problem(self, path)
 

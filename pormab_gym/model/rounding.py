@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats
-from ..remarks import remark
+from .._util.arrays import Floats
+from .._util.remarks import remark
 
 ROW_TOLERANCE = 1.0001e-5  # published models miss 1 by up to this, which passes without a word
 _MOST_MISS = 0.05  # in a long row, rounding could explain any slip of the pen

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Floats, Ints, Keys
-from ..errors import PormabError
-from ..threads import helped, ranges
+from .._jit.threads import helped, ranges
+from .._util.arrays import Floats, Ints, Keys
+from .._util.errors import PormabError
 from .problem import Problem, final_rewards, tables_at
 from .stepping import (
     COUNTS,

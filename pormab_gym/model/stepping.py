@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints, Keys
-from ..compiled import bare_kernel, kernel, leaf, routine
-from ..sharing import QUEUE, count_up, take
-from .chances import FEW_STATES
+from .._jit.decorators import bare_kernel, kernel, leaf, routine
+from .._jit.work_queue import QUEUE, count_up, take
+from .._util.arrays import Floats, Ints, Keys
 from .dynamics import pick, sample_step, update_belief
-from .luck import DYNAMICS, OVERSPEND, START, branch, fill_uniform, shuffle, uniform
+from .random_streams import DYNAMICS, OVERSPEND, START, fill_uniform, shuffle, substream, uniform
+from .stochastic_table import FEW_STATES
 from .tables import (
     ACTIONS,
     BELIEF,
@@ -55,7 +55,7 @@ PlainTables = tuple[Ints, Floats, Ints, float, float]  # Numba recognises it soo
 def start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observations: Ints) -> None:
     layout, arms = tables.layout, len(tables.type_of)
     for episode in range(len(keys)):
-        key = branch(keys[episode], START)
+        key = substream(keys[episode], START)
         for arm, arm_type in enumerate(tables.type_of):
             size = layout[arm_type, STATES]
             draw = uniform(key, arm)
@@ -162,7 +162,7 @@ def _pay(
     cost, reward = _add_up(tables, alike, wanted[episode], actions, states[episode])
     totals[episode, REQUESTED] = cost
     if cost > spending_limit(tables):
-        _cut_to_budget(tables, actions, branch(branch(keys[episode], OVERSPEND), step), order)
+        _cut_to_budget(tables, actions, substream(substream(keys[episode], OVERSPEND), step), order)
         cost, reward = _add_up(tables, alike, actions, actions, states[episode])
     totals[episode, SPENT], totals[episode, REWARD] = cost, reward
 
@@ -189,7 +189,7 @@ def _step(
     for episode in range(part[_FIRST_EPISODE], part[_LAST_EPISODE]):
         if part[_PAY]:
             _pay(tables, alike, step, episode, arrays, order)
-        key = branch(branch(keys[episode], DYNAMICS), step)
+        key = substream(substream(keys[episode], DYNAMICS), step)
         for first in range(part[_FIRST_ARM], part[_LAST_ARM], _BLOCK):
             last = min(first + _BLOCK, part[_LAST_ARM])
             types, signals = tables.type_of[first:last], observations[episode, first:last]

@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..compiled import leaf
-from .chances import FEW_STATES, Chances
+from .._jit.decorators import leaf
+from .._util.arrays import Floats, Ints
+from .stochastic_table import FEW_STATES, StochasticTable
 
 # A sum of costs may pass the budget by this share of it, so that 0.1 + 0.2 fits 0.3.
 BUDGET_TOLERANCE = 1e-9
@@ -34,8 +34,8 @@ class Tables(NamedTuple):
 class ArmNumbers(Protocol):
     """What is packed of an `Arm`."""
 
-    moves: Chances
-    emissions: Chances
+    moves: StochasticTable
+    emissions: StochasticTable
     rewards: Floats
     costs: Floats
     belief: Floats
@@ -56,7 +56,7 @@ class Matrix(NamedTuple):
 
 def pack(arm_types: Sequence[ArmNumbers], type_of: Ints, budget: float) -> Tables:
     layout, blocks, size = [], [], 0
-    placed: dict[Chances, list[int]] = {}
+    placed: dict[StochasticTable, list[int]] = {}
 
     def place(*arrays: Floats | Ints) -> list[int]:
         nonlocal size
@@ -67,7 +67,7 @@ def pack(arm_types: Sequence[ArmNumbers], type_of: Ints, budget: float) -> Table
             size += array.size
         return offsets
 
-    def matrix(table: Chances) -> list[int]:
+    def matrix(table: StochasticTable) -> list[int]:
         # Small tables are not shared, so that arms of one size lie evenly spaced.
         if table.shape[1] <= FEW_STATES or table not in placed:
             if table.sparse:

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..figures import figure, image_bytes
-from ..text import printable
+from .._util.figures import figure, image_bytes
+from .._util.text import printable
 from .ranking import Board, SuiteRow
 
 _MARKERS = "osD^v<>Ph*X"

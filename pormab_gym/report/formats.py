@@ -7,11 +7,11 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..errors import check_choice
-from ..files.logs.writer import table_with
+from .._util.errors import check_choice
+from .._util.text import inert
 from ..files.output import OutputKind, matching, write_output
 from ..files.text import at
-from ..text import inert
+from ..logs.reading.writer import table_with
 from .ranking import Board
 from .tables import LEGEND, Table, all_tables
 
@@ -88,7 +88,7 @@ def records(boards: Sequence[Board]) -> list[dict[str, object]]:
         scenario, stick = board.scenario, board.stick
         for row in board.rows:
             mean, stderr, margin = row.value if row.error is None else [math.nan] * 3
-            unit = stick.points(1.0) if stick.has_scale else math.nan
+            unit = stick.points(1.0) if stick.is_defined else math.nan
             training = row.runs[0].training
             record = {"scenario": scenario.name, "arms": scenario.arms, "agent": row.agent}
             place, best, worst = row.rank or [None] * 3
@@ -119,7 +119,7 @@ def _csv_cell(value: object) -> object:
 
 
 def _html(boards: Sequence[Board]) -> str:
-    from .page import html_report  # loads matplotlib
+    from .page import html_report
 
     return html_report(boards)
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from ..errors import PormabError, check_flag, check_integer, check_real, ignored, warn
+from .._util.errors import PormabError, check_flag, check_integer, check_real, ignored, warn
+from .._util.progress import activity, show
 from ..evaluation.runner import MOST_EPISODES
 from ..files.output import warning_if_unwritten
 from ..files.text import PathLike, at, check_writable
 from ..model.problem import Problem, check_problem
-from ..progress import activity, show
 from ..runs.entrants import entrants_of
 from ..runs.names import read_problem
 from ..runs.pools import open_pool

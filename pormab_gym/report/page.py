@@ -20,7 +20,7 @@ def html_report(boards: Sequence[Board]) -> str:
         sections.append((suite_table(suite), bars, pictures))
     for board in boards:
         bars, pictures = [], []
-        if board.stick.has_scale and board.rows[0].error is None:
+        if board.stick.is_defined and board.rows[0].error is None:
             scores = [(100, 0), *(board.score(row) for row in board.rows if row.error is None)]
             bars = [_bar(score, score - margin, score + margin) for score, margin in scores]
             pictures = [("Score against time", charts.score_and_time(board))]

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import PormabError
+from .._util.arrays import Floats
+from .._util.errors import PormabError
 from ..evaluation.statistics import Estimate, difference, suite_score, summarise
 from ..files.text import at
 from ..runs.results_file import Protocol, Run, Scenario
-from ..solvers.bounds.yardstick import EXACT, Yardstick
+from ..solvers.dual.score_scale import EXACT, ScoreScale
 
 
 class Rank(NamedTuple):
@@ -58,8 +58,8 @@ class Board:
     rows: list[Row]  # the best first, and failed ones last
 
     @property
-    def stick(self) -> Yardstick:
-        return self.scenario.yardstick
+    def stick(self) -> ScoreScale:
+        return self.scenario.score_scale
 
     def score(self, row: Row) -> tuple[float, float]:
         """With its margin."""
@@ -194,7 +194,7 @@ def _rank(rows: list[Row], rounding: float) -> None:
 
 def rank_suites(boards: Sequence[Board]) -> list[Suite]:
     """Over all scenarios with scores, and over each size at which further agents are complete."""
-    scored = [board for board in boards if board.stick.has_scale]
+    scored = [board for board in boards if board.stick.is_defined]
     whole = Suite(None, _suite_rows(scored))
     parts = [
         Suite(arms, _suite_rows([board for board in scored if board.scenario.arms == arms]))

@@ -4,10 +4,10 @@ import html
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..errors import PormabError, check_choice
+from .._util.errors import PormabError, check_choice
+from .._util.text import aligned, printable
 from ..evaluation.statistics import mean_difference
 from ..files.text import PathLike
-from ..text import aligned, printable
 from .formats import records, write_report
 from .ranking import Board, Row
 from .tables import LEGEND, all_tables
@@ -75,7 +75,7 @@ class Standings:
             if scenario is None
             else [by_name[check_choice("scenario", scenario, by_name)]]
         )
-        unscored = [board.scenario.name for board in boards if not board.stick.has_scale]
+        unscored = [board.scenario.name for board in boards if not board.stick.is_defined]
         if unscored and len(boards) > 1:
             raise PormabError(f"{unscored[0]} has no scores to average; name one scenario")
         units = [1.0 if unscored else board.stick.points(1.0) for board in boards]

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._util.text import printable
 from ..evaluation.result import NO_SCORE
 from ..model.budget import described
-from ..text import printable
 from .ranking import Board, Row, Suite, rank_suites
 
 LEGEND = (
@@ -34,12 +34,12 @@ def all_tables(boards: Sequence[Board]) -> list[Table]:
 
 def board_table(board: Board) -> Table:
     scenario, stick = board.scenario, board.stick
-    scale = stick.upper - stick.passive if stick.has_scale else abs(stick.upper) or 1
+    scale = stick.upper - stick.passive if stick.is_defined else abs(stick.upper) or 1
     digits = min(max(3 - math.floor(math.log10(scale)), 0), 12)
-    top = [f"{stick.upper:.{digits}f}", "100.0" if stick.has_scale else "-"]
+    top = [f"{stick.upper:.{digits}f}", "100.0" if stick.is_defined else "-"]
     rows = [["", "", "upper bound", "", *top, _duration(scenario.bound_seconds)]]
     method = f"Bound: {stick.method}"
-    if stick.has_scale:
+    if stick.is_defined:
         notes = [f"{method}, numerical width {stick.points(stick.width):.2f} points."]
     else:
         notes = [f"{method}. No scores: {NO_SCORE}."]
@@ -49,7 +49,7 @@ def board_table(board: Board) -> Table:
             rows.append(["", "", row.agent, row.runs[0].given, "failed", "-", "-"])
             continue
         mean, _, margin = row.value
-        score = with_margin(*board.score(row), 1) if stick.has_scale else "-"
+        score = with_margin(*board.score(row), 1) if stick.is_defined else "-"
         if mean - 2 * margin > stick.upper + 1e-9 * abs(stick.upper):
             notes.append(f"{row.agent} {_ABOVE_THE_BOUND}")
         place, best, worst = row.rank

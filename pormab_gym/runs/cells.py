@@ -4,16 +4,16 @@ import pickle
 import warnings
 from typing import NamedTuple
 
-from ..errors import PormabError
+from .._util.errors import PormabError
+from .._util.progress import told_to
+from .._util.stopwatch import billed
 from ..evaluation.agent import Training
 from ..evaluation.registry import build_agent, check_options, signature_of, takes_option
 from ..evaluation.runner import evaluate
 from ..model.problem import Problem, budget_of
-from ..progress import told_to
-from ..solvers.bounds.yardstick import yardstick
 from ..solvers.cache import kept_work, portable_work
-from ..solvers.planning.control_variate import baseline_values
-from ..stopwatch import billed
+from ..solvers.dual.score_scale import score_scale
+from ..solvers.policies.control_variate import baseline_values
 from .entrants import Entrant
 from .results_file import Run, Scenario, TrainingRecord
 from .sources import code_digest, late_imports, options_digest, package_versions
@@ -47,7 +47,7 @@ def _digests(entrant: Entrant) -> tuple[str, str]:
 def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, bytes]:
     """Solve what all cells of a scenario share, and return it pickled with the problem."""
     with told_to(report), billed() as bill:  # a solve from the disk counts with the time it took
-        stick = yardstick(problem)
+        stick = score_scale(problem)
     budget = budget_of(problem)
     scenario = Scenario(
         name=name,

@@ -11,7 +11,7 @@ import types
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from ..errors import PormabError, one_line
+from .._util.errors import PormabError, one_line
 from ..evaluation.agent import agent_name
 from ..evaluation.registry import as_agent, load_factory, locate, signature_of
 from .names import named_options, one_named

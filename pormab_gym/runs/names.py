@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from ..errors import PormabError, check_choice, ignored
+from .._util.errors import PormabError, check_choice, ignored
 from ..files.text import at
 from ..model.problem import Problem
 from ..scenarios.families import ENV_IDS, OVERRIDES, make_problem, scenario_name

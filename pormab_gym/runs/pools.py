@@ -9,8 +9,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ..errors import PormabError, check_integer
-from ..threads import thread_count
+from .._jit.threads import thread_count
+from .._util.errors import PormabError, check_integer
 from .worker import Call, Failure, Report, run_in_child, stop_children
 
 

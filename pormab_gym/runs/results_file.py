@@ -8,11 +8,11 @@ from typing import Annotated, Self
 
 import pydantic
 
-from ..errors import PormabError
+from .._util.errors import PormabError
 from ..files.documents import Record, format_document, read_document
 from ..files.output import OutputKind
 from ..files.text import PathLike, at, write_atomically
-from ..solvers.bounds.yardstick import Yardstick
+from ..solvers.dual.score_scale import ScoreScale
 
 FORMAT, VERSION = "pormab-results", 2
 _MOST_BYTES = 2**30
@@ -38,8 +38,8 @@ class Scenario(Record):
     bound_seconds: Seconds
 
     @property
-    def yardstick(self) -> Yardstick:
-        return Yardstick(
+    def score_scale(self) -> ScoreScale:
+        return ScoreScale(
             self.passive, self.upper_bound, self.bound_width, self.bound_method, self.bound_rounding
         )
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import PormabError
+from .._util.errors import PormabError
 from ..model.problem import Problem
 from .cells import Description, describe, play, prepare
 from .entrants import Entrant

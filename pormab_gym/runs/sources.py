@@ -12,7 +12,7 @@ from importlib import metadata
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
-from ..installed import OURS, is_installed
+from .._util.installed import OURS, is_installed
 from .results_file import FORMAT
 
 _PACKAGES = ("pormab-gym", "gymnasium", "numpy", "numba", "scipy")

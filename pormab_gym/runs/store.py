@@ -9,7 +9,7 @@ from pathlib import Path
 
 import filelock
 
-from ..errors import PormabError, warn
+from .._util.errors import PormabError, warn
 from ..files.output import has_content, is_claimed, is_foreign
 from ..files.text import FileInUseError, check_writable
 from .results_file import RESULTS, Place, Run, read_runs, write_runs

@@ -19,8 +19,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from ..errors import PormabError, one_line
-from ..installed import OURS, installed_folders
+from .._util.errors import PormabError, one_line
+from .._util.installed import OURS, installed_folders
 
 Report = Callable[[float], object]
 
@@ -173,7 +173,7 @@ def stop_children() -> None:
 
 def serve() -> None:
     """The child's side. It ends when its input closes, so it never outlives its parent."""
-    from ..stopwatch import on_compiling
+    from .._util.stopwatch import on_compiling
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import check_choice, check_integer, check_real, ignored
+from .._util.errors import check_choice, check_integer, check_real, ignored
 
 if TYPE_CHECKING:
     from ..model.problem import Problem

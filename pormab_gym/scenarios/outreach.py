@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import check_integer
+from .._util.errors import check_integer
 from ..model.arm import Arm
 from ..model.problem import Problem
 from .parts import between, blurred, budget_for, drawn_arms, exact_signals, tidy

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
-from ..errors import check_integer
+from .._util.arrays import Floats
+from .._util.errors import check_integer
 from ..model.arm import Arm
 
 DEFAULT_TYPES = 20

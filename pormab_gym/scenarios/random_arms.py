@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import PormabError, check_integer
+from .._util.arrays import Floats
+from .._util.errors import PormabError, check_integer
 from ..model.arm import Arm
 from ..model.problem import Problem
 from .parts import blurred, budget_for, drawn_arms

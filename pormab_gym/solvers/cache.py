@@ -5,9 +5,9 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
+from .._util.progress import activity
+from .._util.stopwatch import billed, charge
 from ..model.problem import Problem
-from ..progress import activity
-from ..stopwatch import billed, charge
 from . import store
 
 Arguments = ParamSpec("Arguments")

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import progress
-from ..errors import check_real
-from ..stopwatch import clock
+from .._util import progress
+from .._util.errors import check_real
+from .._util.stopwatch import clock
 
 # Each kernel counts its operations so that one takes about a nanosecond.
 DEFAULT_WORK = 2e10

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import PormabError, check_flag, check_integer, check_real
+from .._util.arrays import Floats
+from .._util.errors import PormabError, check_flag, check_integer, check_real
 from ..model.arm import Arm, warn_of_final_rewards
 from ..model.budget import Budget
 from ..model.problem import Problem

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import PormabError
+from .._util.arrays import Floats
+from .._util.errors import PormabError
 from ..model.arm import Arm, last_rewards
 from ..model.problem import Problem
 from .horizon import Horizon, repeated_value

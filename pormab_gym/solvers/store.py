@@ -17,8 +17,8 @@ import numba
 import numpy as np
 import scipy
 
-from ..errors import PormabError
-from ..text import means_off
+from .._util.errors import PormabError
+from .._util.text import means_off
 
 _MEGABYTES = 1000  # the default limit
 _LARGEST_SHARE = 0.2  # of it, for one solve

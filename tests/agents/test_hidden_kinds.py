@@ -5,8 +5,8 @@ import pytest
 
 import pormab_gym as pg
 from pormab_gym.model.kinds import one_kind
-from pormab_gym.solvers.planning import rehearsal
-from pormab_gym.solvers.planning.outlook import outlook
+from pormab_gym.solvers.policies import simulated_points as rehearsal
+from pormab_gym.solvers.policies.planning_points import outlook
 
 from support import feasible_actions, joint_kernel, random_arm, tree_value
 

@@ -9,7 +9,7 @@ import torch
 import pormab_gym as pg
 from pormab_agents.rl import learner
 from pormab_gym.model.simulator import Simulator
-from pormab_gym.solvers.arm.solver import Solver
+from pormab_gym.solvers.pomdp.solver import Solver
 
 from support import ROOT, observed_arm
 

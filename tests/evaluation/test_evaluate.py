@@ -4,7 +4,7 @@ from scipy.stats import trim_mean, ttest_rel
 
 import pormab_gym as pg
 from pormab_gym.evaluation import statistics
-from pormab_gym.solvers.bounds.relaxation import Relaxation
+from pormab_gym.solvers.dual.relaxation import Relaxation
 
 from support import TINY_VALUES, tiny
 

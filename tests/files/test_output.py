@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 
 import pormab_gym as pg
-from pormab_gym import disk
+from pormab_gym._util import disk
+from pormab_gym._util.text import inert
 from pormab_gym.files.output import is_foreign
 from pormab_gym.files.problem_file import FITTED_PROBLEM
-from pormab_gym.text import inert
 
 PROBLEM = pg.make_problem("PORMAB-v0", arms=4, types=1, horizon=3)
 REAL_LOG = "arm,step,action,signal\n0,0,0,1\n0,1,1,0\n1,0,0,1\n1,1,0,1\n"

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import chisquare
 
 import pormab_gym as pg
-from pormab_gym.model.luck import episode_keys
+from pormab_gym.model.random_streams import episode_keys
 from pormab_gym.model.simulator import Simulator
 
 from support import arms, joint_kernel, observed_arm, random_arm, total_cost

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pormab_gym as pg
-from pormab_gym.model.luck import episode_keys
+from pormab_gym.model.random_streams import episode_keys
 from pormab_gym.model.simulator import Simulator
 
 from support import arms, joint_kernel, padded

@@ -11,11 +11,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import pormab_gym as pg
-from pormab_gym import threads
-from pormab_gym.model import luck, simulator
+from pormab_gym._jit import threads
+from pormab_gym._jit.work_queue import QUEUE, take
+from pormab_gym.model import random_streams as luck
+from pormab_gym.model import simulator
 from pormab_gym.model.simulator import Simulator
 from pormab_gym.model.stepping import common_sizes
-from pormab_gym.sharing import QUEUE, take
 
 from support import random_arm
 

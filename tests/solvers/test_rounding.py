@@ -9,8 +9,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pormab_gym as pg
-from pormab_gym.solvers.bounds.optimal import TooLarge
-from pormab_gym.solvers.bounds.yardstick import yardstick
+from pormab_gym.solvers.dual.optimal import TooLarge
+from pormab_gym.solvers.dual.score_scale import score_scale
 from pormab_gym.solvers.horizon import Horizon
 
 import exactly
@@ -53,9 +53,9 @@ def test_the_bounds_hold(problem):
         prices = fractions(np.broadcast_to(bound.prices, problem.horizon))
         assert bound.lower <= exactly.dual(problem, prices)[0] <= bound.upper
         assert best <= bound.upper
-    with mock.patch(f"{yardstick.__module__}.optimal_value", side_effect=TooLarge(problem, "")):
-        assert best <= yardstick.__wrapped__(problem).upper  # as for a problem of real size
-    stick = yardstick(problem)
+    with mock.patch(f"{score_scale.__module__}.optimal_value", side_effect=TooLarge(problem, "")):
+        assert best <= score_scale.__wrapped__(problem).upper  # as for a problem of real size
+    stick = score_scale(problem)
     assert stick.upper - 2 * stick.width <= best <= stick.upper
     assert abs(pg.optimal_value(problem) - best) <= stick.rounding
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import pormab_gym as pg
+from pormab_gym._util.stopwatch import billed
 from pormab_gym.solvers import cache, store
-from pormab_gym.solvers.bounds.relaxation import Relaxation
-from pormab_gym.stopwatch import billed
+from pormab_gym.solvers.dual.relaxation import Relaxation
 
 
 @pytest.fixture

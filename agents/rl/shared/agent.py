@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from pormab_gym import Agent, PormabError, Problem, View
-from pormab_gym.arrays import Ints
+from pormab_gym._util.arrays import Ints
+from pormab_gym._util.errors import check_choice, check_real, ignored, warn
 from pormab_gym.envs.arm_view import ArmView
 from pormab_gym.envs.compact import CompactBeliefs
-from pormab_gym.errors import check_choice, check_real, ignored, warn
-from pormab_gym.solvers.allocation.knapsack import choose_actions
+from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
 
 from ...base import Planner
 from ..checkpoint import Arrays
@@ -146,4 +146,4 @@ class _Player(Planner):
         with torch.no_grad():
             inputs, self._traces = self._network.inputs(rows, traces)
             scores = self._network(inputs).scores
-        return choose_actions(self.problem, scores.double().numpy(), keys, view.step)
+        return allocate(scores.double().numpy(), constraints_at(self.problem, view.step), keys)

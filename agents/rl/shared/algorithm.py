@@ -24,10 +24,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from pormab_gym import PormabError, Problem
-from pormab_gym.errors import check_choice, check_integer, check_real, ignored
+from pormab_gym._util.errors import check_choice, check_integer, check_real, ignored
 from pormab_gym.model.problem import tables_at
 from pormab_gym.model.tables import ACTIONS, SIGNALS, planning_limit
-from pormab_gym.solvers.allocation.knapsack import cost_rows
+from pormab_gym.solvers.allocation.allocator import cost_rows
 
 from ..vec_env import PormabVecEnv
 from .policy import SharedPolicy

@@ -12,7 +12,7 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import Tensor
 
 from pormab_gym import PormabError
-from pormab_gym.errors import check_integer
+from pormab_gym._util.errors import check_integer
 
 from .network import ArmNetwork
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Ints
+from ..._util.arrays import Ints
+from ..._util.text import printable
 from ...model.arm import Arm
 from ...model.kinds import SEPARATOR, kinds_of
 from ...model.problem import Problem
 from ...solvers.graph.bundle import Blocks, known_part
-from ...text import printable
 
 _LONGEST = 24  # characters of a name
 _Labels = tuple[Ints, tuple[str, ...]]  # [state], and their names if there are any

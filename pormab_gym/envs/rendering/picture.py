@@ -18,7 +18,7 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from ...figures import figure, our_style
+from ..._util.figures import figure, our_style
 from ...model.budget import described
 from ...model.problem import budget_of
 from .story import Story

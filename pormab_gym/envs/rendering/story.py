@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arrays import Floats
+from ..._util.arrays import Floats
+from ..._util.text import printable
 from ...model.problem import Problem
 from ...model.simulator import Simulator
 from ...model.tables import COSTS
-from ...text import printable
 from .facets import Facet, facets
 
 MOST_ROWS = 25

@@ -3,7 +3,7 @@
 import numpy as np
 from rich.cells import cell_len, set_cell_size
 
-from ...arrays import Floats
+from ..._util.arrays import Floats
 from ...model.problem import tables_at
 from .story import Story
 

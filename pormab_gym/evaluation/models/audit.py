@@ -10,8 +10,8 @@ import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from ..._util.errors import PormabError
 from ...envs.observations import Env
-from ...errors import PormabError
 from .global_luck import GlobalLuck
 from .outside import Peeks, standing_in
 from .wrapped_episode import Choice, Move, Reveal, Sight, Start, Trace, WrappedEpisode

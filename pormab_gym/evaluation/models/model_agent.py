@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Ints
+from ..._util.arrays import Ints
+from ..._util.errors import PormabError, check_flag, ignored, warn
 from ...envs.observations import Env, HiddenState, base_env, layers_of
-from ...errors import PormabError, check_flag, ignored, warn
-from ...model.luck import spawned_keys
 from ...model.problem import Problem
+from ...model.random_streams import spawned_keys
 from ..agent import Agent, BatchRng, SmallerBatches, View, check_view
 from .audit import Audit, Before
 from .global_luck import states_of

@@ -13,10 +13,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from ..._util.errors import PormabError
+from ..._util.installed import OURS, is_installed
 from ...envs.episodes import Episodes
 from ...envs.observations import Env, layers_of
-from ...errors import PormabError
-from ...installed import OURS, is_installed
 from ...model.problem import Problem
 from ...model.simulator import Simulator
 from .wrapped_episode import digest

@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space, iterate
 
+from ..._util.errors import PormabError
+from ..._util.installed import LIBRARIES
 from ...envs.observations import Env
-from ...errors import PormabError
-from ...installed import LIBRARIES
 from ..registry import signature_of
 from .global_luck import GlobalLuck
 from .outside import Peeks

@@ -11,8 +11,8 @@ from typing import Any
 
 from greenlet import getcurrent, greenlet
 
+from ..._util.errors import PormabError
 from ...envs.observations import Env
-from ...errors import PormabError
 from .audit import Before, Record
 from .outside import standing_in
 from .wrapped_episode import Choice, Move, Reveal, Sight, Start, WrappedEpisode

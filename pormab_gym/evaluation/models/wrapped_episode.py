@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ..._util.arrays import Floats, Ints
+from ..._util.errors import PormabError, one_line
 from ...envs.observations import Env, base_env, layers_of
-from ...errors import PormabError, one_line
 from ...model.tables import REWARDS, STATES
 
 _MOST_CHOICES = 1000  # for each arm in one step

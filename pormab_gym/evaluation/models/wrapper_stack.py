@@ -10,11 +10,11 @@ from typing import Any
 
 import gymnasium as gym
 
+from ..._util.errors import PormabError
+from ..._util.installed import LIBRARIES
 from ...envs.env import PormabEnv
 from ...envs.observations import Env, layers_of
 from ...envs.vector import PormabVectorEnv
-from ...errors import PormabError
-from ...installed import LIBRARIES
 from ...model.problem import Problem
 from .outside import Outside
 

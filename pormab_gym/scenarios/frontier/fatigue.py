@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ..._util.arrays import Floats, Ints
 from ...model.arm import Arm
 from ...model.problem import Problem
 from ..parts import blurred, budget_for, tidy

@@ -6,7 +6,7 @@ for each year are ours, and the traffic's delay is left out. Money is in million
 
 import numpy as np
 
-from ...arrays import Floats
+from ..._util.arrays import Floats
 from ...model.arm import Arm
 from ...model.problem import Problem
 from ..parts import between, blurred, budget_for, drawn_arms, tidy

@@ -6,7 +6,7 @@ holds for every way of learning, so what a score lacks of 100 is Bayesian regret
 
 import numpy as np
 
-from ...arrays import Floats
+from ..._util.arrays import Floats
 from ...model.arm import Arm
 from ...model.kinds import mixture
 from ...model.problem import Problem

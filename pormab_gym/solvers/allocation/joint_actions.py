@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Ints
+from ..._util.arrays import Ints
 from ...model.problem import Problem
 from ...model.tables import planning_limit
 

@@ -14,16 +14,12 @@ Arms are taken in a random order, so ties favour no position. Of equal values th
 import functools
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ...arrays import Floats, Ints, Keys
-from ...compiled import kernel, leaf, routine
-from ...errors import PormabError, check_integer
-from ...model.budget import Budget
-from ...model.luck import shuffle
-from ...model.problem import Problem, budget_of, budget_varies, tables_at
-from ...model.tables import ACTIONS, BUDGET_TOLERANCE, Tables, cost_of, planning_limit
-from ...threads import over_rows
+from ..._jit.decorators import kernel, leaf, routine
+from ..._jit.threads import over_rows
+from ..._util.arrays import Floats, Ints, Keys
+from ...model.random_streams import shuffle
+from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
 
 # Partial solutions that step 2 may visit: with whole costs or few arms, and otherwise an arm.
 _FULL_SEARCH = 10_000_000
@@ -31,53 +27,10 @@ _FEW_ARMS = 30
 _SEARCH_PER_ARM, _SPARE_ARMS = 100, 100  # the second gives a few dozen arms a fair search too
 
 
-def knapsack(
-    problem: Problem,
-    values: ArrayLike,
-    rng: np.random.Generator | int | None = None,
-    *,
-    step: int | None = None,
-) -> Ints:
-    """The actions of greatest total value that fit the problem's budget.
-
-    Args:
-        values: `[arm, action]` or `[episode, arm, action]`, padded at will where an arm has
-            fewer actions. `-inf` forbids an action other than the first.
-        rng: breaks ties.
-        step: whose budget it is, if there is one for each step.
-
-    Exact for whole costs (or decimals of up to three places) and for up to 30 arms, unless that
-    takes over ten million partial solutions. Otherwise the time is near-linear, and the result is
-    within one arm's value of the optimum. It never leaves an arm a better action that still fits.
-    """
-    if step is None and budget_varies(problem):
-        raise PormabError("the budget changes from step to step; say which, as in step=view.step")
-    last = problem.horizon - 1 if budget_varies(problem) else None
-    step = check_integer("step", 0 if step is None else step, 0, last)
-    sizes = problem.tables.by_arm(ACTIONS)
-    shape = (problem.n_arms, int(sizes.max()))
-    array = np.array(values, dtype=np.float64, order="C")
-    if array.ndim not in (2, 3) or array.shape[-2:] != shape:
-        raise PormabError(f"values has shape {array.shape}; it must end in [arm, action] = {shape}")
-    batch = array.reshape(-1, *shape)
-    action = np.arange(shape[1])
-    broken = ~np.isfinite(batch) & (action < sizes[:, None]) & ~(np.isneginf(batch) & (action > 0))
-    if broken.any():
-        at = tuple(np.argwhere(broken)[0])
-        raise PormabError(f"values[arm {at[1]}, action {at[2]}] is {batch[at]}; make it finite")
-    keys = np.random.default_rng(rng).integers(2**64, size=len(batch), dtype=np.uint64)
-    return choose_actions(problem, batch, keys, step).reshape(array.shape[:-1])
-
-
-def choose_actions(problem: Problem, values: Floats, keys: Keys, step: int) -> Ints:
-    """`knapsack` for checked `values[episode, arm, action]`, with a tie-breaking key an episode."""
-    return certified_actions(problem, values, keys, step)[0]
-
-
-def certified_actions(problem: Problem, values: Floats, keys: Keys, step: int) -> tuple[Ints, bool]:
-    """`choose_actions`, and whether every search ran to its end, so that all are optimal."""
+def solve_batch(tables: Tables, values: Floats, keys: Keys) -> tuple[Ints, bool]:
+    """Return each episode's actions, and whether all of them are proven optimal."""
     actions = np.empty(values.shape[:2], dtype=np.int64)
-    run = functools.partial(_solve_each, tables_at(problem, step))
+    run = functools.partial(_solve_each, tables)
     return actions, all(over_rows(run, values, keys, actions, work=3 * actions.size))
 
 
@@ -108,25 +61,6 @@ def capacity(tables: Tables) -> float:
     """The budget, in the units of `cost_table`."""
     limit = planning_limit(tables)
     return float(np.floor(limit / tables.cost_unit)) if tables.cost_unit else limit
-
-
-def cost_rows(problem: Problem) -> Floats:
-    """`[arm, action]`, padded with zeros."""
-    rows = np.zeros((len(problem.arm_types), max(arm.n_actions for arm in problem.arm_types)))
-    for row, arm in zip(rows, problem.arm_types, strict=True):
-        row[: arm.n_actions] = arm.costs
-    return rows[problem.type_of]
-
-
-def usable_budget(problem: Problem) -> Budget:
-    """The budget, rounded down to what whole units of cost can add up to."""
-    tables, budget = problem.tables, budget_of(problem)
-
-    def usable(own: float) -> float:
-        whole = capacity(tables._replace(budget=own)) * tables.cost_unit
-        return whole if tables.cost_unit and whole < own * (1 - BUDGET_TOLERANCE) else own
-
-    return usable(budget) if isinstance(budget, float) else np.array(list(map(usable, budget)))
 
 
 @kernel

@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from ...arrays import Floats, Ints, Keys
-from ...compiled import kernel, leaf
-from ...model.luck import branch, shuffle, uniform
+from ..._jit.decorators import kernel, leaf
+from ..._jit.threads import over_rows
+from ..._util.arrays import Floats, Ints, Keys
 from ...model.problem import Problem, tables_at
+from ...model.random_streams import shuffle, substream, uniform
 from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
-from ...threads import over_rows
 from .knapsack import sink
 
 
@@ -90,15 +90,15 @@ def at_random(tables: Tables, keys: Keys) -> Ints:
     for episode, key in enumerate(keys):
         left, raised = planning_limit(tables), True
         while raised:
-            key, raised = branch(key, 0), False
-            shuffle(branch(key, 1), order)
+            key, raised = substream(key, 0), False
+            shuffle(substream(key, 1), order)
             for arm in order:
                 arm_type = tables.type_of[arm]
                 paid, options = cost_of(tables, arm_type, actions[episode, arm]), 0
                 for action in range(tables.layout[arm_type, ACTIONS]):
                     if paid < cost_of(tables, arm_type, action) <= paid + left:
                         options += 1
-                        if uniform(branch(key, 2 + int(arm)), action) * options < 1:
+                        if uniform(substream(key, 2 + int(arm)), action) * options < 1:
                             actions[episode, arm], raised = action, True
                 left -= cost_of(tables, arm_type, actions[episode, arm]) - paid
     return actions

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Indices, Ints, ranges
+from ..._util.arrays import Floats, Indices, Ints, ranges
 from ...model.arm import Arm
-from ...model.chances import FEW_STATES
+from ...model.stochastic_table import FEW_STATES
 from ...model.tables import Tables, pack
 
 _MOST_TRIPLES = 5_000_000  # of state, next state and signal; arms with more are too dense to split

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...arrays import Floats, Ints
-from ...compiled import bare_kernel, leaf
+from ..._jit.decorators import bare_kernel, leaf
+from ..._util.arrays import Floats, Ints
 from .bundle import Beliefs, Blocks
-from .lanes import best_vector
+from .sparse_loops import best_vector
 
 
 @leaf

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Ints
+from ..._util.arrays import Floats, Ints
 from ...model.arm import Arm
-from ...model.chances import FEW_STATES
 from ...model.problem import Problem
+from ...model.stochastic_table import FEW_STATES
 from .bundle import Bundle, bundle_of
 
 _DIGITS = 11  # to which two arms' numbers must be in proportion; the bounds allow for the rest

@@ -2,11 +2,19 @@
 
 import numpy as np
 
-from ...arrays import Floats, Ints, ranges
+from ..._util.arrays import Floats, Ints, ranges
+from .belief_graph import (
+    Graph,
+    Mdp,
+    is_exact,
+    squared_lengths,
+    with_nodes,
+    with_own_links,
+    with_targets,
+)
 from .bundle import Beliefs
-from .graph import Graph, Mdp, is_exact, squared_lengths, with_nodes, with_own_links, with_targets
-from .links import MOST_SCANS, relink
-from .upper import by_action, follow
+from .interpolation import MOST_SCANS, relink
+from .upper_bound import by_action, follow
 
 _GROWTH = 8  # `cover` adds this many nodes a block and half of those it has, and looks again
 _CELL_SHARE = 0.15  # of its neighbours' scores, which a new node takes away too

@@ -5,7 +5,7 @@ import pytest
 import pormab_gym as pg
 from pormab_gym.envs.rendering import picture
 from pormab_gym.envs.rendering.story import replay
-from pormab_gym.model.luck import episode_keys
+from pormab_gym.model.random_streams import episode_keys
 
 from support import random_arm, tiny
 

@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog, minimize
 from scipy.special import softmax
 
-from pormab_gym.solvers.graph import upper
+from pormab_gym.solvers.graph import upper_bound as upper
+from pormab_gym.solvers.graph.alpha_vectors import Plans
+from pormab_gym.solvers.graph.belief_graph import new_graph, with_nodes
 from pormab_gym.solvers.graph.bundle import one_arm
-from pormab_gym.solvers.graph.graph import new_graph, with_nodes
 from pormab_gym.solvers.graph.growth import cover
-from pormab_gym.solvers.graph.links import MOST_SCANS, relink
-from pormab_gym.solvers.graph.plans import Plans
+from pormab_gym.solvers.graph.interpolation import MOST_SCANS, relink
 
 from support import joint_kernel, random_arm
 

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pormab_gym as pg
+from pormab_gym.solvers.graph.belief_graph import new_graph, with_nodes
 from pormab_gym.solvers.graph.bundle import one_arm
-from pormab_gym.solvers.graph.graph import new_graph, with_nodes
-from pormab_gym.solvers.graph.stages import Pruning, Stages
-from pormab_gym.solvers.planning.action_values import staged_values
+from pormab_gym.solvers.graph.finite_backups import Pruning, Stages
+from pormab_gym.solvers.policies.action_values import staged_values
 
 from support import DISCOUNTS, arms, joint_kernel, observed_arm, tree_value
 

@@ -1,0 +1,1 @@
+"""Compiled code: the kernel decorators and their cache, vector intrinsics, and threads."""

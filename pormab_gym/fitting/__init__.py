@@ -1,1 +1,0 @@
-"""From a log to fitted arms, and to today's plan."""

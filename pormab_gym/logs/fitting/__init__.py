@@ -1,0 +1,1 @@
+"""Fitting arms to a log, by expectation maximisation."""

@@ -1,0 +1,1 @@
+"""Today's actions for the units of a log, with their gains."""

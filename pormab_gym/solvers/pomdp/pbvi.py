@@ -1,0 +1,112 @@
+"""Point-based value iteration (Pineau, Gordon and Thrun 2003), by itself."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from ..._util.arrays import Floats
+from ..._util.errors import check_choice, check_integer, check_real, ignored
+from ..._util.progress import shown
+from ...model.arm import Arm, check_arm
+from ..effort import DEFAULT_WORK
+from ..graph.belief_graph import Graph, new_graph, with_nodes, with_targets
+from ..graph.bundle import one_arm
+from ..graph.finite_backups import Pruning, Stages
+from ..graph.growth import cover
+from ..graph.infinite_backups import improve
+from ..graph.upper_bound import by_action, node_values
+from ..horizon import Horizon
+from ..prices import net_rewards
+from .beliefs import belief_grid, check_beliefs, grid_resolution
+from .infinite import InfiniteSolver
+from .value_function import ValueFunction
+
+_POINTS, _TOL = 100, 1e-6
+_DENSITY_POINTS = 5000  # in the grid on which the beliefs' density is measured
+
+
+@shown("backing up values")
+def pbvi(
+    arm: Arm,
+    discount: float,
+    price: float = 0.0,
+    *,
+    horizon: int | None = None,
+    beliefs: str | ArrayLike = "reachable",
+    points: int = _POINTS,
+    seed: int = 0,
+    tol: float = _TOL,
+) -> ValueFunction:
+    """One arm's value from below, by backups at a fixed set of beliefs.
+
+    The result's `error_bound` is the paper's: `span * density / (1 - discount)**2`, where `span`
+    is the range of the priced rewards and `density` the largest L1 distance from any belief to
+    the set. It is loose; `arm_value` proves a narrow interval.
+
+    Args:
+        horizon: the number of steps; None for an infinite horizon.
+        beliefs: `"grid"`, `"random"`, `"reachable"`, or your own `[belief, state]`. The corners
+            of the simplex and the start belief are always added.
+        points: about how many beliefs to make.
+        seed: for `"random"`.
+        tol: an infinite horizon stops when further sweeps could add about this much.
+    """
+    span, price = Horizon.checked(discount, horizon), check_real("price", price)
+    named = beliefs if isinstance(beliefs, str) else None
+    if seed != 0 and named != "random":
+        ignored("seed", "it is for beliefs='random'")
+    if points != _POINTS and named is None:
+        ignored("points", "the beliefs are given")
+    if tol != _TOL and horizon is not None:
+        ignored("tol", "a finite horizon takes one backup a step")
+    graph = _with_beliefs(
+        check_arm(arm), beliefs, check_integer("points", points, 1, 100_000), seed
+    )
+    blocks, every, residual = graph.bundle.blocks, np.arange(len(graph.nodes)), 0.0
+    nodes = blocks.rows(graph.beliefs.take(graph.nodes))
+    if span.steps is None:
+        span.warn_if_endless(arm)
+        solver = InfiniteSolver(graph, span, arm)
+        tolerance = check_real("tol", tol, 0) * (1 - span.discount)
+        solver.points = every
+        plans, values = solver.plans(price), by_action(graph.mdp)
+        improve(graph, plans, price, span.discount, tolerance, DEFAULT_WORK)
+        future = plans.best(blocks, graph.beliefs, np.arange(len(graph.node_of)))[0].copy()
+        node_values(graph.mdp, future, price, span.discount, values)
+        backed_up = values[:, : arm.n_actions].max(axis=1)
+        residual = max(float((backed_up - future[graph.nodes]).max()), 0.0)
+    else:
+        stages = Stages(graph, every, span.discount, Pruning(0.0))
+        stages.advance(span.constant(price))
+        plans = stages.plans()
+    rewards = float(np.ptp(net_rewards(arm, price)) + np.ptp(arm.final_rewards) * bool(span.steps))
+    error = (rewards * _density(nodes) * span.length + residual) * span.length
+    vectors, rows = np.unique(plans.values, axis=0, return_index=True)
+    return ValueFunction(vectors, plans.actions[rows].astype(np.int64), error)
+
+
+def _with_beliefs(arm: Arm, beliefs: str | ArrayLike, points: int, seed: int) -> Graph:
+    graph, states = new_graph(one_arm(arm, whole=True)), arm.n_states
+    if not isinstance(beliefs, str):
+        added = check_beliefs(beliefs, states)
+    elif check_choice("belief set", beliefs, ("grid", "random", "reachable")) == "reachable":
+        return cover(graph, points)
+    elif beliefs == "grid":
+        added = belief_grid(states, points)
+    else:
+        rng = np.random.default_rng(check_integer("seed", seed, 0))
+        added = rng.dirichlet(np.ones(states), points)
+    return with_nodes(*with_targets(graph, graph.bundle.blocks.beliefs(added)))
+
+
+def _density(beliefs: Floats) -> float:
+    """At least the L1 distance from any belief to the nearest of `beliefs`, which has the corners.
+
+    Each belief is near a point of a fine grid (within the radius of Reznik 2011), and each such
+    point is measured.
+    """
+    states = beliefs.shape[1]
+    resolution = grid_resolution(states, _DENSITY_POINTS)
+    radius = 2 * (states // 2) * ((states + 1) // 2) / (states * resolution)
+    distances, _ = KDTree(beliefs).query(belief_grid(states, _DENSITY_POINTS), p=1)
+    return float(min(np.max(distances) + radius, 2 * (1 - 1 / states)))

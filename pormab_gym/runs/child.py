@@ -33,6 +33,6 @@ def _compile_from_source(installed: tuple[str, ...], ours: list[str]) -> None:
 if __name__ == "__main__":
     sys.path[:], folders, packages = json.loads(sys.argv.pop())
     _compile_from_source(tuple(folders), packages)
-    from .worker import serve
+    from pormab_gym.runs.worker import serve
 
     serve()

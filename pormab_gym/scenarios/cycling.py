@@ -1,14 +1,42 @@
-"""Gast, Gaujal and Yan's arm on which the Whittle policy cycles, from YigeHong/rb-focus-set.
+"""An indexable arm on which the Whittle policy cycles.
 
-The transitions, rewards and budget share are published. The source spends exactly the budget;
-here it is the most that may be spent. The discount and horizon are ours.
+All arms are copies of one fully observed arm. It is indexable, but under the Whittle policy the
+shares of arms in each state go round a cycle instead of settling. That policy therefore stays below
+the optimum however many arms there are.
+
+## States
+
+There are three states, with no order or meaning. The start states are known, and a third of the
+arms start in each.
+
+## Actions
+
+An arm is passive (cost 0) or active (cost 1).
+
+## Signals
+
+Every action reveals the next state, so the arm is fully observed unless `noise` is above 0.
+
+## Rewards
+
+An active arm earns about 0.374, 0.117 and 0.079 in the three states. A passive arm earns nothing.
+
+## Arguments
+
+- `budget`: 0.4 for each arm, and at least 1.
+
+## Source
+
+The transitions, rewards and budget share are Gast, Gaujal and Yan's, as given in the repository
+YigeHong/rb-focus-set. The source spends exactly the budget, whereas here the budget is a ceiling.
+The discount and horizon are ours.
 """
 
 import numpy as np
 
 from ..model.arm import Arm
 from ..model.problem import Problem
-from .parts import blurred, budget_for, exact_signals, with_known_starts
+from .common import identity_signals, scaled_budget, with_known_starts, with_noise
 
 
 def cycling(arms: int, instance_seed: int, noise: float = 0.0) -> Problem:
@@ -26,10 +54,10 @@ def cycling(arms: int, instance_seed: int, noise: float = 0.0) -> Problem:
                 [0.25265570, 0.27310439, 0.47423991],
             ],
         ],
-        blurred(exact_signals(2, 3), noise),
+        with_noise(identity_signals(2, 3), noise),
         rewards=[[0.0, 0.0, 0.0], [0.37401552, 0.11740814, 0.07866135]],
         signal_from="next",
     )
     offset = np.random.default_rng(instance_seed).random()
     copies = with_known_starts(arm, arms, [1 / 3] * 3, offset)
-    return Problem(copies, budget_for(arms, 0.4, 1), discount=0.99)
+    return Problem(copies, scaled_budget(arms, per_arm=0.4, at_least=1), discount=0.99)

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
 
 
 class Entry(NamedTuple):
+    """One scenario of a suite. `arguments` holds those other than `arms`, as (name, value)."""
+
     env_id: str
     arms: int
     episodes: int
@@ -22,18 +24,18 @@ def _entry(family: str, arms: int, episodes: int, **arguments: float) -> Entry:
     return Entry(f"PORMAB-{family}-v0", arms, episodes, tuple(arguments.items()))
 
 
-# More arms average out more luck, so they need fewer episodes.
-_EPISODES = {10: 500, 100: 100, 1000: 20}
+# A return varies less, for each arm, when there are more arms, so fewer episodes are needed.
+_EPISODES_BY_ARMS = {10: 500, 100: 100, 1000: 20}
 
 _STANDARD = tuple(
     Entry(env_id, arms, episodes)
     for env_id in STANDARD_FAMILIES
-    for arms, episodes in _EPISODES.items()
+    for arms, episodes in _EPISODES_BY_ARMS.items()
 )
 
 # Sizes and budgets were chosen on instance and episode seed 1, so that the budget binds and both
 # signals and foresight matter. For Fatigue, Buildings and UnknownChannels, instance seed 1 gives
-# the very problems below, so only their episodes differed.
+# the same problems as seed 0, so only their episodes were held out.
 _FRONTIER = (
     _entry("Roads", 60, 30),
     _entry("Roads", 178, 16),
@@ -52,6 +54,9 @@ _FRONTIER = (
 SUITES = {
     "quick": tuple(_entry(name, 10, 500) for name in ("Outreach", "MaternalHealth", "Bridges")),
     "standard": _STANDARD,
-    **{f"standard-{arms}": tuple(e for e in _STANDARD if e.arms == arms) for arms in _EPISODES},
+    **{
+        f"standard-{arms}": tuple(entry for entry in _STANDARD if entry.arms == arms)
+        for arms in _EPISODES_BY_ARMS
+    },
     "frontier": _FRONTIER,
 }

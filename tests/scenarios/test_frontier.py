@@ -13,10 +13,10 @@ from pormab_gym.scenarios.frontier.fatigue import expected_counts
 
 from support import joint_kernel
 
-ROUGH = np.array(
+ROUTINE_READINGS = np.array(
     [[8, 2, 0, 0, 0], [2, 6, 2, 0, 0], [0, 2, 6, 2, 0], [0, 0, 2, 6, 2], [0, 0, 0, 2, 8]]
 )
-CLOSE = np.array(
+INSPECTED_READINGS = np.array(
     [[19, 1, 0, 0, 0], [1, 18, 1, 0, 0], [0, 1, 18, 1, 0], [0, 0, 1, 18, 1], [0, 0, 0, 0, 20]]
 )
 MINOR = [
@@ -35,19 +35,20 @@ MAJOR = [
 ]
 
 
-def road_step(age, damage, run, action):
+def road_step(age, damage, streak, action):
     """A mile's money, and the chance of each (age, damage, worst readings in a row, reading)."""
-    if run == 2 or action == 4:
-        return 42 if run == 2 or damage == 4 else 35, {(0, 0, 0, 0): 1}
+    if streak == 2 or action == 4:
+        return 42 if streak == 2 or damage == 4 else 35, {(0, 0, 0, 0): 1}
     worse = np.interp(age, [0, 49], [0.03, [0.16, 0.22, 0.292, 0.422, 0][damage]]) * (damage < 4)
     row = np.eye(6)[damage] * (1 - worse) + np.eye(6)[damage + 1] * worse
     row = row if action < 2 else np.divide([MINOR, MAJOR][action - 2][damage], 100)
-    readings = CLOSE / 20 if action == 1 else ROUGH / 10
-    return [0.003, 0.01, 2.003, 7.503][action], {
-        (min(age + 1, 49), then, (run + 1) * (seen == 4), seen): row[then] * readings[then, seen]
-        for then, seen in itertools.product(range(5), repeat=2)
-        if row[then] * readings[then, seen]
-    }
+    readings = INSPECTED_READINGS / 20 if action == 1 else ROUTINE_READINGS / 10
+    outcomes = {}
+    for next_damage, reading in itertools.product(range(5), repeat=2):
+        if chance := row[next_damage] * readings[next_damage, reading]:
+            next_streak = streak + 1 if reading == 4 else 0
+            outcomes[min(age + 1, 49), next_damage, next_streak, reading] = chance
+    return [0.003, 0.01, 2.003, 7.503][action], outcomes
 
 
 def test_a_road_costs_what_the_published_rules_give_under_a_policy_that_reads_its_signals():
@@ -58,12 +59,12 @@ def test_a_road_costs_what_the_published_rules_give_under_a_policy_that_reads_it
     ours, rng = np.outer(np.eye(5)[0], arm.belief), np.random.default_rng(0)
     for policy in rng.choice(5, (50, 5), p=[0.55, 0.3, 0.08, 0.05, 0.02]):  # by the last reading
         following, money = Counter(), 0.0
-        for (*state, seen), chance in theirs.items():
-            paid, outcomes = road_step(*state, policy[seen])
+        for (*state, reading), chance in theirs.items():
+            paid, outcomes = road_step(*state, policy[reading])
             money += chance * paid
             following.update({key: chance * share for key, share in outcomes.items()})
         assert (ours * arm.rewards[policy]).sum() == pytest.approx(-miles * money)
-        theirs, ours = following, sum(ours[seen] @ kernel[a] for seen, a in enumerate(policy))
+        theirs, ours = following, sum(ours[reading] @ kernel[a] for reading, a in enumerate(policy))
     final = sum(chance * [0, 2, 2, 7.5, 42][key[1]] for key, chance in theirs.items())
     assert ours.sum(axis=0) @ arm.final_rewards == pytest.approx(-miles * final)
 
@@ -105,17 +106,20 @@ def test_a_building_has_the_exact_value_of_its_listed_beliefs():
 
     @functools.cache
     def value(since, left):
-        """`[last state seen]`"""
+        """`[last state seen]`, `since` steps after it was seen and with `left` steps to go."""
         if left == 0:
             return np.zeros(101)
-        belief, seen = np.linalg.matrix_power(wear, since), value(0, left - 1)
-        alive, inspect = 1 - belief[:, 0], belief @ wear @ seen - price
+        belief = np.linalg.matrix_power(wear, since)
+        if_revealed = value(0, left - 1)
+        alive = 1 - belief[:, 0]
+        inspect = belief @ wear @ if_revealed - price
         return alive + np.max(
-            [value(since + 1, left - 1), inspect, alive * seen[100] - 45 * price], 0
+            [value(since + 1, left - 1), inspect, alive * if_revealed[100] - 45 * price], 0
         )
 
-    found = pg.arm_value(arm, 1, price, horizon=steps)
-    assert found.lower - 1e-6 <= value(0, steps)[100] <= found.upper + 1e-6 < found.lower + 2e-3
+    interval = pg.arm_value(arm, 1, price, horizon=steps)
+    assert interval.lower - 1e-6 <= value(0, steps)[100] <= interval.upper + 1e-6
+    assert interval.upper + 1e-6 < interval.lower + 2e-3
 
 
 def test_a_channel_is_one_of_81_and_starts_settled():

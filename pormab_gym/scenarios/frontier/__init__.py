@@ -1,1 +1,1 @@
-"""The families that only the `frontier` suite has: models of real size, and hidden kinds."""
+"""The families that only the `frontier` suite uses: large arms, and arms with hidden kinds."""

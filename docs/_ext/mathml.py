@@ -1,0 +1,23 @@
+"""Renders maths as MathML while the site is built, so that reading it needs no network."""
+
+from docutils import nodes
+from docutils.utils.math import MathError
+from docutils.utils.math.latex2mathml import tex2mathml
+from sphinx.util import logging
+
+logger = logging.getLogger(__name__)
+
+
+def visit_math(translator, node):
+    is_block = isinstance(node, nodes.math_block)
+    try:
+        markup = tex2mathml(node.astext(), as_block=is_block)
+    except MathError as error:
+        logger.warning("%s", error, location=node)
+        markup = translator.encode(node.astext())
+    translator.body.append(f'<div class="math">{markup}</div>' if is_block else markup.strip())
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (visit_math, None), (visit_math, None))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import gymnasium as gym
+import pytest
 
 from pormab_gym.model import simulator
 
@@ -62,6 +63,7 @@ def output(process):
         process.kill()
 
 
+@pytest.mark.slow
 def test_processes_that_fill_one_cache_never_load_anothers_kernel(tmp_path):
     (tmp_path / "mine.py").write_text(KERNEL)
     (tmp_path / "constants.py").write_text("SHIFT = 0")
@@ -76,6 +78,7 @@ def test_processes_that_fill_one_cache_never_load_anothers_kernel(tmp_path):
     assert output(start(tmp_path, both)) == ["4.0", "0", "4", "0"]
 
 
+@pytest.mark.slow
 def test_the_env_steps_alike_when_numba_drops_its_private_option(tmp_path):
     code = """
 from numba.core.cpu import CPUTargetOptions

@@ -44,6 +44,7 @@ def run(site, code, **environment):
     )
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file(site):
     for source, installed in (("pormab_gym", "pormab_gym"), ("agents", "pormab_agents")):
         files = (f for f in (ROOT / source).rglob("*.*") if "__pycache__" not in f.parts)
@@ -53,6 +54,7 @@ def test_the_wheel_holds_every_file(site):
     assert "lp-update" in run(site, "from pormab_gym.cli.main import app; app(['list'])")
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_even_where_the_install_cannot_be_written(site, tmp_path):
     cache = site / "pormab_gym" / "__pycache__"
     shutil.rmtree(cache, ignore_errors=True)
@@ -63,16 +65,17 @@ def test_kernels_are_cached_even_where_the_install_cannot_be_written(site, tmp_p
     assert run(site, RESET, XDG_CACHE_HOME=str(cache)).split() == first  # nowhere to cache at all
 
 
+@pytest.mark.slow
 def test_results_are_identical_on_one_thread_and_on_two():
     code = (
         "import pormab_gym as pg\n"
         "result = pg.evaluate(pg.make_problem(arms=400, types=4, horizon=30), 'lp-update', 100)\n"
         "print(result.upper_bound, result.returns.tolist())"
     )
-    one, two = (
+    on_one_thread, on_two_threads = (
         subprocess.check_output(
             [sys.executable, "-c", code], env=os.environ | {"NUMBA_NUM_THREADS": n}
         )
         for n in "12"
     )
-    assert one == two
+    assert on_one_thread == on_two_threads

@@ -1,9 +1,10 @@
-"""What a long wait shows, and that Ctrl-C ends it."""
+"""What a long wait shows, that Ctrl-C ends it, and where a warning points."""
 
 import io
 import signal
 import threading
 import time
+import warnings
 
 import pytest
 
@@ -33,8 +34,8 @@ def wait_for(text, stream):
 @pytest.fixture(autouse=True)
 def at_once(monkeypatch):
     monkeypatch.delenv("PORMAB_PROGRESS", raising=False)
-    monkeypatch.setattr(progress, "_DELAY", 0)
-    monkeypatch.setattr(progress, "_TICK", 0.001)
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "_REDRAW_SECONDS", 0.001)
 
 
 @pytest.mark.parametrize("kind", [Terminal, Notebook])
@@ -56,11 +57,12 @@ def test_compiling_is_shown(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("kind", "wish", "shown"), [(io.StringIO, "", 0), (Terminal, "off", 0), (io.StringIO, "on", 1)]
+    ("kind", "setting", "shown"),
+    [(io.StringIO, "", 0), (Terminal, "off", 0), (io.StringIO, "on", 1)],
 )
-def test_a_solve_is_shown_only_where_it_is_wanted(kind, wish, shown, monkeypatch):
+def test_a_solve_is_shown_only_where_it_is_wanted(kind, setting, shown, monkeypatch):
     monkeypatch.setattr("sys.stderr", stream := kind())
-    monkeypatch.setenv("PORMAB_PROGRESS", wish)
+    monkeypatch.setenv("PORMAB_PROGRESS", setting)
     pg.lagrangian_bound(pg.make_problem(), tol=0, time_limit=0.3)
     assert ("pormab: bounding" in stream.getvalue()) == shown
     assert shown or not stream.getvalue()
@@ -77,7 +79,8 @@ def test_an_interruption_ends_the_other_threads_work(monkeypatch):
         for turn in range(3000):
             started.set()
             threads.check_stop()
-            turns.append(time.sleep(0.01) or turn)
+            time.sleep(0.01)
+            turns.append(turn)
 
     with pytest.raises(KeyboardInterrupt):
         threads.each(work, range(5), 1e9)
@@ -85,6 +88,7 @@ def test_an_interruption_ends_the_other_threads_work(monkeypatch):
     assert threads.each(abs, [-1, -2, -3], 1e9) == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_bound_without_a_traceback(launch, monkeypatch):
     monkeypatch.setenv("PORMAB_PROGRESS", "on")
     process = launch("pormab", "bound", "PORMAB-v0,states=8", "--tol", 0, "--time-limit", 3000)
@@ -93,3 +97,12 @@ def test_ctrl_c_ends_a_long_bound_without_a_traceback(launch, monkeypatch):
     process.send_signal(signal.SIGINT)
     assert "Traceback" not in process.communicate(timeout=120)[1]
     assert process.returncode == 130
+
+
+def test_a_warning_points_at_each_of_the_users_lines():
+    """Python would show the second warning only if it came from another location."""
+    arm = pg.make_problem().arms[0]
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        arm.replace(belief=[0.17, 0.41, 0.41])
+        arm.replace(belief=[0.17, 0.41, 0.41])
+    assert [warning.filename for warning in caught] == [__file__] * 2

@@ -1,5 +1,6 @@
 """The one exception for bad input, checks of single arguments, and warnings."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -9,9 +10,10 @@ import traceback
 import warnings
 from collections.abc import Iterable
 
-from .installed import LIBRARIES
+from .installed import LIBRARY_PACKAGES
 
-# Our words, and the field's others for them, in lower case and without underscores.
+# For each of our names, the other words that the field uses for it, in lower case and without
+# underscores. An error message suggests our name when it meets one of them.
 _SYNONYMS = {
     "signals": "observations observation obs emissions emission observationmatrix o z",
     "observations": "signals emissions obs",
@@ -33,21 +35,24 @@ _SYNONYMS = {
 
 
 class PormabError(ValueError):
-    """Bad input. The message names the place and the fix, and is fit to show to a user."""
+    """The error that all bad input raises.
+
+    Its message names the place of the fault and how to correct it, and is fit to show to a user.
+    """
 
 
 def check_integer(name: str, value: object, least: int, most: int | None = None) -> int:
-    """Return `value` as an int, if it is a whole number in the range."""
+    """Return `value` as an int if it is a whole number in the range, which includes its ends."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         number = int(value)
         if least <= number and (most is None or number <= most):
             return number
     span = f"of at least {least}" if most is None else f"from {least} to {most:,}"
-    raise PormabError(f"{name} must be a whole number {span}, not {_shown(value)}")
+    raise PormabError(f"{name} must be a whole number {span}, not {_short_repr(value)}")
 
 
 def check_real(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> float:
-    """Return `value` as a float, if it is a finite number in the range."""
+    """Return `value` as a float if it is a finite number in the range, which includes its ends."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         try:
             number = float(value)
@@ -57,51 +62,77 @@ def check_real(name: str, value: object, least: float = -math.inf, most: float =
             return number
     if math.isfinite(most):
         span = f" from {least:g} to {most:g}"
+    elif math.isfinite(least):
+        span = f" of at least {least:g}"
     else:
-        span = f" of at least {least:g}" if math.isfinite(least) else ""
-    raise PormabError(f"{name} must be a finite number{span}, not {_shown(value)}")
+        span = ""
+    raise PormabError(f"{name} must be a finite number{span}, not {_short_repr(value)}")
 
 
 def check_flag(name: str, value: object, strict: bool = False) -> bool:
-    """Text is refused, since `"false"` would count as true; if `strict`, so is a number like 2."""
+    """Return `value` as a bool.
+
+    Text is refused, since `"false"` would count as true. With `strict`, so is a number such as 2.
+    """
     if isinstance(value, str | bytes) or (strict and value not in (True, False, None)):
-        raise PormabError(f"{name} must be true or false, not {_shown(value)}")
+        raise PormabError(f"{name} must be true or false, not {_short_repr(value)}")
     return bool(value)
 
 
 def check_choice(what: str, value: object, choices: Iterable[str]) -> str:
-    """Return `value` if it is one of `choices`; otherwise name the nearest one."""
-    known = list(choices)
-    if isinstance(value, str) and value in known:
+    """Return `value` if it is one of `choices`. The error otherwise suggests the nearest one."""
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
         return value
     word = str(value).lower().replace("_", "")
-    nearest = [ours for ours in known if word in _SYNONYMS.get(ours, "").split()]
-    nearest = nearest or difflib.get_close_matches(str(value), known, n=1)
+    nearest = [choice for choice in choices if word in _SYNONYMS.get(choice, "").split()]
+    nearest = nearest or difflib.get_close_matches(str(value), choices, n=1)
     hint = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
-    raise PormabError(f"unknown {what} {_shown(value)}: {hint} from {', '.join(known)}")
+    raise PormabError(f"unknown {what} {_short_repr(value)}: {hint} from {', '.join(choices)}")
 
 
-def ignored(what: str, why: str) -> None:
-    warn(f"{what} has no effect: {why}")
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line, however many libraries lie between."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(LIBRARIES):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
-
-
-def _shown(value: object) -> str:
+def _short_repr(value: object) -> str:
     text = str(value) if isinstance(value, numbers.Number) else repr(value)
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def ignored(what: str, why: str) -> None:
+    """Warn that an argument or a setting has no effect."""
+    warn(f"{what} has no effect: {why}")
+
+
+def warn(message: str) -> None:
+    """Issue a `UserWarning` at the line of the user's code that led to it.
+
+    Python shows a given text only once for each location. A warning that was attributed to a line
+    of this package would therefore be lost for all of the user's calls but the first.
+    """
+    prefixes = _library_paths()
+    if sys.version_info >= (3, 12):
+        warnings.warn(message, stacklevel=2, skip_file_prefixes=prefixes)
+    else:
+        # This is a back-port of `skip_file_prefixes`, and can go with the support for Python 3.11.
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_code.co_filename.startswith(prefixes):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, stacklevel=level)
+
+
+def _library_paths() -> tuple[str, ...]:
+    """How the paths start of the source files that a warning should not be attributed to."""
+    folders = [
+        os.path.join(folder, "")
+        for package in LIBRARY_PACKAGES
+        for folder in getattr(sys.modules.get(package), "__path__", ())
+    ]
+    # A context manager that warns as it exits is called by `contextlib`.
+    return (*folders, os.path.splitext(contextlib.__file__)[0])
+
+
 def one_line(error: BaseException) -> str:
-    """An error in a user's code, and where it was raised."""
+    """Describe an error in a user's code on one line, with the place where it was raised."""
     text = f"{type(error).__name__}: {str(error)[:500]}"
-    if isinstance(error, SyntaxError):  # it names its own place
+    if isinstance(error, SyntaxError):  # Its message already names the place.
         return text
-    frame = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{text} ({os.path.basename(frame.filename)}, line {frame.lineno})"
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{text} ({os.path.basename(origin.filename)}, line {origin.lineno})"

@@ -1,4 +1,4 @@
-"""What all pictures share. Importing this loads matplotlib."""
+"""The style and the canvas that all pictures share. Importing this module loads matplotlib."""
 
 import contextlib
 import io
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 @contextlib.contextmanager
 def our_style() -> Iterator[None]:
-    """In which a `$` in a user's name is just text, and a missing glyph is no warning."""
+    """Draw with a `$` in a user's text taken literally, and with no warning for a missing glyph."""
     style = matplotlib.RcParams({"text.parse_math": False, "text.usetex": False, "font.size": 9})
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -21,7 +21,10 @@ def our_style() -> Iterator[None]:
 
 @contextlib.contextmanager
 def figure(width: float, height: float) -> Iterator[Figure]:
-    """A figure outside pyplot, in that style. Draw it inside."""
+    """Make a figure of this size in inches, without pyplot's global state.
+
+    The style applies only inside the `with` block, so render the figure there too.
+    """
     with our_style():
         drawing = Figure((width, height), dpi=100, layout="constrained")
         FigureCanvasAgg(drawing)
@@ -29,6 +32,7 @@ def figure(width: float, height: float) -> Iterator[Figure]:
 
 
 def image_bytes(drawing: Figure, file_format: str, creator: str | None = None) -> bytes:
+    """Render the figure as the content of a file, which names `creator` in its metadata."""
     buffer = io.BytesIO()
     metadata = None if creator is None else {"Creator": creator}
     drawing.savefig(buffer, format=file_format, dpi=130, metadata=metadata)

@@ -1,4 +1,4 @@
-"""Which code is the user's own, and which is ours or an installed library's."""
+"""Telling the user's code from this project's and from that of installed libraries."""
 
 import functools
 import os
@@ -6,8 +6,12 @@ import site
 import sys
 import sysconfig
 
+# The top-level packages of this project.
 OURS = ("pormab_gym", "pormab_agents")
-LIBRARIES = tuple(f"{name}." for name in (*OURS, "gymnasium", "stable_baselines3", "sb3_contrib"))
+# The packages whose calls can lie between a user's code and this project's, these included.
+LIBRARY_PACKAGES = (*OURS, "gymnasium", "stable_baselines3", "sb3_contrib")
+# How the names of their modules start.
+LIBRARIES = tuple(f"{package}." for package in LIBRARY_PACKAGES)
 
 
 @functools.cache

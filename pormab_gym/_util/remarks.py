@@ -1,31 +1,48 @@
-"""Warnings about a model, said once for an arm or a file however many rows they concern."""
+"""Warnings about a model that are issued once for an arm or a file, however many rows they concern.
+
+A remark consists of a case, such as "row 3 sums to 0.99", and advice. Inside `remarks_at`, the
+remarks that give the same advice are merged into one, which names the first case and counts the
+others.
+"""
 
 import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 
 from .errors import warn
 
-# By advice: the first case, and the count of all.
-_held: ContextVar[dict[str, tuple[str, int]] | None] = ContextVar("held", default=None)
+
+@dataclass
+class _MergedRemarks:
+    first_case: str
+    count: int = 0
+
+
+# The remarks of the innermost `remarks_at` block, by their advice. It is None outside any block.
+_pending: ContextVar[dict[str, _MergedRemarks] | None] = ContextVar("pending", default=None)
 
 
 def remark(case: str, advice: str, count: int = 1) -> None:
-    if (held := _held.get()) is None:
-        warn(f"{case}{f' (and {count - 1:,} more)' * (count > 1)}; {advice}")
+    """Warn of `count` cases, of which `case` is the first, now or at the end of `remarks_at`."""
+    pending = _pending.get()
+    if pending is not None:
+        pending.setdefault(advice, _MergedRemarks(case)).count += count
+    elif count > 1:
+        warn(f"{case} (and {count - 1:,} more); {advice}")
     else:
-        first, before = held.get(advice, (case, 0))
-        held[advice] = first, before + count
+        warn(f"{case}; {advice}")
 
 
 @contextlib.contextmanager
 def remarks_at(place: object = None) -> Iterator[None]:
-    """Join the remarks that give the same advice. After an error, none is made."""
-    held: dict[str, tuple[str, int]] = {}
-    token = _held.set(held)
+    """Merge the block's remarks, and start each with `place`. An error discards them all."""
+    pending: dict[str, _MergedRemarks] = {}
+    token = _pending.set(pending)
     try:
         yield
     finally:
-        _held.reset(token)
-    for advice, (case, count) in held.items():
-        remark(case if place is None else f"{place}: {case}", advice, count)
+        _pending.reset(token)
+    for advice, merged in pending.items():
+        case = merged.first_case if place is None else f"{place}: {merged.first_case}"
+        remark(case, advice, merged.count)

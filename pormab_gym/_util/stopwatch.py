@@ -1,4 +1,9 @@
-"""Measuring time without the compiler's share."""
+"""Timing that does not depend on what happens to be compiled or cached already.
+
+The time that an agent is reported to take should be the same whether it runs first or last. So
+`clock` leaves out the time in which kernels compile, and a `TimeAccount` includes the time that a
+cached solve took when it was first computed.
+"""
 
 import contextlib
 import threading
@@ -9,43 +14,50 @@ from dataclasses import dataclass, field
 from numba.core import event
 
 
-class _CompileWatch(event.Listener):  # type: ignore[misc]
+class _CompileTimer(event.Listener):  # type: ignore[misc]
     """Adds up the time in which any thread compiles a kernel or loads one from the cache."""
 
     def __init__(self) -> None:
-        self.seconds, self._depth, self._since = 0.0, 0, 0.0
-        self.tell: Callable[[bool], object] = lambda compiling: None
+        self.seconds = 0.0
+        self.callback: Callable[[bool], object] = lambda compiling: None
+        self._depth = 0  # Compiling a kernel also compiles the kernels that it calls.
+        self._started = 0.0
 
     def on_start(self, _: object) -> None:
         self._depth += 1
         if self._depth == 1:
-            self._since = time.perf_counter()
-            self.tell(True)
+            self._started = time.perf_counter()
+            self.callback(True)
 
     def on_end(self, _: object) -> None:
         self._depth -= 1
         if self._depth == 0:
-            self.seconds += time.perf_counter() - self._since
-            self.tell(False)
+            self.seconds += time.perf_counter() - self._started
+            self.callback(False)
 
 
-_watch, _local = _CompileWatch(), threading.local()
-event.register("numba:compiler_lock", _watch)
+_compile_timer = _CompileTimer()
+event.register("numba:compiler_lock", _compile_timer)
 
 
 def clock() -> float:
-    """Seconds on a clock that stands still while compiling."""
-    return time.perf_counter() - _watch.seconds
+    """The seconds on a clock that stands still while kernels compile."""
+    return time.perf_counter() - _compile_timer.seconds
 
 
 def on_compiling(tell: Callable[[bool], object]) -> None:
-    """Have `tell` called whenever compiling starts or stops."""
-    _watch.tell = tell
+    """Call `tell(True)` whenever compiling starts, and `tell(False)` whenever it stops."""
+    _compile_timer.callback = tell
 
 
 @dataclass
-class Bill:
-    """What a block would have taken had nothing been solved before it."""
+class TimeAccount:
+    """The time that a block of code would have taken if no solve had been cached.
+
+    Attributes:
+        own: The seconds spent in the block, without those of the accounts opened inside it.
+        shared: The seconds of each cached solve that the block used, by the solve's key.
+    """
 
     own: float = 0.0
     shared: dict[str, float] = field(default_factory=dict)
@@ -55,20 +67,30 @@ class Bill:
         return self.own + sum(self.shared.values())
 
 
+class _ThreadState(threading.local):
+    account: TimeAccount | None = None  # This is the innermost account that is open.
+
+
+_thread = _ThreadState()
+
+
 @contextlib.contextmanager
-def billed() -> Iterator[Bill]:
-    outer, bill = getattr(_local, "bill", None), Bill()
-    _local.bill, start = bill, clock()
+def billed() -> Iterator[TimeAccount]:
+    """Time the block. The account is complete once the block has ended."""
+    outer = _thread.account
+    account = _thread.account = TimeAccount()
+    started = clock()
     try:
-        yield bill
+        yield account
     finally:
-        _local.bill, elapsed = outer, clock() - start
-        bill.own += elapsed
+        elapsed = clock() - started
+        _thread.account = outer
+        account.own += elapsed
         if outer is not None:
             outer.own -= elapsed
 
 
 def charge(shared: dict[str, float]) -> None:
-    """Put shared work on this thread's open bill, if there is one. Each piece counts once."""
-    if getattr(_local, "bill", None) is not None:
-        _local.bill.shared |= shared
+    """Add the seconds of cached solves to this thread's open account. Each key counts once."""
+    if _thread.account is not None:
+        _thread.account.shared |= shared

@@ -1,1 +1,1 @@
-"""Problem files and `.pomdp` files."""
+"""Reading and writing files: problem files, `.pomdp` files, pictures, and the rule for output."""

@@ -1,4 +1,8 @@
-"""Versioned JSON documents: parsing them, and saying plainly what is wrong with one."""
+"""Versioned JSON documents, such as problem files, result files and checkpoints' settings.
+
+A document is an object with the keys `"format"` and `"version"`, whose schema is a `Record`. This
+module parses one, says plainly what is wrong with it, and lays one out for people to read.
+"""
 
 import json
 import re
@@ -11,31 +15,40 @@ from .._util.errors import PormabError, check_choice
 from . import limits
 from .text import UNDECODED, PathLike, read_text
 
-_TEXT = r'"(?:[^"\\]|\\.)*+"?'
-BACKSLASH = "a backslash in JSON starts an escape, so write a path with / instead"
+# This matches a JSON string, even one that is never closed.
+_STRING = r'"(?:[^"\\]|\\.)*+"?'
+# This matches a comment in any of the three styles, even one that is never closed.
+_COMMENT = r"(?:#|//)[^\n]*|/\*(?s:.*?)(?:\*/|\Z)"
+# This matches a comma that only white space separates from a closing bracket.
+_COMMA_BEFORE_BRACKET = r",(?=\s*+[\]}])"
+
+# This is the advice for a Windows path that was pasted into JSON.
+BACKSLASH_ADVICE = "a backslash in JSON starts an escape, so write a path with / instead"
 
 
 class Record(pydantic.BaseModel):
-    """A JSON object with known keys, whose values are never coerced."""
+    """A JSON object with known keys, whose values are never coerced to another type."""
 
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _check_keys(cls, data: object) -> object:
+        """Refuse an unknown key before pydantic does, so that the error suggests the right one."""
         if isinstance(data, dict):
-            known = cls.model_fields
+            fields = cls.model_fields
             for key in data:
-                if key not in known:
-                    check_choice("key", key, known)
+                if key not in fields:
+                    check_choice("key", key, fields)
         return data
 
 
-def _whole(value: object) -> object:
+def _int_if_whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-Whole = Annotated[int, pydantic.BeforeValidator(_whole)]  # many programs write 100 as 100.0
+# A whole number may be written with a point, since many programs write 100 as 100.0.
+WholeNumber = Annotated[int, pydantic.BeforeValidator(_int_if_whole)]
 Model = TypeVar("Model", bound=Record)
 
 
@@ -46,86 +59,105 @@ def read_document(
     version: int,
     most_bytes: int = limits.FILE_BYTES,
 ) -> Model:
-    """Read and validate a document. Messages leave out the path: wrap the call in `at(path)`."""
+    """Read a file and `parse_document`. Errors leave out the path, so call this in `at(path)`."""
     return parse_document(read_text(path, most_bytes), model, format_name, version)
 
 
 def parse_document(text: str, model: type[Model], format_name: str, version: int) -> Model:
-    data = _parse(text)
+    """Parse and validate a document of this format, in any version up to `version`."""
+    data = _parse_json(text)
     if not isinstance(data, dict) or data.get("format") != format_name:
         raise PormabError(
             f'is not a {format_name} file, which starts {{"format": "{format_name}", '
             f'"version": {version}, ...'
         )
-    found = data["version"] = _whole(data.get("version"))
-    if type(found) is not int or found < 1:
+    file_version = data["version"] = _int_if_whole(data.get("version"))
+    if type(file_version) is not int or file_version < 1:
         raise PormabError(f'"version" must be a whole number; write "version": {version}')
-    if found > version:
+    if file_version > version:
         raise PormabError(
-            f"has format version {found}, and this release reads up to {version}; "
+            f"has format version {file_version}, and this release reads up to {version}; "
             "upgrade pormab-gym"
         )
     try:
         return model.model_validate(data)
     except pydantic.ValidationError as error:
-        fault = error.errors(include_url=False)[0]
-    where = _path(list(fault["loc"])) or "the top level"
-    if isinstance(cause := fault.get("ctx", {}).get("error"), PormabError):
-        raise PormabError(f"{where}: {cause}")
+        raise PormabError(_describe_first_fault(error)) from None
+
+
+def _describe_first_fault(error: pydantic.ValidationError) -> str:
+    fault = error.errors(include_url=False)[0]
+    steps = (f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault["loc"])
+    place = "".join(steps).lstrip(".") or "the top level"
+    cause = fault.get("ctx", {}).get("error")
+    if isinstance(cause, PormabError):
+        return f"{place}: {cause}"
     if fault["type"] == "missing":
-        raise PormabError(f"{where} is missing; add it")
+        return f"{place} is missing; add it"
     advice = "it should be an object" if fault["type"] == "model_type" else fault["msg"]
-    raise PormabError(
-        f"{where} is {json.dumps(fault['input'])[:60]}; {advice}".replace("Input", "it")
-    )
+    return f"{place} is {json.dumps(fault['input'])[:60]}; {advice}".replace("Input", "it")
 
 
 def without_comments(text: str) -> str:
-    """JSON from what people write: comments and trailing commas become spaces, so places stay."""
+    """Turn comments and trailing commas into spaces, so that errors keep their line and column."""
 
-    def blank(match: re.Match[str]) -> str:
-        if match[0].startswith("/*") and not match[0][2:].endswith("*/"):
-            line = text.count("\n", 0, match.start()) + 1
+    def blank_comment(match: re.Match[str]) -> str:
+        piece = match.group()
+        if piece.startswith("/*") and not piece.removeprefix("/*").endswith("*/"):
+            line = _line_number(text, match.start())
             raise PormabError(f"line {line}: a comment is never closed; end it with */")
-        return match[0] if match[0][0] == '"' else re.sub("[^\n]", " ", match[0])
+        return piece if piece.startswith('"') else re.sub("[^\n]", " ", piece)
 
-    def trailing(match: re.Match[str]) -> str:
-        before = match.start() - 1
-        while before > 0 and match.string[before].isspace():
-            before -= 1
-        return " " if match[0] == "," and match.string[before] not in "[{,:" else match[0]
+    def blank_trailing_comma(match: re.Match[str]) -> str:
+        if match.group() != ",":
+            return match.group()
+        previous = match.start() - 1
+        while previous > 0 and match.string[previous].isspace():
+            previous -= 1
+        # A comma that follows no value, as in `[,]`, is left for the parser to refuse.
+        return "," if match.string[previous] in "[{,:" else " "
 
-    plain = re.sub(rf"{_TEXT}|(?:#|//)[^\n]*|/\*(?s:.*?)(?:\*/|\Z)", blank, text)
-    return re.sub(rf"{_TEXT}|,(?=\s*+[\]}}])", trailing, plain)
+    # Both patterns also match strings, so that nothing inside a string is changed.
+    uncommented = re.sub(f"{_STRING}|{_COMMENT}", blank_comment, text)
+    return re.sub(f"{_STRING}|{_COMMA_BEFORE_BRACKET}", blank_trailing_comma, uncommented)
 
 
-def _parse(text: str) -> object:
+def _line_number(text: str, position: int) -> int:
+    return text.count("\n", 0, position) + 1
+
+
+def _parse_json(text: str) -> object:
     if undecoded := UNDECODED.search(text):
-        line = text.count("\n", 0, undecoded.start()) + 1
+        line = _line_number(text, undecoded.start())
         raise PormabError(f"line {line} is not UTF-8, and its code page is unknown; save as UTF-8")
     if not text.strip():
         raise PormabError("is empty")
-    structure = re.sub(_TEXT, "", text)
-    marks = np.frombuffer(structure.encode(), dtype=np.uint8) | 0x20  # '[' becomes '{'
-    brackets = marks[(marks == ord("{")) | (marks == ord("}"))]
-    depth = np.cumsum(np.where(brackets == ord("{"), np.int8(1), np.int8(-1)), dtype=np.int32)
-    if depth.max(initial=0) > limits.NESTING:
+    if _nesting_depth(text) > limits.NESTING:
         raise PormabError(f"brackets nest more than {limits.NESTING} deep, which is the limit")
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        return json.loads(text, object_pairs_hook=_object_without_repeats)
     except json.JSONDecodeError as error:
-        cause = BACKSLASH if "escape" in error.msg else error.msg
+        cause = BACKSLASH_ADVICE if "escape" in error.msg else error.msg
         raise PormabError(
             f"line {error.lineno}, column {error.colno}: not valid JSON "
             f"at {text[error.pos : error.pos + 12]!r}: {cause}"
         ) from None
     except PormabError:
         raise
-    except ValueError:
+    except ValueError:  # Python refuses to convert a very long integer.
         raise PormabError("holds a number with thousands of digits; shorten it") from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _nesting_depth(text: str) -> int:
+    """How deep the brackets outside strings nest. The JSON parser would recurse that deep."""
+    characters = np.frombuffer(re.sub(_STRING, "", text).encode(), dtype=np.uint8)
+    characters = characters | 0x20  # This turns square brackets into curly ones.
+    brackets = characters[(characters == ord("{")) | (characters == ord("}"))]
+    changes = np.where(brackets == ord("{"), np.int8(1), np.int8(-1))
+    return int(np.cumsum(changes, dtype=np.int32).max(initial=0))
+
+
+def _object_without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for key, value in pairs:
         if key in record:
@@ -134,22 +166,19 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-def _path(parts: list[int | str]) -> str:
-    return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).lstrip(".")
-
-
 def format_document(value: object, indent: str = "") -> str:
-    """JSON with each row of numbers on a line of its own, as a person would lay it out."""
+    """Write JSON as a person would lay it out, with each row of numbers on one line."""
     inner = indent + " "
     if isinstance(value, dict) and value:
-        lines = [f"{_scalar(key)}: {format_document(item, inner)}" for key, item in value.items()]
+        opening, closing = "{}"
+        lines = [f"{_inline(key)}: {format_document(item, inner)}" for key, item in value.items()]
     elif isinstance(value, list) and value and isinstance(value[0], list | dict):
+        opening, closing = "[]"
         lines = [format_document(item, inner) for item in value]
     else:
-        return _scalar(value)
-    opening, closing = "{}" if isinstance(value, dict) else "[]"
+        return _inline(value)
     return f"{opening}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{closing}"
 
 
-def _scalar(value: object) -> str:
+def _inline(value: object) -> str:
     return json.dumps(value, ensure_ascii=False, allow_nan=False)

@@ -19,12 +19,17 @@ from typing import NamedTuple
 from .._util.errors import PormabError, warn
 from .text import PathLike, cannot_replace, check_writable, write_atomically
 
-# The real paths that the running command may replace, whatever they hold.
+# These are the real paths that the running command may replace, whatever they hold.
 _claimed: ContextVar[frozenset[str]] = ContextVar("claimed", default=frozenset())
 
 
 class OutputKind(NamedTuple):
-    """`recognises` says whether an open file is such an output. A `ValueError` means no."""
+    """A kind of file that this package writes.
+
+    Attributes:
+        name: What messages call it, as in "an earlier fitted problem".
+        recognises: Says whether an open file is of this kind. It may raise `ValueError` for no.
+    """
 
     name: str
     recognises: Callable[[BufferedReader], bool]
@@ -38,10 +43,12 @@ def matching(name: str, pattern: bytes) -> OutputKind:
 
 
 def has_content(path: PathLike) -> bool:
+    """Whether `path` is a regular file that is not empty."""
     return os.path.isfile(path) and os.path.getsize(path) > 0
 
 
 def is_claimed(path: PathLike) -> bool:
+    """Whether `claim_outputs` has allowed the running command to replace whatever is there."""
     return os.path.realpath(path) in _claimed.get()
 
 
@@ -58,7 +65,7 @@ def is_foreign(path: PathLike, kind: OutputKind) -> bool:
         return True
 
 
-def same_file(first: PathLike, second: PathLike) -> bool:
+def _same_file(first: PathLike, second: PathLike) -> bool:
     try:
         return os.path.samefile(first, second)
     except OSError:
@@ -66,7 +73,8 @@ def same_file(first: PathLike, second: PathLike) -> bool:
 
 
 def check_not_input(path: PathLike, inputs: Iterable[PathLike | None]) -> None:
-    if any(source and os.path.isfile(source) and same_file(path, source) for source in inputs):
+    """Refuse an output that is one of the inputs, under whichever name."""
+    if any(source and os.path.isfile(source) and _same_file(path, source) for source in inputs):
         raise PormabError(f"{path} is an input, which is never overwritten; choose another name")
 
 
@@ -75,16 +83,21 @@ def claim_outputs(
     outputs: Iterable[tuple[Path | None, OutputKind | None]],
     force: bool,
 ) -> None:
-    """Check a command's outputs before its work. One with no kind replaces nothing unless forced.
+    """Check before a command starts its work that it may write all of its outputs.
 
-    What `force` allows lasts as long as the context, and `main` gives each command its own.
+    Args:
+        inputs: The files that the command reads.
+        outputs: Each output's path, or None if it is not asked for, and its kind. An output without
+            a kind replaces no file unless it is forced.
+        force: Whether any file but an input may be replaced. This lasts for the current
+            `contextvars` context, and the command line gives each command a new one.
     """
     earlier_paths: list[Path] = []
     for path, kind in outputs:
         if path is None:
             continue
         check_not_input(path, inputs)
-        if any(same_file(path, other) for other in earlier_paths):
+        if any(_same_file(path, other) for other in earlier_paths):
             raise PormabError(f"{path} is given twice; choose another name")
         earlier_paths.append(path)
         check_writable(path)
@@ -99,34 +112,37 @@ def claim_outputs(
 
 
 def write_output(path: PathLike, content: str | bytes | Iterator[bytes], kind: OutputKind) -> None:
-    """Write the file. If it held anything but an earlier output of this kind, keep that too."""
+    """Write the file. If it holds anything but an earlier output of this kind, back that up."""
     if is_claimed(path) or not is_foreign(path, kind):
         write_atomically(path, content)
         return
-    kept = _reserve_old_name(Path(path))
+    backup = _reserve_backup(Path(path))
     try:
-        shutil.copy2(path, kept)
+        shutil.copy2(path, backup)
         write_atomically(path, content)
-    except (OSError, PormabError) as error:
-        kept.unlink()
-        raise cannot_replace(path, error) if isinstance(error, OSError) else error from None
-    warn(f"{path} was not an earlier {kind.name}, so what it held is kept as {kept}")
+    except OSError as error:
+        backup.unlink()
+        raise cannot_replace(path, error) from None
+    except PormabError:
+        backup.unlink()
+        raise
+    warn(f"{path} was not an earlier {kind.name}, so what it held is kept as {backup}")
 
 
-def _reserve_old_name(path: Path) -> Path:
+def _reserve_backup(path: Path) -> Path:
     """Create the first of `name.old.csv`, `name.old2.csv` and so on that does not exist yet."""
     numbers = itertools.chain([""], itertools.count(2))
     while True:
-        kept = path.with_name(f"{path.stem}.old{next(numbers)}{path.suffix}")
+        backup = path.with_name(f"{path.stem}.old{next(numbers)}{path.suffix}")
         try:
-            kept.touch(0o600, exist_ok=False)
+            backup.touch(0o600, exist_ok=False)
         except FileExistsError:
             continue
         except OSError as error:
             raise PormabError(
-                f"{path}: cannot be kept as {kept.name}: {error.strerror}; choose another name"
+                f"{path}: cannot be kept as {backup.name}: {error.strerror}; choose another name"
             ) from None
-        return kept
+        return backup
 
 
 @contextlib.contextmanager

@@ -1,4 +1,7 @@
-"""Saving a picture. Importing this loads matplotlib."""
+"""Saving a picture under the rule for output. Importing this module loads matplotlib.
+
+A picture names its kind as the creator in its metadata, by which a later command recognises it.
+"""
 
 import re
 from pathlib import Path
@@ -11,8 +14,9 @@ from .._util.text import printable
 from .output import OutputKind, matching, write_output
 from .text import PathLike, at
 
-# What precedes the creator in matplotlib's files. A paper that includes one of our pictures, or a
-# drawing that was edited, may still name the creator, but it starts in another way.
+# This matches what precedes the creator in matplotlib's PNG, SVG and PDF files. A paper that
+# includes one of our pictures, or a drawing that was edited, may still name the creator, but its
+# file starts in another way.
 _BEFORE_CREATOR = (
     rb"(?s)(?:\x89PNG.{,1000}|<\?xml[^>]*>\s*<!DOCTYPE svg.{,2000}|%PDF-1\.4\n%\xac\xdc.*)"
 )
@@ -34,10 +38,13 @@ LEARNING_CURVE = _picture_kind("learning curve")
 
 
 def check_ending(path: PathLike) -> str:
+    """The format that the ending of the file's name asks for, such as `"png"`."""
     with at(path):
-        return check_choice("file ending", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))[1:]
+        ending = check_choice("file ending", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))
+    return ending.removeprefix(".")
 
 
 def save_picture(drawing: Figure, title: str, path: PathLike, kind: OutputKind) -> None:
+    """Give the figure its title, and write it as an output of this kind."""
     drawing.suptitle(printable(title)[:90], fontweight="bold")
     write_output(path, image_bytes(drawing, check_ending(path), _creator(kind.name)), kind)

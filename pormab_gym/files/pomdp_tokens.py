@@ -1,4 +1,4 @@
-"""The token stream of a `.pomdp` file: line ends mean nothing, and `#` starts a comment."""
+"""The token stream of a `.pomdp` file, in which line ends mean nothing and `#` starts a comment."""
 
 import re
 from collections import deque
@@ -8,88 +8,106 @@ from .._util.errors import PormabError
 from ..model.checks import LARGEST_NUMBER
 from .text import UNDECODED
 
-HEADERS = ("discount", "values", "states", "actions", "observations")
-SECTIONS = (*HEADERS, "start", "T", "O", "R")
-KEYWORDS = (*SECTIONS, "uniform", "identity", "reset", "include", "exclude", "reward", "cost")
-
-_AFTER_HEADER = (":", "include", "exclude")
+# Every file has these headers. One that has no `observations` besides is an MDP.
+REQUIRED_HEADERS = ("discount", "values", "states", "actions")
+# These sections come before the entries, in any order.
+PREAMBLE_SECTIONS = (*REQUIRED_HEADERS, "observations", "start")
+# These start an entry of the transitions, the observation probabilities or the rewards.
+ENTRY_SECTIONS = ("T", "O", "R")
+SECTIONS = (*PREAMBLE_SECTIONS, *ENTRY_SECTIONS)
+# One of these may stand between `start` and its colon.
+START_MODES = ("include", "exclude")
+# Other solvers do not take these words as the name of a state, an action or an observation.
+KEYWORDS = (*SECTIONS, *START_MODES, "uniform", "identity", "reset", "reward", "cost")
 
 NUMBER = re.compile(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][-+]?[0-9]{1,3})?")
 INDEX = re.compile(r"[0-9]{1,18}")
-_PIECE = re.compile(r"\n|#[^\n]*|[:*]|[^\s:*#]+")
+# This matches a line end, a comment, a colon, a wildcard or a word.
+_LEXEME = re.compile(r"\n|#[^\n]*|[:*]|[^\s:*#]+")
+
+
+def _scan(text: str) -> Iterator[tuple[str, int]]:
+    """Yield each token with its line, and then the empty string for ever."""
+    line = last_token_line = 1
+    for match in _LEXEME.finditer(text):
+        token = match.group()
+        if token == "\n":
+            line += 1
+        elif token[0] != "#":
+            if not token.isascii() and UNDECODED.search(token):
+                raise PormabError(
+                    f"line {line}: a name is not UTF-8, and its code page is unknown; "
+                    "save the file as UTF-8"
+                )
+            last_token_line = line
+            yield token, line
+    while True:
+        yield "", last_token_line
 
 
 class Tokens:
-    """Tokens with a short look ahead. The empty string is the end of the file."""
+    """A stream of tokens with look-ahead. The empty string stands for the end of the file.
+
+    Attributes:
+        line: The line of the token that was last taken.
+    """
 
     def __init__(self, text: str) -> None:
-        self._source = self._scan(text)
+        self._source = _scan(text)
         self._ahead: deque[tuple[str, int]] = deque()
-        self.line = 1  # of the token last taken
-
-    @staticmethod
-    def _scan(text: str) -> Iterator[tuple[str, int]]:
-        line = last = 1
-        for match in _PIECE.finditer(text):
-            token = match[0]
-            if token == "\n":
-                line += 1
-            elif token[0] != "#":
-                if not token.isascii() and UNDECODED.search(token):
-                    raise PormabError(
-                        f"line {line}: a name is not UTF-8, and its code page is unknown; "
-                        "save the file as UTF-8"
-                    )
-                last = line
-                yield token, line
-        while True:
-            yield "", last
+        self.line = 1
 
     def peek(self, distance: int = 0) -> str:
+        """The next token, or the one `distance` after it, without taking any."""
         while len(self._ahead) <= distance:
             self._ahead.append(next(self._source))
-        return self._ahead[distance][0]
+        token, _ = self._ahead[distance]
+        return token
 
     def take(self) -> str:
         token, self.line = self._ahead.popleft() if self._ahead else next(self._source)
         return token
 
-    def skip(self, token: str) -> bool:
-        """Take the next token if it is `token`."""
-        found = self.peek() == token
-        if found:
+    def take_if(self, token: str) -> bool:
+        """Take the next token if it is `token`, and say whether it was."""
+        matches = self.peek() == token
+        if matches:
             self.take()
-        return found
+        return matches
 
-    def at_section(self) -> bool:
-        """Whether a header, the start, an entry or the end comes next."""
-        if self.peek() == "start" and self.peek(1) in ("include", "exclude"):
-            return True
-        return self.peek() == "" or self.peek(1) == ":"
+    def take_number(self, expected: str) -> float:
+        """Take a number. If there is none, the error says what was `expected`."""
+        token = self.take()
+        if not NUMBER.fullmatch(token) or not abs(float(token)) <= LARGEST_NUMBER:
+            raise self.unexpected(token, expected)
+        return float(token)
 
-    def until_section(self, most: int) -> list[str]:
+    def take_until_section(self, max_words: int) -> list[str]:
         words: list[str] = []
         while not self.at_section():
             words.append(self.take())
-            if len(words) > most:
-                raise self.fault(f"a list runs past {most:,} entries, which is the limit")
+            if len(words) > max_words:
+                raise self.fault(f"a list runs past {max_words:,} entries, which is the limit")
         return words
 
-    def number(self, wanted: str) -> float:
-        token = self.take()
-        if not NUMBER.fullmatch(token) or not abs(float(token)) <= LARGEST_NUMBER:
-            raise self.unexpected(token, wanted)
-        return float(token)
+    def at_section(self) -> bool:
+        """Whether a new section or the end of the file comes next."""
+        if self.peek() == "start" and self.peek(1) in START_MODES:
+            return True
+        return self.peek() == "" or self.peek(1) == ":"
 
     def fault(self, message: str) -> PormabError:
+        """An error on the current line."""
         return PormabError(f"line {self.line}: {message}")
 
-    def unexpected(self, token: str, wanted: str) -> PormabError:
-        found = repr(token[:40]) if token else "the end of the file"
+    def unexpected(self, token: str, expected: str) -> PormabError:
+        description = repr(token[:40]) if token else "the end of the file"
         hint = "; write decimals with a point, and no commas" if "," in token else ""
-        return self.fault(f"expected {wanted}, found {found}{hint}")
+        return self.fault(f"expected {expected}, found {description}{hint}")
 
 
 def starts_with_header(text: str) -> bool:
-    first = (match[0] for match in _PIECE.finditer(text) if match[0][0] not in "\n#")
-    return next(first, "").lower() in (*HEADERS, "start") and next(first, "") in _AFTER_HEADER
+    """Whether the text starts as a `.pomdp` file does."""
+    lexemes = (match.group() for match in _LEXEME.finditer(text))
+    tokens = (lexeme for lexeme in lexemes if not lexeme.startswith(("\n", "#")))
+    return next(tokens, "").lower() in PREAMBLE_SECTIONS and next(tokens, "") in (":", *START_MODES)

@@ -11,7 +11,7 @@ from .output import matching, write_output
 from .pomdp_tokens import KEYWORDS
 from .text import PathLike
 
-# The layout that `write_pomdp` gives, to the end of the file. It has no comment and no shorthand.
+# This matches a whole file as `write_pomdp` lays it out, with no comment and no shorthand.
 _WRITTEN_POMDP = matching(
     "output of write_pomdp",
     rb"discount: \d\.\d+\nvalues: reward\nstates: .+\nactions: .+\nobservations: .+\nstart: .+\n"
@@ -20,10 +20,22 @@ _WRITTEN_POMDP = matching(
 
 
 def write_pomdp(arm: Arm, path: PathLike, discount: float, price: float = 0.0) -> None:
-    """Write one arm. The format has no action costs, so `price * cost` comes off the rewards.
+    """Write one arm in Cassandra's `.pomdp` format, in the subset that other solvers read.
 
-    The format draws signals from the next state. An arm with `signal_from="current"` is written
-    with the state (state, last signal), which leaves every policy's value as it is.
+    The format draws each signal from the next state. An arm with `signal_from="current"` is
+    therefore written on the pairs (state, last signal), which leaves every policy's value as it is.
+    The format has no horizon either, so final rewards are left out, with a warning.
+
+    Args:
+        arm: The arm to write.
+        path: The file to write. If it holds anything but an earlier output of this function, that
+            is kept under another name, with a warning.
+        discount: The discount factor, from 0 to 1.
+        price: The price of a unit of cost. The format has no action costs, so `price * cost` is
+            subtracted from each action's rewards.
+
+    Raises:
+        PormabError: If an argument is invalid, or the file cannot be written.
     """
     if not isinstance(arm, Arm):
         raise PormabError(f"a .pomdp file holds one Arm, such as problem.arms[0], not {arm!r}")
@@ -40,9 +52,9 @@ def write_pomdp(arm: Arm, path: PathLike, discount: float, price: float = 0.0) -
         f"observations: {_names(arm.signal_names, arm.n_signals)}",
         f"start: {_numbers(arm.belief)}",
     ]
-    for key, table in (("T", arm.transitions), ("O", arm.signals)):
+    for section, table in (("T", arm.transitions), ("O", arm.signals)):
         for action, matrix in enumerate(table):
-            lines += ["", f"{key}: {action}", *map(_numbers, matrix)]
+            lines += ["", f"{section}: {action}", *map(_numbers, matrix)]
     lines.append("")
     for (action, state), reward in np.ndenumerate(rewards):
         lines.append(f"R: {action} : {state} : * : * {_numbers([reward])}")
@@ -50,27 +62,35 @@ def write_pomdp(arm: Arm, path: PathLike, discount: float, price: float = 0.0) -
 
 
 def _with_signal_in_state(arm: Arm) -> Arm:
-    """State `s * signals + o` is state `s`, entered with signal `o`."""
-    signals = arm.n_signals
+    """An equivalent arm whose signal is drawn from the next state.
+
+    Its state `s * n_signals + o` stands for being in state `s` after signal `o`, and always gives
+    that signal. It starts as if after signal 0, which has no effect.
+    """
+    n_signals = arm.n_signals
     joint = np.einsum("ast,aso->asto", arm.transitions, arm.signals)
+    state_names = None
+    if arm.state_names:
+        state_names = [
+            f"{name}_{signal}" for name in arm.state_names for signal in range(n_signals)
+        ]
     return arm.replace(
-        transitions=np.repeat(joint.reshape(arm.n_actions, arm.n_states, -1), signals, axis=1),
-        signals=np.tile(np.eye(signals), (arm.n_actions, arm.n_states, 1)),
-        rewards=np.repeat(arm.rewards, signals, axis=1),
-        belief=np.kron(arm.belief, np.eye(signals)[0]),
+        transitions=np.repeat(joint.reshape(arm.n_actions, arm.n_states, -1), n_signals, axis=1),
+        signals=np.tile(np.eye(n_signals), (arm.n_actions, arm.n_states, 1)),
+        rewards=np.repeat(arm.rewards, n_signals, axis=1),
+        belief=np.kron(arm.belief, np.eye(n_signals)[0]),
         signal_from="next",
         final_rewards=None,
-        state_names=arm.state_names
-        and [f"{s}_{o}" for s in arm.state_names for o in range(signals)],
+        state_names=state_names,
     )
 
 
 def _numbers(values: Iterable[float]) -> str:
-    """Full precision, with a leading zero and a point, and no exponent."""
+    """Write numbers in full precision. Some readers need a leading zero, and take no exponent."""
     return " ".join(np.format_float_positional(value, trim="0") for value in values)
 
 
 def _names(names: Sequence[str] | None, count: int) -> str:
-    """The names if every reader takes them all, otherwise the count."""
-    usable = {n for n in names or () if re.fullmatch(r"[A-Za-z][\w-]*", n, re.ASCII)}
+    """The names if they are distinct and every reader takes them, and otherwise the count."""
+    usable = {name for name in names or () if re.fullmatch(r"[A-Za-z][\w-]*", name, re.ASCII)}
     return " ".join(names) if names and len(usable - set(KEYWORDS)) == count else str(count)

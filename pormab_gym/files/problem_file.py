@@ -1,4 +1,4 @@
-"""Problem files: a `Problem` as JSON."""
+"""Problem files, which hold a `Problem` as JSON. docs/problems.md describes the format."""
 
 import itertools
 import json
@@ -17,31 +17,57 @@ from ..model.arm import Arm, has_final_rewards
 from ..model.problem import Problem
 from ..model.stochastic_table import StochasticTable
 from . import limits
-from .documents import BACKSLASH, Record, Whole, format_document, parse_document, without_comments
+from .documents import (
+    BACKSLASH_ADVICE,
+    Record,
+    WholeNumber,
+    format_document,
+    parse_document,
+    without_comments,
+)
 from .output import OutputKind, write_output
 from .pomdp_reader import parse_pomdp, read_pomdp
 from .pomdp_tokens import starts_with_header
-from .table_forms import OneOrRow, Rewards, Row, Signals, Transitions, for_arm, is_listed, written
+from .table_forms import (
+    FAIL_FAST,
+    NumberOrRow,
+    Rewards,
+    Row,
+    Signals,
+    Transitions,
+    is_written_sparse,
+    to_argument,
+    to_json,
+)
 from .text import PathLike, at, read_text
 
-FORMAT, VERSION = "pormab-problem", 2
-_DYNAMICS = ("transitions", "signals", "signal_from")
+FORMAT = "pormab-problem"
+# Version 2 adds lists of non-zeros, `dynamics_of`, a budget for each step, and final rewards.
+VERSION = 2
 
-# How the name of a fitted problem ends. `BY_ID` marks a large fit whose arms are in that order.
+# These are the keys that `dynamics_of` takes from an earlier arm.
+_DYNAMICS_KEYS = ("transitions", "signals", "signal_from")
+# This matches the start of a JSON object, after any white space and comments.
+_JSON_START = re.compile(r"(?:\s|(?:#|//).*|/\*(?s:.*?)\*/)*+\{")
+
+# This ends the name of a large fitted problem whose arms are in the order of the units' IDs.
 BY_ID = "in the order of the IDs"
+# This matches the end of any fitted problem's name.
 FITTED = re.compile(rf"(^|, )fitted( to steps of [^,]*)?(?P<by_id>, {BY_ID})?$")
 
-Names = Annotated[list[str], pydantic.Field(fail_fast=True)]
+_Names = Annotated[list[str], FAIL_FAST]
 
 
 class _ArmEntry(Record):
+    """The schema of an entry of `"arms"`. Its keys are written in this order."""
+
     name: str | None = None
-    count: Whole = pydantic.Field(default=1, ge=1)
+    count: WholeNumber = pydantic.Field(default=1, ge=1)
     pomdp: str | None = None
-    dynamics_of: Whole | None = None
-    state_names: Names | None = None
-    action_names: Names | None = None
-    signal_names: Names | None = None
+    dynamics_of: WholeNumber | None = None
+    state_names: _Names | None = None
+    action_names: _Names | None = None
+    signal_names: _Names | None = None
     transitions: Transitions | None = None
     signals: Signals | None = None
     rewards: Rewards | None = None
@@ -52,92 +78,180 @@ class _ArmEntry(Record):
 
 
 class _ProblemFile(Record):
+    """The schema of the file. Its keys are written in this order."""
+
     format: str
     version: int
     name: str | None = None
     discount: float = 0.95
-    budget: OneOrRow
-    horizon: Whole = 100
-    arms: Annotated[list[_ArmEntry], pydantic.Field(fail_fast=True)]
+    budget: NumberOrRow
+    horizon: WholeNumber = 100
+    arms: Annotated[list[_ArmEntry], FAIL_FAST]
 
 
 def load_problem(path: PathLike) -> Problem:
-    """Read a problem file, or one in Cassandra's format as `read_pomdp` does, whatever its name."""
+    """Read a problem file, or a `.pomdp` file as `read_pomdp` does.
+
+    The format is recognised by the file's content, whatever its name.
+
+    Args:
+        path: The file. It may be in UTF-8, UTF-16 or UTF-32, with any line ends.
+
+    Returns:
+        The problem. If `Problem.save` wrote the file, it equals the problem that was saved.
+
+    Raises:
+        PormabError: If the file cannot be read, is invalid, or exceeds the limits on files. The
+            message names the file and the place in it.
+    """
     with at(path):
         text = read_text(path)
-    is_json = re.match(r"(?:\s|(?:#|//).*|/\*(?s:.*?)\*/)*+\{", text)
-    if starts_with_header(text) or (str(path).lower().endswith((".pomdp", ".mdp")) and not is_json):
+    has_pomdp_name = str(path).lower().endswith((".pomdp", ".mdp"))
+    if starts_with_header(text) or (has_pomdp_name and not _JSON_START.match(text)):
         return parse_pomdp(text, path)
     with at(path), remarks_at(path):
         file = parse_document(without_comments(text), _ProblemFile, FORMAT, VERSION)
-        limits.check_limit("arms", sum(entry.count for entry in file.arms), limits.ARMS)
-        arms: list[Arm] = []
-        earlier: list[Arm] = []
-        included: dict[Path, Arm] = {}
-        counted: set[StochasticTable] = set()
-        entries = widest = 0
-        for index, entry in enumerate(file.arms):
-            with at(f"arms[{index}]"), remarks_at(f"arms[{index}]"):
-                earlier.append(arm := _build_arm(entry, Path(path).parent, earlier, included))
-                limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
-            entries += sum(table.size for table in {arm.moves, arm.emissions} - counted)
-            counted |= {arm.moves, arm.emissions}
-            limits.check_stored(entries)
-            arms += [arm] * entry.count
-            widest = max(widest, arm.n_states)
-        limits.check_limit("arms times states", len(arms) * widest, limits.BELIEF_ENTRIES)
+        arms = _build_arms(file.arms, Path(path).parent)
         return Problem(arms, file.budget, file.discount, file.horizon, name=file.name)
 
 
+def _build_arms(entries: list[_ArmEntry], folder: Path) -> list[Arm]:
+    """The arms of all entries, each repeated by its count, if they are within the limits."""
+    limits.check_limit("arms", sum(entry.count for entry in entries), limits.ARMS)
+    arms: list[Arm] = []
+    arm_by_entry: list[Arm] = []
+    arm_by_file: dict[Path, Arm] = {}
+    stored_tables: set[StochasticTable] = set()
+    n_stored = 0
+    for index, entry in enumerate(entries):
+        with at(f"arms[{index}]"), remarks_at(f"arms[{index}]"):
+            arm = _build_arm(entry, folder, arm_by_entry, arm_by_file)
+            limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
+        new_tables = {arm.moves, arm.emissions} - stored_tables
+        stored_tables |= new_tables
+        n_stored += sum(table.size for table in new_tables)
+        limits.check_stored(n_stored)
+        arm_by_entry.append(arm)
+        arms += [arm] * entry.count
+    max_states = max((arm.n_states for arm in arm_by_entry), default=0)
+    limits.check_limit("arms times states", len(arms) * max_states, limits.BELIEF_ENTRIES)
+    return arms
+
+
 def _build_arm(
-    entry: _ArmEntry, folder: Path, earlier: list[Arm], included: dict[Path, Arm]
+    entry: _ArmEntry, folder: Path, earlier_arms: list[Arm], arm_by_file: dict[Path, Arm]
 ) -> Arm:
-    given: dict[str, Any] = {key: for_arm(key, value) for key, value in entry if value is not None}
-    given.pop("count")
-    if "pomdp" in given:
-        _check_alone(given, "pomdp", (*_DYNAMICS, "rewards", "dynamics_of"))
-        return _included(given.pop("pomdp"), folder, included).replace(**given)
-    if "dynamics_of" in given:
-        _check_alone(given, "dynamics_of", _DYNAMICS)
-        if not 0 <= (index := given.pop("dynamics_of")) < len(earlier):
+    arguments: dict[str, Any] = {
+        key: to_argument(key, value) for key, value in entry if value is not None
+    }
+    del arguments["count"]
+    if "pomdp" in arguments:
+        _check_no_conflict(arguments, "pomdp", (*_DYNAMICS_KEYS, "rewards", "dynamics_of"))
+        return _included_arm(arguments.pop("pomdp"), folder, arm_by_file).replace(**arguments)
+    if "dynamics_of" in arguments:
+        _check_no_conflict(arguments, "dynamics_of", _DYNAMICS_KEYS)
+        index = arguments.pop("dynamics_of")
+        if not 0 <= index < len(earlier_arms):
             raise PormabError(
                 f'"dynamics_of" is {index}; give an earlier entry\'s position in "arms", from 0'
             )
-        given |= {key: earlier[index]._arguments()[key] for key in _DYNAMICS}
+        source = earlier_arms[index]._arguments()
+        arguments |= {key: source[key] for key in _DYNAMICS_KEYS}
     for key in ("transitions", "signals", "rewards"):
-        if key not in given:
+        if key not in arguments:
             other = '"observed" if the state is seen' if key == "signals" else 'a "pomdp" file'
             raise PormabError(f'"{key}" is missing; add it, or give {other}')
-    return Arm(**given)
+    return Arm(**arguments)
 
 
-def _check_alone(given: dict[str, Any], source: str, others: tuple[str, ...]) -> None:
-    for key in others:
-        if key in given:
+def _check_no_conflict(arguments: dict[str, Any], source: str, excluded: tuple[str, ...]) -> None:
+    for key in excluded:
+        if key in arguments:
             raise PormabError(f'"{key}" and "{source}" both define the arm; remove one')
 
 
-def _included(name: str, folder: Path, included: dict[Path, Arm]) -> Arm:
+def _included_arm(name: str, folder: Path, arm_by_file: dict[Path, Arm]) -> Arm:
+    """The arm of the `.pomdp` file that an entry names. Each file is read only once."""
     path = folder / name.replace("\\", "/")
-    if path not in included:
+    if path not in arm_by_file:
         try:
-            found = path.is_file()
+            exists = path.is_file()
         except OSError:
-            found = False
-        if not found:
-            escaped = any(mark in name for mark in "\b\f\n\r\t")
-            fix = BACKSLASH if escaped else "give a path from this file's folder"
-            raise PormabError(f'"pomdp": there is no file {str(path)!r}; {fix}')
-        included[path] = read_pomdp(path).arms[0]
-    return included[path]
+            exists = False
+        if not exists:
+            # JSON has read the "\t" of a Windows path such as "models\tank.pomdp" as a tab.
+            has_escape = any(character in name for character in "\b\f\n\r\t")
+            advice = BACKSLASH_ADVICE if has_escape else "give a path from this file's folder"
+            raise PormabError(f'"pomdp": there is no file {str(path)!r}; {advice}')
+        (arm_by_file[path],) = read_pomdp(path).arms
+    return arm_by_file[path]
 
 
 def save_problem(problem: Problem, path: PathLike) -> None:
+    """Implement `Problem.save`."""
     if str(path).lower().endswith(".pomdp"):
         raise PormabError(f"{path}: name a problem file *.json, or use write_pomdp for one arm")
     with at(f"{path}: could not be read back, so it was not written"):
         text = format_problem(problem)
     write_output(path, text, _SAVED_PROBLEM)
+
+
+def format_problem(problem: Problem) -> str:
+    """The text of the problem's file. A problem that exceeds the reader's limits is refused."""
+    limits.check_limit("arms", problem.n_arms, limits.ARMS)
+    limits.check_limit("arms times states", math.prod(problem.belief_shape), limits.BELIEF_ENTRIES)
+    fields = problem._arguments() | {
+        "format": FORMAT,
+        "version": _oldest_version(problem),
+        "arms": _arm_entries(problem),
+    }
+    text = format_document(_json_object(_ProblemFile, fields)) + "\n"
+    limits.check_limit("bytes", len(text.encode(errors="replace")), limits.FILE_BYTES)
+    return text
+
+
+def _oldest_version(problem: Problem) -> int:
+    """The oldest version of the format that can hold the problem, so that old releases read it."""
+    has_sparse_table = any(
+        is_written_sparse(arm.moves) or is_written_sparse(arm.emissions)
+        for arm in problem.arm_types
+    )
+    has_budget_list = isinstance(problem.budget, tuple)
+    return 2 if has_sparse_table or has_budget_list or has_final_rewards(*problem.arm_types) else 1
+
+
+def _arm_entries(problem: Problem) -> list[dict[str, Any]]:
+    """An entry for each run of equal arms. Sparse dynamics that recur are written only once."""
+    entries: list[dict[str, Any]] = []
+    entry_with_dynamics: dict[object, int] = {}
+    n_stored = 0
+    for arm, copies in itertools.groupby(problem.arms):
+        limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
+        fields = arm._arguments() | {"count": sum(1 for _ in copies)}
+        dynamics = tuple(fields[key] for key in _DYNAMICS_KEYS)
+        if is_written_sparse(arm.moves) and dynamics in entry_with_dynamics:
+            for key in _DYNAMICS_KEYS:
+                del fields[key]
+            fields["dynamics_of"] = entry_with_dynamics[dynamics]
+        else:
+            entry_with_dynamics[dynamics] = len(entries)
+            n_stored += arm.moves.size + arm.emissions.size
+            limits.check_stored(n_stored)
+        entries.append(_json_object(_ArmEntry, fields))
+    return entries
+
+
+def _json_object(schema: type[Record], fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields that are not None, as JSON values in the order of the schema."""
+    return {
+        key: _json_value(fields[key]) for key in schema.model_fields if fields.get(key) is not None
+    }
+
+
+def _json_value(value: object) -> object:
+    if isinstance(value, StochasticTable):
+        return to_json(value)
+    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def _saved_name(file: BufferedReader) -> str | None:
@@ -154,43 +268,3 @@ _SAVED_PROBLEM = OutputKind("output of Problem.save", lambda file: _saved_name(f
 FITTED_PROBLEM = OutputKind(
     "fitted problem", lambda file: bool(FITTED.search(_saved_name(file) or ""))
 )
-
-
-def format_problem(problem: Problem) -> str:
-    """The text of a problem file that is within the reader's limits."""
-    limits.check_limit("arms", problem.n_arms, limits.ARMS)
-    limits.check_limit("arms times states", math.prod(problem.belief_shape), limits.BELIEF_ENTRIES)
-    runs = [(arm, sum(1 for _ in run)) for arm, run in itertools.groupby(problem.arms)]
-    entries: list[dict[str, Any]] = []
-    first_with: dict[object, int] = {}
-    stored = 0
-    for arm, count in runs:
-        limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
-        own = arm._arguments() | {"count": count}
-        dynamics = tuple(own[key] for key in _DYNAMICS)
-        if is_listed(arm.moves) and dynamics in first_with:
-            own |= dict.fromkeys(_DYNAMICS) | {"dynamics_of": first_with[dynamics]}
-        else:
-            first_with[dynamics] = len(entries)
-            limits.check_stored(stored := stored + arm.moves.size + arm.emissions.size)
-        entries.append(_ordered(_ArmEntry, own))
-    # The first version is written where it serves, so that the first release can read it too.
-    later = any(is_listed(arm.moves) or is_listed(arm.emissions) for arm in problem.arm_types)
-    later |= isinstance(problem.budget, tuple) or has_final_rewards(*problem.arm_types)
-    document = {"format": FORMAT, "version": VERSION if later else 1} | problem._arguments()
-    document["arms"] = entries
-    text = format_document(_ordered(_ProblemFile, document)) + "\n"
-    limits.check_limit("bytes", len(text.encode(errors="replace")), limits.FILE_BYTES)
-    return text
-
-
-def _ordered(model: type[Record], values: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: _plain(value) for key in model.model_fields if (value := values.get(key)) is not None
-    }
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, StochasticTable):
-        return written(value)
-    return value.tolist() if isinstance(value, np.ndarray) else value

@@ -15,7 +15,7 @@ from . import limits
 
 PathLike = str | os.PathLike[str]
 
-# What `read_text` turns a byte into when it is not UTF-8.
+# This matches what `read_text` makes of a byte that is not valid UTF-8.
 UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -33,14 +33,15 @@ def at(place: object) -> Iterator[None]:
 
 
 def read_text(path: PathLike, most_bytes: int = limits.FILE_BYTES) -> str:
-    """A UTF-8, UTF-16 or UTF-32 file's text, with `\\n` line ends and no byte-order mark.
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with `\\n` line ends and no byte-order mark.
 
-    Bytes of a legacy code page are not guessed at: they are kept, and match `UNDECODED`.
+    A legacy code page is not guessed at. Its bytes become characters that match `UNDECODED`, so
+    that the caller can refuse them where they matter, and pass over them in a comment.
     """
     try:
         with open(os.fspath(path), "rb") as file:
             limits.check_limit("bytes", os.fstat(file.fileno()).st_size, most_bytes)
-            data = file.read(most_bytes + 1)  # a pipe does not know its size
+            data = file.read(most_bytes + 1)  # A pipe's size is known only once it is read.
     except OSError as error:
         raise PormabError(f"cannot be read: {error.strerror}") from None
     except PormabError:
@@ -50,7 +51,7 @@ def read_text(path: PathLike, most_bytes: int = limits.FILE_BYTES) -> str:
     limits.check_limit("bytes", len(data), most_bytes)
     encoding = json.detect_encoding(data)
     try:
-        text = data.decode(encoding, "surrogateescape" if "8" in encoding else "strict")
+        text = data.decode(encoding, "surrogateescape" if "utf-8" in encoding else "strict")
     except UnicodeDecodeError as error:
         raise PormabError(
             f"looks like {encoding.upper()} but breaks at byte {error.start}; save it as UTF-8"
@@ -60,18 +61,20 @@ def read_text(path: PathLike, most_bytes: int = limits.FILE_BYTES) -> str:
 
 
 def _line_ends(match: re.Match[str]) -> str:
-    return "\n" if match[0].endswith("\n") else "\n" * len(match[0])
+    """Carriage returns before a line feed belong to it. Any others each end a line."""
+    characters = match.group()
+    return "\n" if characters.endswith("\n") else "\n" * len(characters)
 
 
 def write_atomically(path: PathLike, content: str | bytes | Iterator[bytes]) -> None:
-    """Replace the file whole, or leave it as it was."""
+    """Write a draft and rename it, so that the file is either replaced whole or left as it was."""
     data = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
     chunks = [data] if isinstance(data, bytes) else data
     target = Path(os.path.realpath(path))
     draft = target.parent / f".{secrets.token_hex(8)}.part"
     try:
         if Path(path).exists() and not Path(path).is_file():
-            with open(path, "wb") as file:  # a pipe or device must not be replaced
+            with open(path, "wb") as file:  # A pipe or a device must not be replaced.
                 file.writelines(chunks)
             return
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -93,6 +96,7 @@ def write_atomically(path: PathLike, content: str | bytes | Iterator[bytes]) -> 
 
 
 def cannot_replace(path: PathLike, error: OSError) -> PormabError:
+    """The error to raise when the system refuses to replace a file."""
     message = f"{path}: cannot be replaced: {error.strerror}"
     if isinstance(error, PermissionError):
         return FileInUseError(f"{message}; if Excel or another program has it open, close it")
@@ -100,12 +104,12 @@ def cannot_replace(path: PathLike, error: OSError) -> PormabError:
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail before long work, not after it. This makes the file's folder."""
+    """Check before long work that its result can be written. This creates the file's folder."""
     folder = Path(os.path.realpath(path)).parent
     try:
         if Path(path).is_dir():
             raise PormabError(f"{path}: cannot be written: it is a folder")
-        if Path(path).is_file() or not Path(path).exists():  # a pipe or device needs no folder
+        if Path(path).is_file() or not Path(path).exists():  # A pipe or a device needs no folder.
             probe_folder(folder)
     except OSError as error:
         raise PormabError(f"{Path(path).parent}: cannot be written in: {error.strerror}") from None

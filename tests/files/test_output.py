@@ -1,6 +1,7 @@
 """The rule for all output, as Python calls keep it."""
 
 import errno
+import functools
 import os
 import stat
 import time
@@ -20,8 +21,17 @@ PROBLEM = pg.make_problem("PORMAB-v0", arms=4, types=1, horizon=3)
 REAL_LOG = "arm,step,action,signal\n0,0,0,1\n0,1,1,0\n1,0,0,1\n1,1,0,1\n"
 # A file of each kind. The name's stem says which call writes it.
 OUTPUTS = [
-    *("plan.csv", "plan.xlsx", "log.csv", "log.xlsx", "episodes.csv", "episodes.xlsx"),
-    *("problem.json", "arm.pomdp", "fit.png", "fit.svg", "fit.pdf"),
+    "plan.csv",
+    "plan.xlsx",
+    "log.csv",
+    "log.xlsx",
+    "episodes.csv",
+    "episodes.xlsx",
+    "problem.json",
+    "arm.pomdp",
+    "fit.png",
+    pytest.param("fit.svg", marks=pytest.mark.slow),
+    pytest.param("fit.pdf", marks=pytest.mark.slow),
 ]
 
 
@@ -35,13 +45,16 @@ def writers(tmp_path_factory):
     log = tmp_path_factory.mktemp("source") / "log.csv"
     pg.evaluate(PROBLEM, "random", 5, log=log)
     two_groups = pg.make_problem("PORMAB-v0", arms=3, horizon=2)
+    # Planning and fitting compile many kernels, so they wait until a test needs them.
+    plan = functools.cache(lambda: pg.plan(PROBLEM, log))
+    fit = functools.cache(lambda: pg.fit(log, PROBLEM, 1, starts=1))
     return {
-        "plan": pg.plan(PROBLEM, log).save,
+        "plan": lambda path: plan().save(path),
         "log": lambda path: pg.evaluate(PROBLEM, "random", 1, log=path),
         "episodes": lambda path: pg.evaluate(two_groups, "random", 2, log=path),
         "problem": PROBLEM.save,
         "arm": lambda path: pg.write_pomdp(PROBLEM.arms[0], path, 0.9, price=3),
-        "fit": pg.fit(log, PROBLEM, 1, starts=1).plot,
+        "fit": lambda path: fit().plot(path),
     }
 
 
@@ -51,10 +64,11 @@ def contents():
 
 def assert_kept(write, name):
     path = Path(name)
-    before, kept = path.read_bytes(), f"{path.stem}.old{path.suffix}"
-    with pytest.warns(UserWarning, match=f"{name} was not an earlier .* kept as {kept}"):
+    before = path.read_bytes()
+    backup = f"{path.stem}.old{path.suffix}"
+    with pytest.warns(UserWarning, match=f"{name} was not an earlier .* kept as {backup}"):
         write(name)
-    assert Path(kept).read_bytes() == before != path.read_bytes()
+    assert Path(backup).read_bytes() == before != path.read_bytes()
 
 
 @pytest.mark.parametrize("name", OUTPUTS)
@@ -122,6 +136,7 @@ def test_a_real_log_in_a_workbook_is_not_taken_for_a_simulated_one(writers):
     assert_kept(writers["log"], "log.xlsx")
 
 
+@pytest.mark.slow
 def test_a_paper_that_includes_our_picture_is_kept(writers):
     writers["fit"]("figure.pdf")
     Path("paper.pdf").write_bytes(
@@ -152,8 +167,8 @@ def test_a_kept_file_is_never_replaced_and_stays_private():
         Path("p.json").chmod(0o640)
         with pytest.warns(UserWarning, match="kept as"):
             PROBLEM.save("p.json")
-    kept = {"p.old.json": b"first", "p.old2.json": b"second", "p.old3.json": b"third"}
-    assert contents().items() > kept.items()
+    backups = {"p.old.json": b"first", "p.old2.json": b"second", "p.old3.json": b"third"}
+    assert contents().items() > backups.items()
     assert stat.S_IMODE(Path("p.old.json").stat().st_mode) == 0o640
 
 

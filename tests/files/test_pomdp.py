@@ -80,9 +80,9 @@ def test_files_as_people_save_them(tmp_path, encoding):
 
 
 def test_an_mdp_is_an_observed_arm(tmp_path):
-    moves = "T: go 0 1 0  0 0.5 0.5  0.25 0 0.75  T: stay identity\n"
+    transitions = "T: go 0 1 0  0 0.5 0.5  0.25 0 0.75  T: stay identity\n"
     rewards = "R: go 1 2 3  4 5 6  7 8 9  R: go : c 4 0 8  R: stay : * : * 1  R: * : b : b -2 "
-    arm = read(tmp_path, f"{MDP}start: b\n{moves}{rewards} R: stay : c : c : * 3")
+    arm = read(tmp_path, f"{MDP}start: b\n{transitions}{rewards} R: stay : c : c : * 3")
     assert arm == arm.replace(signals="observed")
     assert (arm.rewards.tolist(), arm.belief[1]) == ([[2, 2, 7], [1, -2, 3]], 1)
 
@@ -98,11 +98,11 @@ def test_rounded_rows_are_read_as_in_python(tmp_path):
     text = f"{HEAD}start: 0.17 0.41 0.41\n{BODY}T: go : * 0.17 0.41 0.41 T: stay : * .333 .333 .333"
     with pytest.warns(
         UserWarning, match=r"m.pomdp: line 6: start sums to 0.99 \(and 6 more"
-    ) as own:
+    ) as caught:
         arm = read(tmp_path, text)
     with pytest.warns(UserWarning, match="rescaled"):
         assert arm == arm.replace(transitions=[[row] * 3, [third] * 3], belief=row)
-    assert len(own) == 1
+    assert len(caught) == 1
 
 
 def test_names_in_any_script(tmp_path):
@@ -177,11 +177,12 @@ def test_written_files_keep_to_what_other_solvers_read(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*rescaled")
 @pytest.mark.parametrize("is_mdp", [False, True])
-def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path, is_mdp):
+@pytest.mark.parametrize("trials", [300, pytest.param(4000, marks=pytest.mark.slow)])
+def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path, is_mdp, trials):
     mdp = MDP + "T: * uniform R: go 1 2 3 4 5 6 7 8 9 R: * : a 1 0 2 R: stay : b : * : * 1"
     sample = mdp.encode() if is_mdp else VALVE.read_bytes()
     rng, outcomes = random.Random(0), set()
-    for _ in range(4000):
+    for _ in range(trials):
         try:
             arm = read(tmp_path, mutated(sample, rng))
         except pg.PormabError:

@@ -53,13 +53,13 @@ def test_version_2_opens_whole():
         (1, 0),
         [0, 0, 1],
     )
-    one, other = problem.arm_types
+    first, second = problem.arm_types
     for arm in problem.arm_types:
         assert arm.transitions.tolist() == [[[0.75, 0.25], [0, 1]], [[1, 0], [1, 0]]]
         assert (arm.signals.tolist(), arm.signal_from) == ([[[1, 0], [0, 1]]] * 2, "next")
-    assert (one.rewards.tolist(), one.state_names) == ([[1, 0]] * 2, ("sound", "worn"))
-    assert (one.final_rewards.tolist(), other.final_rewards.tolist()) == ([0, 0], [2, -1])
-    assert (other.rewards.tolist(), other.costs[1]) == ([[-1, 0], [0, -2]], 0.5)
+    assert (first.rewards.tolist(), first.state_names) == ([[1, 0]] * 2, ("sound", "worn"))
+    assert (first.final_rewards.tolist(), second.final_rewards.tolist()) == ([0, 0], [2, -1])
+    assert (second.rewards.tolist(), second.costs[1]) == ([[-1, 0], [0, -2]], 0.5)
 
 
 def test_large_arms_are_written_by_their_non_zeros_and_once(tmp_path):
@@ -70,13 +70,15 @@ def test_large_arms_are_written_by_their_non_zeros_and_once(tmp_path):
     assert pg.load_problem(tmp_path / "p.json") == problem
     assert (tmp_path / "p.json").stat().st_size < 300_000  # with every number, 64 MB
     tiny("three-arms").save(tmp_path / "small.json")
-    found = (json.loads((tmp_path / name).read_bytes()) for name in ("p.json", "small.json"))
-    assert [file["version"] for file in found] == [2, 1]
+    files = (json.loads((tmp_path / name).read_bytes()) for name in ("p.json", "small.json"))
+    assert [file["version"] for file in files] == [2, 1]
 
 
 def test_a_half_empty_table_is_written_in_the_shorter_form(tmp_path):
-    moves = np.tril(np.ones((40, 40)), -5) + np.eye(40)
-    arm = pg.Arm([moves / moves.sum(axis=1, keepdims=True)], np.ones((1, 40, 1)), np.zeros(40))
+    transitions = np.tril(np.ones((40, 40)), -5) + np.eye(40)
+    arm = pg.Arm(
+        [transitions / transitions.sum(axis=1, keepdims=True)], np.ones((1, 40, 1)), np.zeros(40)
+    )
     pg.Problem([arm], 0).save(tmp_path / "p.json")
     file = json.loads((tmp_path / "p.json").read_bytes())
     assert (file["version"], file["arms"][0]["transitions"]) == (1, arm.transitions.tolist())
@@ -221,10 +223,11 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*(rescaled|a step late)")
 @pytest.mark.parametrize("sample", [SAMPLE, SAMPLE_2], ids=["1", "2"])
-def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path, sample):
+@pytest.mark.parametrize("trials", [300, pytest.param(3000, marks=pytest.mark.slow)])
+def test_fuzzing_ends_in_a_problem_or_our_error(tmp_path, sample, trials):
     shutil.copy(SAMPLE.with_name("valve.pomdp"), tmp_path)
     rng, outcomes = random.Random(0), set()
-    for _ in range(3000):
+    for _ in range(trials):
         try:
             problem = load(tmp_path, mutated(sample.read_bytes(), rng))
         except pg.PormabError:

@@ -32,11 +32,11 @@ highlight_language = "text"
 add_module_names = False
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented"
+# NumPy's aliases expand into long unions, and the docstrings say each array's axes instead.
+autodoc_typehints = "none"
+napoleon_attr_annotations = False
 napoleon_numpy_docstring = False
 napoleon_use_ivar = True
-python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

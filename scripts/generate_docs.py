@@ -43,7 +43,8 @@ With its defaults, the env is:
 gym.make("{env_id}", {defaults})
 ```
 
-It takes the [arguments of every family](../scenarios.md#arguments). These are particular to it:
+It takes the [arguments of every family](../scenarios.md#arguments). Its default budget, and any
+arguments of its own, are:
 """
 
 

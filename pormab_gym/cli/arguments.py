@@ -1,5 +1,6 @@
-"""Arguments that several commands take."""
+"""Arguments and options that several commands take."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -16,4 +17,5 @@ ForceOption = Annotated[
     bool,
     typer.Option("--force", help="Replace whatever an output file holds, unless it is an input."),
 ]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+PlotOption = Annotated[Path | None, typer.Option(help="Draw to a .png, .svg or .pdf file.")]

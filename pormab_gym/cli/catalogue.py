@@ -16,26 +16,37 @@ from ..scenarios.suites import SUITES
 from .arguments import ForceOption, ProblemArgument
 from .output import print_table, say
 
-_COMMON = ("arms", "instance_seed", "noise")
+# Every family's function takes these, so the table of families leaves them out.
+_COMMON_ARGUMENTS = ("arms", "instance_seed", "noise")
 
 
 def list_all() -> None:
     """Show the scenario families, suites and agents."""
+    _print_families()
+    _print_suites()
+    say("\nAgents: " + ", ".join(sorted(registered_agents())))
+
+
+def _print_families() -> None:
     rows = []
     for env_id in FAMILIES:
-        build = family(env_id)
-        own = [name for name in inspect.signature(build).parameters if name not in _COMMON]
-        rows.append([env_id, (build.__doc__ or "").strip(), ", ".join(own)])
-    print_table(["Family", "Story", "Own arguments"], rows, {0, 1, 2})
+        build_problem = family(env_id)
+        parameters = inspect.signature(build_problem).parameters
+        arguments = [name for name in parameters if name not in _COMMON_ARGUMENTS]
+        summary = (build_problem.__doc__ or "").strip().partition("\n\n")[0]
+        rows.append([env_id, " ".join(summary.split()), ", ".join(arguments)])
+    print_table(["Family", "Story", "Own arguments"], rows, text_columns={0, 1, 2})
     say("PORMAB-v0 is outreach. All take arms, budget, noise, instance_seed, discount, horizon.\n")
+
+
+def _print_suites() -> None:
     rows = []
     for name, entries in SUITES.items():
-        families = list(dict.fromkeys(entry.env_id for entry in entries))
-        sizes = dict.fromkeys(f"{e.arms:,} arms ({e.episodes} episodes)" for e in entries)
-        listed = "the first ten" if families == list(STANDARD_FAMILIES) else ", ".join(families)
-        rows.append([name, listed, ", ".join(sizes)])
-    print_table(["Suite", "Families", "Sizes"], rows, {0, 1, 2})
-    say("\nAgents: " + ", ".join(sorted(registered_agents())))
+        env_ids = list(dict.fromkeys(entry.env_id for entry in entries))
+        families = "the first ten" if env_ids == list(STANDARD_FAMILIES) else ", ".join(env_ids)
+        sizes = [f"{entry.arms:,} arms ({entry.episodes} episodes)" for entry in entries]
+        rows.append([name, families, ", ".join(dict.fromkeys(sizes))])
+    print_table(["Suite", "Families", "Sizes"], rows, text_columns={0, 1, 2})
 
 
 def export(
@@ -46,8 +57,10 @@ def export(
     """Write a scenario as a problem file to edit."""
     problem = read_problem(scenario)
     if out is None:
+        # A problem file is UTF-8, whatever the terminal's encoding is.
         sys.stdout.buffer.write(format_problem(problem).encode("utf-8", "backslashreplace"))
         return
+    # An exported file is meant to be edited, so even an earlier export is replaced only by force.
     claim_outputs([path_in(scenario)], [(out, None)], force)
     problem.save(out)
     say(f"Wrote {out}")

@@ -1,4 +1,4 @@
-"""The `pormab` command."""
+"""The entry point of the `pormab` command, and the list of its subcommands."""
 
 import contextvars
 import io
@@ -10,11 +10,12 @@ import typer
 
 from .. import __version__
 from .._util.errors import PormabError
+from .bound import bound
 from .catalogue import export, list_all
+from .indices import indices
 from .leaderboard import leaderboard, report
 from .logs import fit, plan, simulate
-from .output import say
-from .solve import bound, indices
+from .output import EXIT_BAD_INPUT, say
 from .train import train
 
 app = typer.Typer(
@@ -26,17 +27,20 @@ app = typer.Typer(
 )
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(requested: bool) -> None:
+    if requested:
         say(f"pormab-gym {__version__}")
         raise typer.Exit
 
 
-_VERSION = typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+_VersionOption = Annotated[
+    bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+]
 
 
 @app.callback()
-def _options(version: Annotated[bool, _VERSION] = False) -> None:
+def _global_options(version: _VersionOption = False) -> None:
+    # This only declares --version, whose own callback does the work.
     pass
 
 
@@ -53,15 +57,18 @@ app.command()(export)
 
 
 def main() -> None:
+    """Run the command, and show warnings and refusals as single lines without a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name in any script, on any terminal
+        # A name that the terminal cannot encode is printed with escapes, and is not an error.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: say(f"Warning: {text}", stderr=True)
+            # The command gets its own context, so that what --force allows ends with it.
             contextvars.copy_context().run(app, prog_name="pormab")
     except PormabError as error:
         say(f"Error: {error}", stderr=True)
-        sys.exit(2)
+        sys.exit(EXIT_BAD_INPUT)
     except MemoryError:
         say("Error: out of memory; use fewer arms, episodes or steps, or smaller arms", stderr=True)
-        sys.exit(2)
+        sys.exit(EXIT_BAD_INPUT)

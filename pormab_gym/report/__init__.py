@@ -1,1 +1,1 @@
-"""From runs to rankings, tables, charts and the page."""
+"""Leaderboards: running them, ranking their runs, and showing the rankings as tables and charts."""

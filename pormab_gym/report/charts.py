@@ -1,89 +1,127 @@
-"""The report's charts, as PNG bytes."""
+"""The charts of the HTML report, as PNG bytes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
 from .._util.figures import figure, image_bytes
 from .._util.text import printable
-from .ranking import Board, SuiteRow
+from .ranking import ScenarioRanking
+from .suite_ranking import SuiteRow
 
 _MARKERS = "osD^v<>Ph*X"
 
+# A longer name is cut, so that the legend leaves room for the chart.
+_MAX_LABEL_LENGTH = 28
+
+# A shorter time is drawn here, because the axis of time is logarithmic.
+_MIN_SECONDS = 1e-3
+
+
+class _Style(NamedTuple):
+    colour: ColorType
+    line: str
+    marker: str
+
+
+def _style(agent_index: int) -> _Style:
+    """Give the first ten agents dark colours and solid lines, and the next ten light and dashed."""
+    # The palette holds ten hues, each as a dark colour followed by a light one.
+    palette = matplotlib.colormaps["tab20"]
+    lap = agent_index // 10
+    return _Style(
+        colour=palette((2 * agent_index + lap) % 20),
+        line="--" if lap % 2 else "-",
+        marker=_MARKERS[agent_index % len(_MARKERS)],
+    )
+
 
 class Charts:
-    """Each agent keeps its colour and marker in every chart."""
+    """Draws the charts of one report, in all of which an agent keeps its colour and marker."""
 
-    def __init__(self, boards: Sequence[Board]) -> None:
-        agents = dict.fromkeys(row.agent for board in boards for row in board.rows)
-        palette = matplotlib.colormaps["tab20"]
-        self._colours = {a: palette((2 * i + i // 10) % 20) for i, a in enumerate(agents)}
-        self._lines = {agent: "--" if i // 10 % 2 else "-" for i, agent in enumerate(agents)}
-        self._markers = {agent: _MARKERS[i % len(_MARKERS)] for i, agent in enumerate(agents)}
+    def __init__(self, rankings: Sequence[ScenarioRanking]) -> None:
+        agents = dict.fromkeys(row.agent for ranking in rankings for row in ranking.rows)
+        self._styles = {agent: _style(index) for index, agent in enumerate(agents)}
 
-    def score_and_time(self, board: Board) -> bytes:
+    def score_against_time(self, ranking: ScenarioRanking) -> bytes:
+        """Draw each agent's score, with its interval, against the time that it took."""
         with figure(5.6, 3.4) as drawing:
             axes = drawing.subplots()
-            for row in board.rows:
-                if row.error is None:
-                    axes.errorbar(
-                        max(row.seconds, 1e-3),
-                        *np.nan_to_num(board.score(row)),
-                        marker=self._markers[row.agent],
-                        color=self._colours[row.agent],
-                        linestyle="none",
-                        label=_label(row.agent),
-                    )
+            for row in ranking.finished_rows:
+                style = self._styles[row.agent]
+                score = ranking.score(row)
+                axes.errorbar(
+                    max(row.seconds, _MIN_SECONDS),
+                    np.nan_to_num(score.mean),
+                    yerr=np.nan_to_num(score.margin),
+                    marker=style.marker,
+                    color=style.colour,
+                    linestyle="none",
+                    label=_legend_label(row.agent),
+                )
             axes.set(xscale="log", xlabel="seconds to plan or train, and act", ylabel="score")
             axes.xaxis.set_major_formatter("{x:g}")
             axes.xaxis.set_minor_formatter("")
-            return _finish(drawing, axes, "Score against time")
+            _draw_upper_bound(axes)
+            return _to_png(drawing, axes, "Score against time")
 
-    def learning_curves(self, board: Board) -> bytes | None:
-        rows = [row for row in board.rows if row.runs[0].training and row.runs[0].training.curve]
-        if not rows:
+    def learning_curves(self, ranking: ScenarioRanking) -> bytes | None:
+        """Draw a curve for each learner and training seed, or return None if there are none."""
+        learners = [row for row in ranking.rows if row.training and row.training.curve]
+        if not learners:
             return None
         with figure(5.6, 3.4) as drawing:
             axes = drawing.subplots()
-            for row in rows:
-                for index, run in enumerate(row.runs):
+            for row in learners:
+                colour = self._styles[row.agent].colour
+                for run in row.runs:
                     if run.training and run.training.curve:
                         steps, values = np.array(run.training.curve).T
-                        label = None if index else _label(row.agent)
-                        colour = self._colours[row.agent]
-                        axes.plot(steps, board.scores(values), color=colour, label=label)
+                        label = _legend_label(row.agent) if run is row.runs[0] else None
+                        axes.plot(steps, ranking.to_scores(values), color=colour, label=label)
             axes.set(xscale="log", xlabel="training steps", ylabel="score on training episodes")
             axes.xaxis.set_major_formatter("{x:,.0f}")
             axes.xaxis.set_minor_formatter("")
-            return _finish(drawing, axes, "Learning curves, one a seed")
+            _draw_upper_bound(axes)
+            return _to_png(drawing, axes, "Learning curves, one a seed")
 
-    def profiles(self, rows: Sequence[SuiteRow]) -> bytes:
-        """Dolan and Moré's performance profile, on scores."""
+    def performance_profiles(self, rows: Sequence[SuiteRow]) -> bytes:
+        """Draw the share of scenarios on which each agent reaches each score.
+
+        This is Dolan and Moré's performance profile. Most planners end within a point or two of
+        the bound, so the horizontal axis is logarithmic in the gap, which is 100 minus the score.
+        """
         with figure(8, 3.8) as drawing:
             axes = drawing.subplots()
-            # Most planners end within a point or two of the bound, so the scale is of the gap.
             gaps = np.geomspace(200, 0.01, 400)
             for row in rows:
-                shares = (100 - row.scores <= gaps[:, None]).mean(axis=1)
-                line, colour = self._lines[row.agent], self._colours[row.agent]
-                axes.plot(gaps, shares, line, color=colour, label=_label(row.agent))
+                style = self._styles[row.agent]
+                shares = (100 - row.scenario_scores <= gaps[:, None]).mean(axis=1)
+                label = _legend_label(row.agent)
+                axes.plot(gaps, shares, style.line, color=style.colour, label=label)
             axes.set(xscale="log", xlim=(200, 0.01), ylim=(-0.02, 1.02))
             axes.set(xlabel="score reached", ylabel="share of scenarios")
             axes.set_xticks([100, 50, 10, 5, 1, 0.1], ["0", "50", "90", "95", "99", "99.9"])
             axes.minorticks_off()
-            return _finish(drawing, axes, "Performance profiles", bound=False)
+            return _to_png(drawing, axes, "Performance profiles")
 
 
-def _label(agent: str) -> str:
-    return " " + printable(agent)[:28]  # a leading "_" would hide it from the legend
+def _legend_label(agent: str) -> str:
+    # The space is needed because matplotlib hides a label that starts with an underscore.
+    return " " + printable(agent)[:_MAX_LABEL_LENGTH]
 
 
-def _finish(drawing: Figure, axes: Axes, title: str, bound: bool = True) -> bytes:
-    if bound:
-        axes.axhline(100, color="black", linestyle="--", linewidth=1, label=" upper bound")
+def _draw_upper_bound(axes: Axes) -> None:
+    axes.axhline(100, color="black", linestyle="--", linewidth=1, label=" upper bound")
+
+
+def _to_png(drawing: Figure, axes: Axes, title: str) -> bytes:
+    """Add the title, the grid and the legend, and return the picture."""
     axes.set_title(title)
     axes.grid(alpha=0.3)
     drawing.legend(loc="outside right center", frameon=False, fontsize=8, labelspacing=0.3)

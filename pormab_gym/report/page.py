@@ -1,43 +1,76 @@
-"""The report: one HTML page that needs no other file."""
+"""The HTML report: one page that needs no other file. Its template is `page.html`."""
 
 import base64
 import math
 from collections.abc import Sequence
 from importlib.resources import files
+from typing import NamedTuple
 
 import jinja2
 
 from .charts import Charts
-from .ranking import Board, rank_suites
-from .tables import LEGEND, board_table, suite_table
+from .ranking import ScenarioRanking
+from .suite_ranking import SuiteRanking, rank_suites
+from .tables import LEGEND, Table, scenario_table, suite_table
+
+# The template leaves room for a bar to pass the bound by 4%, as a sample mean may.
+_MAX_BAR_PERCENT = 104.0
 
 
-def html_report(boards: Sequence[Board]) -> str:
-    charts, sections = Charts(boards), []
-    for suite in rank_suites(boards):
-        bars = [_bar(row.score, row.low, row.high) for row in suite.rows]
-        pictures = [("Performance profiles", charts.profiles(suite.rows))]
-        sections.append((suite_table(suite), bars, pictures))
-    for board in boards:
-        bars, pictures = [], []
-        if board.stick.is_defined and board.rows[0].error is None:
-            scores = [(100, 0), *(board.score(row) for row in board.rows if row.error is None)]
-            bars = [_bar(score, score - margin, score + margin) for score, margin in scores]
-            pictures = [("Score against time", charts.score_and_time(board))]
-            if curves := charts.learning_curves(board):
-                pictures.append(("Learning curves", curves))
-        sections.append((board_table(board), bars, pictures))
-    runs = [run for board in boards for row in board.rows for run in row.runs]
+class _Bar(NamedTuple):
+    """Where a score's bar and its interval end, in percent of the way to the bound."""
+
+    score: float
+    low: float
+    high: float
+
+
+class _Section(NamedTuple):
+    """A table, a bar for each of its rows that has a score, and PNG charts by description."""
+
+    table: Table
+    bars: list[_Bar]
+    charts: dict[str, bytes]
+
+
+def html_report(rankings: Sequence[ScenarioRanking]) -> str:
+    """Return the page, on which the rankings over several scenarios come first."""
+    charts = Charts(rankings)
+    sections = [_suite_section(suite, charts) for suite in rank_suites(rankings)]
+    sections += [_scenario_section(ranking, charts) for ranking in rankings]
+    runs = [run for ranking in rankings for row in ranking.rows for run in row.runs]
     versions = sorted({f"{name} {number}" for run in runs for name, number in run.versions.items()})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    template = files(__package__).joinpath("page.html").read_text("utf-8")
-    return environment.from_string(template).render(
-        sections=sections, legend=LEGEND, versions=versions
-    )
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    return template.render(sections=sections, legend=LEGEND, versions=versions)
 
 
-def _bar(score: float, low: float, high: float) -> list[float]:
-    """Where a bar and its interval end, in percent of the way to the bound."""
-    ends = (score if math.isnan(value) else value for value in (score, low, high))
-    return [round(min(max(value, 0.0), 104.0), 2) for value in ends]
+def _suite_section(suite: SuiteRanking, charts: Charts) -> _Section:
+    bars = [_bar(row.score, row.low, row.high) for row in suite.rows]
+    profiles = charts.performance_profiles(suite.rows)
+    return _Section(suite_table(suite), bars, {"Performance profiles": profiles})
+
+
+def _scenario_section(ranking: ScenarioRanking, charts: Charts) -> _Section:
+    table = scenario_table(ranking)
+    if not (ranking.scale.is_defined and ranking.finished_rows):
+        return _Section(table, bars=[], charts={})
+    # The table's first row is the upper bound.
+    bars = [_bar(100, 100, 100)]
+    for score in map(ranking.score, ranking.finished_rows):
+        bars.append(_bar(score.mean, score.mean - score.margin, score.mean + score.margin))
+    pictures = {"Score against time": charts.score_against_time(ranking)}
+    if curves := charts.learning_curves(ranking):
+        pictures["Learning curves"] = curves
+    return _Section(table, bars, pictures)
+
+
+def _bar(score: float, low: float, high: float) -> _Bar:
+    """Clip a score and its interval to the track. An unknown interval is drawn as a point."""
+
+    def position(end: float) -> float:
+        percent = score if math.isnan(end) else end
+        return round(min(max(percent, 0.0), _MAX_BAR_PERCENT), 2)
+
+    return _Bar(position(score), position(low), position(high))

@@ -1,19 +1,27 @@
+"""The commands, other than `report` and those for logs."""
+
 import json
 from pathlib import Path
 
 import pytest
 
 import pormab_gym as pg
+from pormab_gym.cli import leaderboard as leaderboard_command
+from pormab_gym.runs.entrants import entrants_of
 from pormab_gym.scenarios.families import FAMILIES
 
 from support import TINY, TINY_VALUES
 
-BRIEF = "leaderboard", "PORMAB-v0,arms=1,horizon=2", "--agents", "passive"
+SHORT_LEADERBOARD = ["leaderboard", "PORMAB-v0,arms=1,horizon=2", "--agents", "passive"]
 ENDLESS = "PORMAB-v0,horizon=1000000000"
 
 
+def slow_case(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def test_list_shows_every_family_suite_and_agent(pormab):
-    out = pormab("list")[1]
+    _, out, _ = pormab("list")
     assert all(word in out for word in [*FAMILIES, "quick", "standard", "lp-update"])
 
 
@@ -47,17 +55,18 @@ def test_export_does_not_overwrite_an_edited_file(pormab):
 )
 def test_bound(pormab, prices, key):
     command = ("bound", TINY / "three-arms.json", "--prices", prices)
-    found = json.loads(pormab(*command, "--json", "--plot", "b.png")[1])
-    assert found["lower"] - 1e-6 <= TINY_VALUES["three-arms"][key] <= found["upper"] + 1e-6
+    document = json.loads(pormab(*command, "--json", "--plot", "b.png")[1])
+    assert document["lower"] - 1e-6 <= TINY_VALUES["three-arms"][key] <= document["upper"] + 1e-6
     assert Path("b.png").read_bytes().startswith(b"\x89PNG")
     printed = float(pormab(*command)[1].splitlines()[1].split()[-1])
-    assert found["upper"] <= printed <= found["upper"] + 1e-6
+    assert document["upper"] <= printed <= document["upper"] + 1e-6
 
 
 def test_what_the_budget_is_worth(pormab):
     command = "bound", TINY / "three-arms.json", "--budgets", "2,0,1", "--prices", "per-step"
-    found = json.loads(pormab(*command, "--json", "--plot", "w.png")[1])
-    rows, problem = found["budgets"], pg.load_problem(TINY / "three-arms.json")
+    document = json.loads(pormab(*command, "--json", "--plot", "w.png")[1])
+    rows = document["budgets"]
+    problem = pg.load_problem(TINY / "three-arms.json")
     assert [row["budget"] for row in rows] == [0, 1, 2]
     assert rows[2]["upper"] == pytest.approx(
         TINY_VALUES["three-arms"]["per_step_price_bound"], 1e-3
@@ -70,6 +79,7 @@ def test_what_the_budget_is_worth(pormab):
     assert "Doing nothing is worth" in pormab(*command)[1]
 
 
+@pytest.mark.slow
 def test_a_changing_budget_goes_through_result_files(pormab):
     pg.make_problem(arms=2, budget=[2, 0, 1], horizon=3).replace(name="plan").save("p.json")
     pormab("leaderboard", "p.json", "--agents", "myopic", "--out", "r.json")
@@ -78,10 +88,26 @@ def test_a_changing_budget_goes_through_result_files(pormab):
         assert "plan: 2 arms, budget 0 to 2" in pormab("report", file)[1]
 
 
+def test_the_default_leaderboard_has_the_papers_methods(pormab, monkeypatch):
+    labels = []
+
+    def record_agents(scenarios, agents, *arguments):
+        assert scenarios == "quick"
+        labels.extend(entrant.label for entrant in entrants_of(agents))
+        return []
+
+    monkeypatch.setattr(leaderboard_command, "run_leaderboard", record_agents)
+    status, _, _ = pormab("leaderboard")
+    assert status == 0
+    assert {"lagrangian", "lagrangian-knapsack", "whittle", "rollout", "lp-update"} <= set(labels)
+
+
 def test_indices(pormab):
-    found = json.loads(pormab("indices", "PORMAB-NonIndexable-v0", "--json", "--plot", "i.svg")[1])
-    assert (found["indexable"], found["witness"]["belief"]) == (False, [0, 1, 0])
-    assert found["indices"][1] == [pytest.approx(-0.277, abs=1e-3)]
+    document = json.loads(
+        pormab("indices", "PORMAB-NonIndexable-v0", "--json", "--plot", "i.svg")[1]
+    )
+    assert (document["indexable"], document["witness"]["belief"]) == (False, [0, 1, 0])
+    assert document["indices"][1] == [pytest.approx(-0.277, abs=1e-3)]
     assert "<svg" in Path("i.svg").read_text()
     assert "not a proof" in pormab("indices", "PORMAB-NonIndexable-v0", "--discount", 0.8)[1]
     assert "-inf" in json.loads(pormab("indices", "PORMAB-Bridges-v0", "--json")[1])["indices"][0]
@@ -113,32 +139,24 @@ def test_bad_input(pormab, arguments, message):
 
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize(
-    ("arguments", "idle"),
+    ("arguments", "ignored_input"),
     [
         (["bound", "PORMAB-Cycling-v0", "--infinite", "--horizon", 5], "--horizon"),
         (["bound", "PORMAB-Cycling-v0,arms=2,arms=3"], "arms=2"),
         (["indices", "PORMAB-Cycling-v0", "--price", 1], "--price"),
-        ([*BRIEF, "--out", "a.md", "--out", "b.md"], "--out a.md"),
-        ([*BRIEF, "--training-seeds", 5], "--training-seeds"),
-        (
-            [
-                "leaderboard",
-                "PORMAB-v0,arms=1,horizon=2",
-                "PORMAB-Outreach-v0,arms=1,horizon=2",
-                "--agents",
-                "passive",
-            ],
-            "horizon=2'",
-        ),
+        slow_case([*SHORT_LEADERBOARD, "--out", "a.md", "--out", "b.md"], "--out a.md"),
+        slow_case([*SHORT_LEADERBOARD, "--training-seeds", 5], "--training-seeds"),
+        slow_case([*SHORT_LEADERBOARD, "PORMAB-Outreach-v0,arms=1,horizon=2"], "horizon=2'"),
     ],
 )
-def test_input_that_changes_nothing_gets_a_warning(pormab, arguments, idle):
+def test_input_that_changes_nothing_gets_a_warning(pormab, arguments, ignored_input):
     status, _, errors = pormab(*arguments)
     assert status == 0
     assert "Warning: " in errors
-    assert f"{idle} has no effect" in errors
+    assert f"{ignored_input} has no effect" in errors
 
 
+@pytest.mark.slow
 def test_train_leaves_a_checkpoint_and_a_curve_that_the_leaderboard_takes(pormab):
     small = "PORMAB-v0,arms=2,horizon=10"
     assert pormab("train", "a2c,rounds=2", small, "--steps", 2560, "--out", "model")[0] == 0

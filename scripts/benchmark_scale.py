@@ -1,128 +1,180 @@
-"""Compile times, very large problems, and how time and memory grow."""
+"""Compile times, a very large problem, and how time and memory grow with a problem's size."""
 
 import functools
-import os
 import tempfile
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from large_models import roads
-from timing import in_new_process, timed
+from timing import in_new_process, print_header, print_row, seconds_of
 
 import pormab_gym as pg
 from pormab_gym.solvers.cache import kept_work
+from pormab_gym.solvers.dual.lagrangian import first_search
+from pormab_gym.solvers.policies.planning_points import outlook
 
+# These run in order with one cache, so each compiles only what those before it did not.
 _FIRST_USES = {
     "the env": "e = gym.make('PORMAB-v0'); e.reset(); e.step(e.action_space.sample())",
     "then the bound": "pg.lagrangian_bound(pg.make_problem())",
     "then a planner's score": "pg.evaluate(pg.make_problem(), 'lagrangian-knapsack').score",
 }
-_LARGE = {
-    "A million arms of 5 types: step, `lagrangian-knapsack`, 2 scored episodes": (
-        "p = pg.make_problem(arms=10**6, types=5); e = gym.make('PORMAB-v0', problem=p)\n"
-        "e.reset(); e.step(np.ones(10**6, int))\n"
-        "result = f\"score {pg.evaluate(p, 'lagrangian-knapsack', 2).score:.2f}\""
-    ),
-}
-_MEASURED = """
+
+_MILLION_ARMS = """
+problem = pg.make_problem(arms=10**6, types=5)
+env = gym.make("PORMAB-v0", problem=problem)
+env.reset()
+env.step(np.ones(10**6, int))
+result = f"score {pg.evaluate(problem, 'lagrangian-knapsack', 2).score:.2f}"
+"""
+
+# `measured` puts the code to measure in place of the empty braces.
+_MEASURING_PROGRAM = """
 import resource, time
 import gymnasium as gym, numpy as np, pormab_gym as pg
-started, result = time.perf_counter(), ""
+result = ""
+started = time.perf_counter()
 {}
-seconds, usage = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF)
+seconds = time.perf_counter() - started
+usage = resource.getrusage(resource.RUSAGE_SELF)
 cores = (usage.ru_utime + usage.ru_stime) / seconds
 print(f"{{seconds:.0f}} s | {{cores:.1f}} | {{usage.ru_maxrss / 2**20:.2f}} GB | {{result}}")
 """
+
+# `growth` has a row for each of these.
 _PLANNERS = (
-    *("random", "greedy", "knapsack", "myopic", "lagrangian", "lagrangian-knapsack", "whittle"),
-    *("lp-update", "rollout", "lookahead"),
+    "random",
+    "greedy",
+    "knapsack",
+    "myopic",
+    "lagrangian",
+    "lagrangian-knapsack",
+    "whittle",
+    "lp-update",
+    "rollout",
+    "lookahead",
 )
+
+# All planners share the results of these solves, so they count in no planner's row of `growth`.
+_SHARED_SOLVES = (first_search, outlook)
+
+
+class _Cost(NamedTuple):
+    seconds: float
+    peak_bytes: int
+
+
+class _Workload(NamedTuple):
+    problem: pg.Problem
+    episodes: int
 
 
 def compile_times() -> None:
-    print("| First use | Compiling |\n| --- | --: |")
+    """Print by how much each first use is slower than the same program's second run."""
+    print_header("First use", "Compiling")
     with tempfile.TemporaryDirectory() as folder:
         for name, code in _FIRST_USES.items():
             program = f"import gymnasium as gym, pormab_gym as pg; {code}"
-            run = functools.partial(
-                in_new_process, program, os.environ | {"NUMBA_CACHE_DIR": folder}
-            )
-            print(f"| {name} | {timed(run)[0] - timed(run)[0]:.0f} s |", flush=True)
+            run = functools.partial(in_new_process, program, {"NUMBA_CACHE_DIR": folder})
+            cold_seconds = seconds_of(run)
+            warm_seconds = seconds_of(run)
+            print_row(name, f"{cold_seconds - warm_seconds:.0f} s")
 
 
 def measured(code: str) -> str:
-    """Cells for a new process's time, cores and memory, and for the `result` that it sets."""
-    return in_new_process(_MEASURED.format(code)).strip()
+    """Run code in a new process, and return four cells of a Markdown table.
+
+    The cells are its time, its busy cores, its peak memory, and the text that it assigns to
+    `result`. The code can use `gym`, `np`, `pg`, `time`, and the clock's reading `started`.
+    """
+    return in_new_process(_MEASURING_PROGRAM.format(code)).strip()
 
 
-def large() -> None:
-    print("| Problem | Time | Cores busy | Peak memory | Result |\n| --- | --: | --: | --: | --- |")
-    for name, code in _LARGE.items():
-        print(f"| {name} | {measured(code)} |", flush=True)
+def million_arms() -> None:
+    print_header("Problem", "Time", "Cores busy", "Peak memory", "Result")
+    name = "A million arms of 5 types: step, `lagrangian-knapsack`, 2 scored episodes"
+    print_row(name, measured(_MILLION_ARMS))
 
 
 def growth() -> None:
-    """From 200 outreach arms of 4 types, 10 episodes and 20 steps, each in turn times ten."""
-    print(
-        "| Time, memory at ten times the | arms | episodes | horizon |\n| --- | --: | --: | --: |"
-    )
-    sizes = [(200, 10, 20), (2000, 10, 20), (200, 100, 20), (200, 10, 200)]
-    cases = [(pg.make_problem(arms=a, types=4, horizon=h), episodes) for a, episodes, h in sizes]
-    for name in ("env", "one-price bound", "per-step bound", *_PLANNERS):
-        with warnings.catch_warnings(action="ignore"):
-            _work(name, *cases[0])  # loads the kernels
-            base, *others = (_cost(functools.partial(_work, name, *case)) for case in cases)
-        cells = (f"{seconds / base[0]:.1f}, {peak / base[1]:.1f}" for seconds, peak in others)
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    """Print how time and memory grow with ten times the arms, the episodes or the horizon."""
 
+    def workload(arms: int = 200, episodes: int = 10, horizon: int = 20) -> _Workload:
+        return _Workload(pg.make_problem(arms=arms, types=4, horizon=horizon), episodes)
 
-def many_arms() -> None:
-    """Whole scores, at sizes whose arrays leave the processor's caches."""
-    print("| Time, memory at ten times the | From | Ratios |\n| --- | --- | --: |")
-    cases: dict[tuple[str, str], Callable[[int], pg.Problem]] = {
-        ("arms", "10,000 of 20 types"): lambda times: pg.make_problem(arms=10_000 * times),
-        ("types", "100"): lambda times: pg.make_problem(arms=1000, types=100 * times),
-        ("non-zeros", "a road of 20 ages"): lambda times: roads(40, ages=20 * times),
+    base = workload()
+    larger_workloads = [workload(arms=2000), workload(episodes=100), workload(horizon=200)]
+    tasks: dict[str, Callable[[_Workload], None]] = {
+        "env": _step_envs,
+        "one-price bound": functools.partial(_solve_bound, "one"),
+        "per-step bound": functools.partial(_solve_bound, "per-step"),
     }
-    _score(lambda: pg.make_problem(arms=4))  # loads the kernels
-    for (what, start), make in cases.items():
-        small, large = (
-            _cost(functools.partial(_score, functools.partial(make, n))) for n in (1, 10)
-        )
-        ratios = f"{large[0] / small[0]:.1f}, {large[1] / small[1]:.1f}"
-        print(f"| {what} | {start} | {ratios} |", flush=True)
+    tasks |= {planner: functools.partial(_plan_and_play, planner) for planner in _PLANNERS}
+    print_header("Time, memory at ten times the", "arms", "episodes", "horizon")
+    for name, task in tasks.items():
+        with warnings.catch_warnings(action="ignore"):
+            # The first call loads the kernels.
+            task(base)
+            base_cost = _cost(functools.partial(task, base))
+            costs = [_cost(functools.partial(task, larger)) for larger in larger_workloads]
+        print_row(name, *(_ratios(cost, base_cost) for cost in costs))
 
 
-def _score(make: Callable[[], pg.Problem]) -> None:
-    problem = make()
-    assert pg.evaluate(problem, "lagrangian-knapsack", 20).score is not None
+def growth_of_scores() -> None:
+    """Print how a whole score grows, at sizes whose arrays do not fit the processor's caches."""
+
+    def print_growth(quantity: str, start: str, make_problem: Callable[[int], pg.Problem]) -> None:
+        base_cost = _cost(lambda: _score(make_problem(1)))
+        tenfold_cost = _cost(lambda: _score(make_problem(10)))
+        print_row(quantity, start, _ratios(tenfold_cost, base_cost))
+
+    print_header("Time, memory at ten times the", "From", "Ratios", text_columns=2)
+    # The first call loads the kernels.
+    _score(pg.make_problem(arms=4))
+    print_growth("arms", "10,000 of 20 types", lambda factor: pg.make_problem(arms=10_000 * factor))
+    print_growth("types", "100", lambda factor: pg.make_problem(arms=1000, types=100 * factor))
+    print_growth("non-zeros", "a road of 20 ages", lambda factor: roads(40, ages=20 * factor))
+
+
+def _score(problem: pg.Problem) -> None:
+    assert pg.evaluate(problem, "lagrangian-knapsack", episodes=20).score is not None
     kept_work(problem).clear()
 
 
-def _work(name: str, problem: pg.Problem, episodes: int) -> None:
-    """A planner's row has its own planning and its episodes, but not the shared bound."""
-    kept = kept_work(problem)
-    shared = [key for key in kept if "bounds.lagrangian" in key or "planning.outlook" in key]
-    for key in [key for key in kept if name.endswith("bound") or key not in shared]:
-        del kept[key]
-    if name.endswith("bound"):
-        pg.lagrangian_bound(problem, "one" if name.startswith("one") else "per-step")
-    elif name == "env":
-        envs = gym.make_vec("PORMAB-v0", episodes, problem=problem, observation="beliefs")
-        envs.reset(seed=0)
-        for _ in range(problem.horizon):
-            envs.step(np.ones((episodes, problem.n_arms), dtype=np.int64))
-    else:
-        pg.evaluate(problem, name, episodes, reduce_variance=False)
+def _step_envs(workload: _Workload) -> None:
+    problem = workload.problem
+    envs = gym.make_vec("PORMAB-v0", workload.episodes, problem=problem, observation="beliefs")
+    envs.reset(seed=0)
+    for _ in range(problem.horizon):
+        envs.step(np.ones((workload.episodes, problem.n_arms), dtype=np.int64))
 
 
-def _cost(work: Callable[[], None]) -> tuple[float, int]:
-    """Seconds, and the peak of the memory allocated."""
+def _solve_bound(prices: str, workload: _Workload) -> None:
+    kept_work(workload.problem).clear()
+    pg.lagrangian_bound(workload.problem, prices)
+
+
+def _plan_and_play(planner: str, workload: _Workload) -> None:
+    """Plan afresh, reusing only the solves that all planners share, and play the episodes."""
+    cache = kept_work(workload.problem)
+    for key in list(cache):
+        if not any(repr(solve.__name__) in key for solve in _SHARED_SOLVES):
+            del cache[key]
+    pg.evaluate(workload.problem, planner, workload.episodes, reduce_variance=False)
+
+
+def _cost(work: Callable[[], None]) -> _Cost:
+    """Do the work twice: once to trace its memory, which slows it, and once to time it."""
     tracemalloc.start()
     work()
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak_bytes = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    return timed(work)[0], peak
+    return _Cost(seconds_of(work), peak_bytes)
+
+
+def _ratios(cost: _Cost, base: _Cost) -> str:
+    return f"{cost.seconds / base.seconds:.1f}, {cost.peak_bytes / base.peak_bytes:.1f}"

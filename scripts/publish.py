@@ -1,317 +1,344 @@
-"""Rewrites the docs' tables and pictures from the result files in results/.
+"""Rewrites the tables of results in the README and the docs, from the result files in results/.
 
-.venv/bin/python scripts/publish.py
+    .venv/bin/python scripts/publish.py
+
+A page marks the place of a table with `<!-- generated: NAME -->` and `<!-- end -->`. The function
+`pages` lists the names. `publish_pictures.py` redraws the pictures.
 """
 
 import re
-import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-import gymnasium as gym
-import matplotlib.image
 import numpy as np
-from matplotlib.ticker import LogLocator
 
 import pormab_gym as pg
-from pormab_gym._util.figures import figure, image_bytes
 from pormab_gym.evaluation.statistics import difference
 from pormab_gym.report.formats import markdown_table
-from pormab_gym.report.ranking import Board, Row, rank_runs, rank_suites
-from pormab_gym.report.tables import LEGEND, board_table, suite_table, with_margin
+from pormab_gym.report.ranking import AgentRow, ScenarioRanking, rank_runs
+from pormab_gym.report.suite_ranking import SuiteRanking, rank_suites
+from pormab_gym.report.tables import LEGEND, scenario_table, suite_table, with_margin
 from pormab_gym.runs.results_file import Run, read_runs
 from pormab_gym.scenarios.families import STANDARD_FAMILIES, scenario_name
 from pormab_gym.scenarios.suites import SUITES
 from pormab_gym.solvers.dual.score_scale import EXACT
 
 ROOT = Path(__file__).parents[1]
-SIZES = {10: 95, 100: 98, 1000: 99}  # arms: the score aimed for
-PAPERS = {"greedy", "knapsack", "lagrangian", "lagrangian-knapsack", "whittle"}
-PAPERS |= {"rollout", "lookahead"}
-REFERENCES = {"lp-update", "myopic", "random", "lagrangian-knapsack"}  # shown beside learners
-SHARED = "shared-ppo", "shared-ppo,given=signals"
 
-Boards = dict[tuple[str, int], Board]  # by family and arms
+# The standard suite has each family with these numbers of arms.
+STANDARD_SIZES = (10, 100, 1000)
+
+# These are the methods of Meshram and Kaza's paper, with the best of which lp-update is compared.
+PAPER_AGENTS = (
+    "greedy",
+    "knapsack",
+    "lagrangian",
+    "lagrangian-knapsack",
+    "whittle",
+    "rollout",
+    "lookahead",
+)
+
+# The learners' tables show these planners too, for comparison.
+REFERENCE_PLANNERS = ("lp-update", "myopic", "random")
+
+# The table of transfer between sizes gives each checkpoint's lead over this planner.
+TRANSFER_BASELINE = "lagrangian-knapsack"
+
+# These are the two forms of shared-ppo: one acts on beliefs, and the other on signals.
+SHARED_PPO_FORMS = ("shared-ppo", "shared-ppo,given=signals")
+
+_GENERATED_BLOCK = re.compile(
+    r"(?s)(?P<start><!-- generated: (?P<name>\w+) -->\n).*?(?P<end><!-- end -->)"
+)
 
 
-def short(name: str) -> str:
+class StandardScenario(NamedTuple):
+    family: str
+    arms: int
+
+
+StandardRankings = dict[StandardScenario, ScenarioRanking]
+
+# These rankings are keyed by the label that a table shows for their scenario.
+LabelledRankings = dict[str, ScenarioRanking]
+
+
+def family_of(name: str) -> str:
+    """Return `Outreach` for an env ID or a scenario's name such as `PORMAB-Outreach-v0,arms=10`."""
     return name.split("-")[1]
 
 
-def by_family(runs: Sequence[Run]) -> Boards:
-    order = [short(env_id) for env_id in STANDARD_FAMILIES]
-    keyed = {(short(board.scenario.name), board.scenario.arms): board for board in rank_runs(runs)}
-    return dict(sorted(keyed.items(), key=lambda item: (order.index(item[0][0]), item[0][1])))
+def published_runs(name: str) -> list[Run]:
+    return read_runs(ROOT / "results" / f"{name}.json")
 
 
-def load(name: str, beside: Boards | None = None) -> Boards:
-    """A result file's boards. `beside` lends them the rows of the agents in `REFERENCES`."""
-    runs = read_runs(ROOT / "results" / f"{name}.json")
-    rows = [row for board in (beside or {}).values() for row in board.rows]
-    return by_family([run for row in rows if row.agent in REFERENCES for run in row.runs] + runs)
+def load(name: str, planners: StandardRankings | None = None) -> StandardRankings:
+    """Rank a result file of standard scenarios, in the order of the families and then by size.
+
+    Args:
+        name: The file's name in results/, without its ending.
+        planners: If given, the planners that learners are compared with are added from it.
+    """
+    runs = []
+    for ranking in (planners or {}).values():
+        for row in ranking.rows:
+            if row.agent in (*REFERENCE_PLANNERS, TRANSFER_BASELINE):
+                runs += row.runs
+    rankings = {
+        StandardScenario(family_of(ranking.scenario.name), ranking.scenario.arms): ranking
+        for ranking in rank_runs(runs + published_runs(name))
+    }
+    families = [family_of(env_id) for env_id in STANDARD_FAMILIES]
+    order = sorted(rankings, key=lambda scenario: (families.index(scenario.family), scenario.arms))
+    return {scenario: rankings[scenario] for scenario in order}
 
 
-def at_size(boards: Boards, arms: int) -> dict[str, Board]:
-    return {family: board for (family, size), board in boards.items() if size == arms}
+def load_frontier(with_learners: bool = False) -> LabelledRankings:
+    """Rank the results of the frontier suite, in the suite's order."""
+    runs = published_runs("frontier")
+    if with_learners:
+        runs += published_runs("frontier-learners")
+    ranking_of_name = {ranking.scenario.name: ranking for ranking in rank_runs(runs)}
+    rankings = {}
+    for entry in SUITES["frontier"]:
+        arguments = [f"{argument}={value}" for argument, value in entry.arguments]
+        label = ", ".join([family_of(entry.env_id), f"{entry.arms:,}", *arguments])
+        name = scenario_name(entry.env_id, dict(entry.arguments, arms=entry.arms))
+        rankings[label] = ranking_of_name[name]
+    return rankings
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]], words: int = 1) -> str:
-    rule = ["---"] * words + ["--:"] * (len(header) - words)
-    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in [header, rule, *rows])
+def at_size(rankings: StandardRankings, arms: int) -> LabelledRankings:
+    """Return the rankings with this many arms, labelled by family."""
+    return {
+        scenario.family: ranking for scenario, ranking in rankings.items() if scenario.arms == arms
+    }
 
 
-def row_of(board: Board, agent: str) -> Row:
-    return next(row for row in board.rows if row.agent == agent)
+def has_hidden_kinds(label: str) -> bool:
+    return label.startswith("Unknown")
 
 
-def score(board: Board, row: Row, digits: int = 1) -> str:
-    return with_margin(*board.score(row), digits)
+def row_of(ranking: ScenarioRanking, agent: str) -> AgentRow:
+    return next(row for row in ranking.rows if row.agent == agent)
 
 
-def lead(board: Board, one: Row, other: Row, digits: int = 1) -> str:
-    mean, _, margin = difference(one.returns, other.returns)
-    return with_margin(board.stick.points(mean), board.stick.points(margin), digits)
+def overall_ranking(rankings: Iterable[ScenarioRanking]) -> SuiteRanking:
+    return next(suite for suite in rank_suites(list(rankings)) if suite.arms is None)
 
 
-def grid(columns: dict[str, Board], agents: Sequence[str], bold: bool) -> str:
-    """`bold` marks the scores that no other is significantly ahead of."""
+def markdown(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:
+    """Return a table whose first `text_columns` are aligned left. Its cells may hold markup."""
+    rule = ["---" if column < text_columns else "--:" for column in range(len(header))]
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in [header, rule, *rows])
 
-    def cell(board: Board, agent: str) -> str:
-        row = row_of(board, agent)
-        if row.error is not None:
+
+def code(name: str) -> str:
+    return f"`{name}`"
+
+
+def score_cell(ranking: ScenarioRanking, row: AgentRow, decimals: int = 1) -> str:
+    score = ranking.score(row)
+    return with_margin(score.mean, score.margin, decimals)
+
+
+def lead_cell(ranking: ScenarioRanking, row: AgentRow, rival: AgentRow, decimals: int = 1) -> str:
+    """Return by how many score points `row` is ahead of `rival`, as a paired difference."""
+    lead = difference(row.returns, rival.returns)
+    return with_margin(ranking.scale.points(lead.mean), ranking.scale.points(lead.margin), decimals)
+
+
+def score_grid(columns: LabelledRankings, agents: Sequence[str], mark_best: bool) -> str:
+    """Return a table of scores with a row for each agent and a column for each scenario.
+
+    With `mark_best`, a score is bold if no other agent is significantly ahead of it.
+    """
+
+    def cell(ranking: ScenarioRanking, agent: str) -> str:
+        row = row_of(ranking, agent)
+        if row.rank is None:
             return "failed"
-        text = score(board, row).replace(" ", "&nbsp;")
-        return f"**{text}**" if bold and row.rank and row.rank.best == 1 else text
+        text = score_cell(ranking, row).replace(" ", "&nbsp;")
+        return f"**{text}**" if mark_best and row.rank.best == 1 else text
 
-    rows = [[f"`{agent}`", *(cell(b, agent) for b in columns.values())] for agent in agents]
-    return table(["Agent", *columns], rows)
-
-
-def sized_grid(boards: Boards, arms: int, agents: Sequence[str], bold: bool) -> str:
-    return f"**{arms:,} arms**\n\n" + grid(at_size(boards, arms), agents, bold)
+    rows = [
+        [code(agent), *(cell(ranking, agent) for ranking in columns.values())] for agent in agents
+    ]
+    return markdown(["Agent", *columns], rows)
 
 
-def standard(boards: Boards) -> str:
-    suite = rank_suites(list(boards.values()))[0]
+def grid_at_size(
+    rankings: StandardRankings, arms: int, agents: Sequence[str], mark_best: bool
+) -> str:
+    return f"**{arms:,} arms**\n\n" + score_grid(at_size(rankings, arms), agents, mark_best)
+
+
+def quick_tables(rankings: StandardRankings) -> str:
+    """Return the tables that the quick leaderboard prints."""
+    tables = [markdown_table(scenario_table(ranking)) for ranking in rankings.values()]
+    return "\n".join([*tables, LEGEND + "\n"])
+
+
+def standard_scores(rankings: StandardRankings) -> str:
+    """Return the planners' overall ranking, and their scores at each size."""
+    suite = overall_ranking(rankings.values())
     agents = [row.agent for row in suite.rows]
-    grids = [sized_grid(boards, arms, agents, bold=True) for arms in SIZES]
+    grids = [grid_at_size(rankings, arms, agents, mark_best=True) for arms in STANDARD_SIZES]
     return "\n".join([markdown_table(suite_table(suite)), *grids])
 
 
-def discrimination(boards: Boards) -> str:
-    others, rows = ("random", "myopic", "open-loop"), []
-    for env_id in STANDARD_FAMILIES:
-        board = boards[short(env_id), 100]
-        price = pg.lagrangian_bound(pg.make_problem(env_id, arms=100), tol=0.01).prices[0]
-        leads = [lead(board, board.rows[0], row_of(board, agent)) for agent in others]
-        rows.append([short(env_id), f"{float(f'{price:.1g}'):g}", *leads])
-    return table(["Family", "Price", *(f"`{agent}`" for agent in others)], rows)
-
-
-def targets(boards: Boards) -> str:
+def standard_leads(rankings: StandardRankings) -> str:
+    """Return each family's price, and the best planner's lead over three baselines, at 100 arms."""
+    baselines = ("random", "myopic", "open-loop")
     rows = []
-    for (family, arms), board in boards.items():
-        best, stick = board.rows[0], board.stick
-        rival = next(row for row in board.rows if row.agent in PAPERS)
-        missed = stick.score(best.value.mean) < SIZES[arms]
+    for env_id in STANDARD_FAMILIES:
+        ranking = rankings[StandardScenario(family_of(env_id), 100)]
+        price = pg.lagrangian_bound(pg.make_problem(env_id, arms=100), tol=0.01).prices[0]
+        price_to_one_digit = float(f"{price:.1g}")
+        leads = [lead_cell(ranking, ranking.rows[0], row_of(ranking, agent)) for agent in baselines]
+        rows.append([family_of(env_id), f"{price_to_one_digit:g}", *leads])
+    return markdown(["Family", "Price", *map(code, baselines)], rows)
+
+
+def standard_gaps(rankings: StandardRankings) -> str:
+    """Return each scenario's best score and width, and lp-update's lead over the paper's best."""
+    rows = []
+    for scenario, ranking in rankings.items():
+        best = ranking.rows[0]
+        best_of_paper = next(row for row in ranking.rows if row.agent in PAPER_AGENTS)
+        scale = ranking.scale
         rows.append(
             [
-                f"{family}, {arms:,}",
-                f"`{best.agent}`",
-                score(board, best, 2),
-                f"**{SIZES[arms]}: missed**" if missed else SIZES[arms],
-                "exact" if stick.method == EXACT else f"{stick.points(stick.width):.2f}",
-                lead(board, row_of(board, "lp-update"), rival, 2),
+                f"{scenario.family}, {scenario.arms:,}",
+                code(best.agent),
+                score_cell(ranking, best, decimals=2),
+                "exact" if scale.method == EXACT else f"{scale.points(scale.width):.2f}",
+                lead_cell(ranking, row_of(ranking, "lp-update"), best_of_paper, decimals=2),
             ]
         )
-    header = ["Scenario", "Best planner", "Score", "Aim", "Bound's width", "`lp-update`'s lead"]
-    return table(header, rows, words=2)
+    header = ["Scenario", "Best planner", "Score", "Bound's width", "`lp-update`'s lead"]
+    return markdown(header, rows, text_columns=2)
 
 
-def learners(boards: Boards) -> str:
-    """With the best planner, `myopic` and `random` beside them."""
-    summary, grids = [], []
-    for arms in SIZES:
-        own, agents = list(at_size(boards, arms).values()), []
-        for entry in rank_suites(own)[0].rows:
-            runs = [run for board in own for run in row_of(board, entry.agent).runs]
+def learner_scores(rankings: StandardRankings) -> str:
+    """Return a summary of the learners and the reference planners, and their scores by size."""
+    summary_rows = []
+    grids = []
+    for arms in STANDARD_SIZES:
+        families = at_size(rankings, arms).values()
+        agents = []
+        for overall in overall_ranking(families).rows:
+            runs = [run for ranking in families for run in row_of(ranking, overall.agent).runs]
             training = runs[0].training
-            if training or entry.agent in ("lp-update", "myopic", "random"):
-                agents.append(entry.agent)
-                summary.append(
-                    [
-                        f"{arms:,}",
-                        f"`{entry.agent}`",
-                        runs[0].given,
-                        f"{training.steps / 1e6:.1f}" if training else "",
-                        f"{np.median([run.seconds for run in runs]):.2f}",
-                        with_margin(entry.score, entry.high - entry.score, 1),
-                        f"{entry.scores.min():z.1f}",
-                    ]
-                )
-        grids.append(sized_grid(boards, arms, agents, bold=False))
+            if not training and overall.agent not in REFERENCE_PLANNERS:
+                continue
+            agents.append(overall.agent)
+            summary_rows.append(
+                [
+                    f"{arms:,}",
+                    code(overall.agent),
+                    runs[0].given,
+                    f"{training.steps / 1e6:.1f}" if training else "",
+                    f"{np.median([run.seconds for run in runs]):.2f}",
+                    with_margin(overall.score, overall.high - overall.score, decimals=1),
+                    f"{overall.scenario_scores.min():z.1f}",
+                ]
+            )
+        grids.append(grid_at_size(rankings, arms, agents, mark_best=False))
     header = ["Arms", "Agent", "Given", "Million steps", "Seconds", "Score", "Worst"]
-    return "\n".join([table(header, summary, words=3), *grids])
+    return "\n".join([markdown(header, summary_rows, text_columns=3), *grids])
 
 
-def transfer(boards: Boards) -> str:
-    rows = [
-        [
-            row.agent.rpartition("=")[2],
-            f"{board.scenario.arms:,}",
-            score(board, row),
-            lead(board, row, row_of(board, "lagrangian-knapsack")),
-        ]
-        for board in boards.values()
-        for row in sorted(board.rows, key=lambda row: row.agent)
-        if row.runs[0].training
-    ]
-    return table(["Checkpoint", "Arms", "Score", "Over `lagrangian-knapsack`"], rows)
-
-
-def frontier_boards(*others: str) -> dict[str, Board]:
-    """In the suite's order, by short names. `others` are further result files."""
-    files = [ROOT / "results" / f"{name}.json" for name in ("frontier", *others)]
-    boards = {b.scenario.name: b for b in rank_runs([r for f in files for r in read_runs(f)])}
-    named = {}
-    for env_id, arms, _, arguments in SUITES["frontier"]:
-        label = [short(env_id), f"{arms:,}", *(f"{name}={value}" for name, value in arguments)]
-        named[", ".join(label)] = boards[scenario_name(env_id, dict(arguments, arms=arms))]
-    return named
-
-
-def frontier_learners(boards: dict[str, Board]) -> str:
-    agents, rows = ("lp-update", *SHARED, "myopic", "random"), []
-    for name, board in boards.items():
-        found = {row.agent: score(board, row) for row in board.rows}
-        rows.append([name, *(found[agent] for agent in agents)])
-    return table(["Scenario", *(f"`{agent}`" for agent in agents)], rows)
-
-
-def frontier_scores(boards: dict[str, Board]) -> str:
-    agents = [row.agent for row in rank_suites(list(boards.values()))[0].rows]
-    agents += sorted({row.agent for board in boards.values() for row in board.rows} - set(agents))
-    parts = [
-        {name: board for name, board in boards.items() if name.startswith("Unknown") == hidden}
-        for hidden in (False, True)
-    ]
-    return "\n".join(grid(part, agents, bold=True) for part in parts)
-
-
-def frontier_gaps(boards: dict[str, Board]) -> str:
+def transfer_scores(rankings: StandardRankings) -> str:
+    """Return the scores of checkpoints that were trained with 100 arms, at each size."""
     rows = []
-    for name, board in boards.items():
-        best, stick = board.rows[0], board.stick
-        rest, width = 100 - stick.score(best.value.mean), stick.points(stick.width)
-        parts = f"{width:.2f}", f"{max(rest - width, 0):.1f} to {rest:.1f}"
-        rows.append([name, f"`{best.agent}`", score(board, best), *parts])
-    return table(["Scenario", "Best planner", "Score", "Bound's width", "Open"], rows, words=2)
+    for scenario, ranking in rankings.items():
+        for row in sorted(ranking.rows, key=lambda row: row.agent):
+            if row.training:
+                _, _, checkpoint = row.agent.rpartition("=")
+                lead = lead_cell(ranking, row, row_of(ranking, TRANSFER_BASELINE))
+                rows.append([checkpoint, f"{scenario.arms:,}", score_cell(ranking, row), lead])
+    return markdown(["Checkpoint", "Arms", "Score", f"Over {code(TRANSFER_BASELINE)}"], rows)
 
 
-def frontier_leads(boards: dict[str, Board]) -> str:
-    others = "open-loop", "myopic", "thompson", "certainty-equivalent"
+def frontier_scores(rankings: LabelledRankings) -> str:
+    """Return the planners' scores, on known models and then on those with hidden kinds."""
+    agents = [row.agent for row in overall_ranking(rankings.values()).rows]
+    # An agent that failed somewhere has no overall rank, and comes last.
+    all_agents = {row.agent for ranking in rankings.values() for row in ranking.rows}
+    agents += sorted(all_agents - set(agents))
+    hidden = {label: ranking for label, ranking in rankings.items() if has_hidden_kinds(label)}
+    known = {label: ranking for label, ranking in rankings.items() if label not in hidden}
+    return "\n".join(score_grid(columns, agents, mark_best=True) for columns in (known, hidden))
+
+
+def frontier_gaps(rankings: LabelledRankings) -> str:
+    """Return how much of each gap would remain if the bound had no numerical width."""
+    rows = []
+    for label, ranking in rankings.items():
+        best = ranking.rows[0]
+        gap = 100 - ranking.score(best).mean
+        width = ranking.scale.points(ranking.scale.width)
+        open_gap = f"{max(gap - width, 0):.1f} to {gap:.1f}"
+        rows.append([label, code(best.agent), score_cell(ranking, best), f"{width:.2f}", open_gap])
+    header = ["Scenario", "Best planner", "Score", "Bound's width", "Open"]
+    return markdown(header, rows, text_columns=2)
+
+
+def frontier_leads(rankings: LabelledRankings) -> str:
+    """Return the best planner's lead over the baselines. Two of them apply only to hidden kinds."""
+    kind_baselines = ("thompson", "certainty-equivalent")
+    baselines = ("open-loop", "myopic", *kind_baselines)
+    rows = []
+    for label, ranking in rankings.items():
+        cells = [label]
+        for agent in baselines:
+            if agent in kind_baselines and not has_hidden_kinds(label):
+                cells.append("")
+            else:
+                cells.append(lead_cell(ranking, ranking.rows[0], row_of(ranking, agent)))
+        rows.append(cells)
+    return markdown(["Scenario", *map(code, baselines)], rows)
+
+
+def frontier_learner_scores(rankings: LabelledRankings) -> str:
+    agents = ("lp-update", *SHARED_PPO_FORMS, "myopic", "random")
     rows = [
-        [name, *(lead(board, board.rows[0], row_of(board, agent)) for agent in others)]
-        for name, board in boards.items()
+        [label, *(score_cell(ranking, row_of(ranking, agent)) for agent in agents)]
+        for label, ranking in rankings.items()
     ]
-    rows = [row if row[0].startswith("Unknown") else [*row[:3], "", ""] for row in rows]
-    return table(["Scenario", *(f"`{agent}`" for agent in others)], rows)
+    return markdown(["Scenario", *map(code, agents)], rows)
 
 
-def pages(planners: Boards) -> dict[Path, str]:
-    """Each page, with its generated blocks as they should be."""
-    quick = [markdown_table(board_table(board)) for board in load("quick").values()]
-    frontier = frontier_boards()
+def pages(planners: StandardRankings) -> dict[Path, str]:
+    """Return the text of each page, with its generated blocks as they should be."""
+    frontier = load_frontier()
     blocks = {
+        "quick": quick_tables(load("quick")),
+        "standard": standard_scores(planners),
+        "discrimination": standard_leads(planners),
+        "standard_gaps": standard_gaps(planners),
+        "learners": learner_scores(load("learners", planners)),
+        "transfer": transfer_scores(load("transfer", planners)),
         "frontier_scores": frontier_scores(frontier),
         "frontier_gaps": frontier_gaps(frontier),
         "frontier_leads": frontier_leads(frontier),
-        "frontier_learners": frontier_learners(frontier_boards("frontier-learners")),
-        "quick": "\n".join([*quick, LEGEND + "\n"]),
-        "standard": standard(planners),
-        "discrimination": discrimination(planners),
-        "targets": targets(planners),
-        "learners": learners(load("learners", planners)),
-        "transfer": transfer(load("transfer", planners)),
-    }
-    return {
-        page: re.sub(
-            r"(?s)(<!-- generated: (\w+) -->\n).*?(<!-- end -->)",
-            lambda match: f"{match[1]}\n{blocks[match[2]]}\n{match[3]}",
-            page.read_text("utf-8"),
-        )
-        for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+        "frontier_learners": frontier_learner_scores(load_frontier(with_learners=True)),
     }
 
+    def filled_block(match: re.Match[str]) -> str:
+        return f"{match['start']}\n{blocks[match['name']]}\n{match['end']}"
 
-def draw_gaps(boards: Boards) -> bytes:
-    with figure(11, 4.9) as drawing:
-        panels = drawing.subplots(2, 5, sharex=True)
-        for axes, family in zip(panels.flat, map(short, STANDARD_FAMILIES), strict=True):
-            own = [boards[family, arms] for arms in SIZES]
-            for agent in ("myopic", "whittle", "lagrangian", "lagrangian-knapsack", "lp-update"):
-                values = np.array([row_of(board, agent).value for board in own])
-                gaps = ([board.stick.upper for board in own] - values[:, 0]) / list(SIZES)
-                axes.errorbar(
-                    list(SIZES), gaps, values[:, 2] / list(SIZES), marker=".", label=agent
-                )
-            axes.set(title=family, xscale="log", yscale="log")
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_formatter("{x:g}")
-                axis.set_minor_formatter("")
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-            axes.grid(alpha=0.3)
-        drawing.supxlabel("arms")
-        drawing.supylabel("(bound - value) / arms")
-        handles, labels = panels[0, 0].get_legend_handles_labels()
-        drawing.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
-        return image_bytes(drawing, "png")
+    paths = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    return {path: _GENERATED_BLOCK.sub(filled_block, path.read_text("utf-8")) for path in paths}
 
 
-def draw_curves(panels: dict[str, list[Board]], columns: int) -> bytes:
-    """Both forms of `shared-ppo`: the mean over the training seeds, and their range."""
-    with figure(11, 2.3 * (rows := -(-len(panels) // columns)) + 0.5) as drawing:
-        for place, (title, boards) in enumerate(panels.items(), 1):
-            axes = drawing.add_subplot(rows, columns, place)
-            for index, board in enumerate(boards):
-                for agent, style in zip(SHARED, ("-", "--"), strict=True):
-                    runs = row_of(board, agent).runs
-                    curves = np.array([run.training.curve for run in runs if run.training])
-                    steps, scores = curves[0, :, 0] / 1e6, board.scores(curves[..., 1])
-                    label = runs[0].given + f"; {board.scenario.arms:,} arms" * (len(boards) > 1)
-                    axes.plot(steps, scores.mean(axis=0), style, color=f"C{index}", label=label)
-                    span = scores.min(axis=0), scores.max(axis=0)
-                    axes.fill_between(steps, *span, color=f"C{index}", alpha=0.12, linewidth=0)
-            axes.set_title(textwrap.fill(title, 34), fontsize=9)
-            axes.grid(alpha=0.3)
-        drawing.supxlabel("million steps of single arms")
-        drawing.supylabel("score")
-        handles, labels = axes.get_legend_handles_labels()
-        drawing.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
-        return image_bytes(drawing, "png")
-
-
-def draw_episode(path: Path, env_id: str) -> None:
-    problem = pg.make_problem(env_id)
-    env = pg.BeliefObservation(gym.make(env_id, render_mode="rgb_array"))
-    agent, nothing = pg.make_agent("lp-update", problem), np.zeros((1, 10), dtype=np.int64)
-    agent.reset(1, np.random.default_rng(0))
-    beliefs = env.reset(seed=0)[0]
-    for step in range(problem.horizon):
-        view = pg.View(beliefs.reshape(1, 10, -1), nothing, nothing, step)
-        beliefs = env.step(np.asarray(agent.act(view))[0])[0]
-    matplotlib.image.imsave(path, np.asarray(env.render()))
+def main() -> None:
+    for path, text in pages(load("planners")).items():
+        path.write_text(text, "utf-8")
 
 
 if __name__ == "__main__":
-    planners = load("planners")
-    for path, text in pages(planners).items():
-        path.write_text(text, "utf-8")
-    (ROOT / "docs" / "images" / "gap.png").write_bytes(draw_gaps(planners))
-    trained, frontier = load("learners", planners), frontier_boards("frontier-learners")
-    families = {name: [trained[name, arms] for arms in SIZES] for name in at_size(trained, 10)}
-    hard = {name: [board] for name, board in frontier.items()}
-    (ROOT / "docs" / "images" / "curves.png").write_bytes(draw_curves(families, 5))
-    (ROOT / "docs" / "images" / "frontier-curves.png").write_bytes(draw_curves(hard, 4))
-    draw_episode(ROOT / "docs" / "images" / "episode.png", "PORMAB-v0")
-    draw_episode(ROOT / "docs" / "images" / "kinds.png", "PORMAB-UnknownPatients-v0")
+    main()

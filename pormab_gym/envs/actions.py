@@ -16,186 +16,244 @@ from ..model.simulator import Simulator
 from ..model.tables import ACTIONS
 from ..solvers.allocation.allocator import allocate, constraints_at
 from ..solvers.allocation.joint_actions import feasible_actions
-from .env import PormabEnv
-from .observations import BeliefObservation, Env, Step, base_env, layers_of, warn_of_bypass
+from .episodes import Episodes, episodes_of
+from .observations import (
+    Env,
+    StepResult,
+    base_env,
+    episodes_under,
+    layers_of,
+    observer_of,
+    warn_of_bypass,
+)
 from .turns import Turns
 
 
-def _simulator_under(env: Env, wrapper: object) -> Simulator:
-    base = base_env(env, wrapper)
-    if env.action_space != base.action_space:
-        raise PormabError(f"{type(wrapper).__name__} cannot go over another action wrapper")
-    return base._episodes.simulator
-
-
-def _index(action: Any, count: int) -> int:
-    """A `Discrete` action, which libraries also send as an array of one entry."""
-    value = np.asarray(action).item() if np.size(action) == 1 else action
-    return check_integer("the action", value, 0, count - 1)
-
-
 class ScoreDecoder:
-    """Turns scores `[episode, entry]` into the feasible actions of greatest total score."""
+    """Turns scores into the joint actions of greatest total score that fit the budget.
+
+    Attributes:
+        space: the space of one episode's scores, as `ScoreActions` describes it.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        actions = problem.tables.by_arm(ACTIONS)
-        levels = np.arange(actions.max())
-        self._scored = (levels > 0) & (levels < actions[:, None])  # [arm, action]
-        self.space = gym.spaces.Box(-1.0, 1.0, (int(self._scored.sum()),), np.float32)
+        n_actions = problem.tables.by_arm(ACTIONS)
+        actions = np.arange(n_actions.max())
+        self._has_score = (actions > 0) & (actions < n_actions[:, None])  # [arm, action]
+        self.space = gym.spaces.Box(-1.0, 1.0, (int(self._has_score.sum()),), np.float32)
 
     def __call__(self, simulator: Simulator, scores: NDArray[Any]) -> Ints:
+        """Return the actions `[episode, arm]` for `scores[episode, entry]`, at the current step."""
         if scores.shape[1:] != self.space.shape:
             raise PormabError(
                 f"the scores have shape {scores.shape[1:]}; it must be {self.space.shape}"
             )
-        values = np.zeros((len(scores), *self._scored.shape))
-        values[:, self._scored] = scores
+        values = np.zeros((len(scores), *self._has_score.shape))  # [episode, arm, action]
+        values[:, self._has_score] = scores
         if not np.isfinite(scores).all():
-            _, arm, level = np.argwhere(~np.isfinite(values))[0]
-            raise PormabError(f"the score of arm {arm}, action {level} is not a finite number")
-        keys = substreams(substreams(simulator.keys, TIES), simulator.steps)
-        return allocate(values, constraints_at(simulator.problem, simulator.steps), keys)
+            _, arm, action = np.argwhere(~np.isfinite(values))[0]
+            raise PormabError(f"the score of arm {arm}, action {action} is not a finite number")
+        tie_keys = substreams(substreams(simulator.keys, TIES), simulator.steps)
+        return allocate(values, constraints_at(simulator.problem, simulator.steps), tie_keys)
 
 
 class _DecodedActions(gym.ActionWrapper[Any, Any, Ints], RecordConstructorArgs):
-    """Turns an action of another space into one level an arm."""
+    """An action wrapper that turns an action of another space into a joint action."""
 
-    def step(self, action: Any) -> Step:
+    def step(self, action: Any) -> StepResult:
+        """Decode the action, and step the wrapped env with it."""
         try:
             return self.env.step(self.action(action))
         except KeyboardInterrupt:
-            base_env(self, self)._episodes.interrupted = True
+            episodes_under(self, self).interrupted = True
             raise
 
 
 class ScoreActions(_DecodedActions):
-    """Act by scoring: a float32 `Box` in [-1, 1] with one entry for each non-passive action.
+    """Act by giving each arm's actions a score, and let a knapsack choose among them.
 
-    The entries run arm after arm, and a passive action scores 0. The knapsack picks the actions
-    with the greatest total score that fit the budget.
+    This gives algorithms for continuous actions a space that grows only linearly with the arms.
+
+    **Actions.** The space is a flat float32 `Box` from -1 to 1. It has an entry for each action but
+    the passive one, one arm after another. A passive action scores 0. The env executes the joint
+    action with the greatest total score that fits the budget, and breaks ties at random.
+
+    **Observations, rewards and ending** are those of the wrapped env.
+
+    Args:
+        env: a PORMAB env that has no other action wrapper.
     """
 
     def __init__(self, env: Env) -> None:
-        self._simulator = _simulator_under(env, self)
+        self._simulator = _episodes_with_plain_actions(env, self).simulator
         RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
         self._decode = ScoreDecoder(self._simulator.problem)
         self.action_space = self._decode.space
 
     def action(self, action: Any) -> Ints:
-        chosen: Ints = self._decode(self._simulator, np.asarray(action, dtype=np.float64)[None])[0]
-        return chosen
+        """Return the joint action `[arm]` that these scores choose."""
+        scores = np.asarray(action, dtype=np.float64)
+        joint_action: Ints = self._decode(self._simulator, scores[None])[0]
+        return joint_action
 
 
 class DiscreteActions(_DecodedActions):
-    """One `Discrete` action for each joint action that fits the budget. For small problems.
+    """Act by choosing from a list of all the joint actions that fit the budget.
 
-    With a budget for each step, these are the actions that fit the largest. In a step with less,
-    the env treats one that does not fit as it does any overspending.
+    This suits algorithms such as DQN on small problems. The list grows exponentially with the arms.
+
+    **Actions.** The space is `Discrete`, and an action is a row of `joint_actions`. If the budget
+    changes from step to step, the list has the actions that fit the largest budget. In a step with
+    a smaller one, the env treats an action that does not fit as it treats any overspending.
+
+    **Observations, rewards and ending** are those of the wrapped env.
+
+    Args:
+        env: a PORMAB env that has no other action wrapper.
+        max_actions: if more joint actions than this fit the budget, `PormabError` is raised.
 
     Attributes:
-        joint_actions: `[action, arm]`. Action 0 leaves every arm passive.
+        joint_actions: the list, as `[action, arm]`. Action 0 leaves every arm passive.
     """
 
     def __init__(self, env: Env, max_actions: int = 100_000) -> None:
-        problem = _simulator_under(env, self).problem
+        problem = _episodes_with_plain_actions(env, self).problem
         RecordConstructorArgs.__init__(self, max_actions=max_actions)
         gym.ActionWrapper.__init__(self, env)
-        joint = feasible_actions(problem, check_integer("max_actions", max_actions, 1))
-        if joint is None:
+        joint_actions = feasible_actions(problem, check_integer("max_actions", max_actions, 1))
+        if joint_actions is None:
             raise PormabError(
                 f"too many joint actions fit the budget to list (max_actions={max_actions:,}); "
                 "use ScoreActions or OneArmAtATime"
             )
-        self.joint_actions = joint
-        self.action_space = gym.spaces.Discrete(len(joint))
-        self._problem = problem
+        self.joint_actions = joint_actions
+        self.action_space = gym.spaces.Discrete(len(joint_actions))
+        self._listed_for = problem
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        started = self.env.reset(seed=seed, options=options)
-        if (problem := base_env(self, self).problem) is not self._problem:
-            joint = feasible_actions(problem, len(self.joint_actions))
-            if joint is None or not np.array_equal(joint, self.joint_actions):
+        """Reset the wrapped env. A new instance is refused unless the same joint actions fit it."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        problem = base_env(self, self).problem
+        if problem is not self._listed_for:
+            joint_actions = feasible_actions(problem, len(self.joint_actions))
+            if joint_actions is None or not np.array_equal(joint_actions, self.joint_actions):
                 raise PormabError(
                     f"other joint actions fit the budget of {problem.name} than DiscreteActions "
                     "has listed; make a new env for it, or use ScoreActions"
                 )
-            self._problem = problem
-        return started
+            self._listed_for = problem
+        return observation, info
 
     def action(self, action: Any) -> Ints:
-        chosen: Ints = self.joint_actions[_index(action, len(self.joint_actions))].copy()
-        return chosen
+        """Return the joint action `[arm]` that has this number."""
+        index = _check_discrete_action(action, len(self.joint_actions))
+        joint_action: Ints = self.joint_actions[index].copy()
+        return joint_action
 
 
 class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
-    """Choose one arm's action a step, in order; after the last arm, the env takes its step.
+    """Choose one arm's action in each step. After the last arm, the wrapped env takes its step.
 
-    **Action:** `Discrete`. `action_masks()` marks exactly the actions that this arm has and that
-    still fit. A learner without masks may pick another: it becomes the dearest action that is
-    allowed, unless the env was made with `on_overspend="raise"`.
+    A mask cannot express a shared budget over joint actions, but it can for one arm at a time. So
+    this suits MaskablePPO and DQN.
 
-    **Observation:** a float32 `Box`: the wrapped observation (one-hot, if it is discrete), the
-    arm in turn (one-hot), the share of the budget given to each arm so far, and the share left.
-    Over `BeliefObservation`, that arm's own belief follows, zero-padded.
+    **Actions.** The space is `Discrete`, with the actions of the arm in turn. `action_masks()`
+    marks those that the arm has and that still fit the budget. A masked action is replaced by the
+    dearest one that is allowed, or is refused if the env was made with `on_overspend="raise"`.
 
-    **Reward:** 0 until the last arm, then the env's. Until then `info` is empty.
+    **Observations.** The space is a flat float32 `Box` with these parts:
+
+    1. the wrapped env's observation, which is one-hot if it is discrete;
+    2. the arm in turn, one-hot;
+    3. the share of the budget that each arm has been given so far;
+    4. the share of the budget that is left;
+    5. if the wrapped env observes flat beliefs, the belief of the arm in turn, padded with zeros.
+
+    **Rewards.** The last arm's step has the wrapped env's reward and `info`. The other steps have a
+    reward of 0 and an empty `info`.
+
+    **Ending.** The episode ends with the wrapped env's, after `horizon * arms` steps.
+
+    Args:
+        env: a PORMAB env that has no other action wrapper.
 
     Attributes:
-        discount: give this to the learner. It is the problem's discount to the power `1 / arms`,
-            so that a round of choices is discounted as one step of the problem.
+        discount: the discount to give the learner. It is the problem's to the power `1 / arms`, so
+            that a choice for every arm is discounted as one step of the problem.
     """
 
     def __init__(self, env: Env) -> None:
-        problem = _simulator_under(env, self).problem
+        episodes = _episodes_with_plain_actions(env, self)
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        base, layers = base_env(env, self), layers_of(env)
-        observer = base._observer
+        observer = episodes.observer
+        layers = layers_of(env)
         for depth, layer in enumerate(layers):
-            if isinstance(layer, BeliefObservation | PormabEnv) and layer._observer.flat:
-                observer = layer._observer
+            layer_observer = observer_of(layer)
+            if layer_observer and layer_observer.flat_beliefs:
+                observer = layer_observer
                 warn_of_bypass(layers[:depth], "the arm's own belief that OneArmAtATime adds")
-        self._turns = Turns(base._episodes, observer, env.observation_space)
-        self.discount: float = problem.discount ** (1 / problem.n_arms)
-        self.action_space = gym.spaces.Discrete(self._turns.width)
+        self._turns = Turns(episodes, observer, env.observation_space)
+        self.discount: float = episodes.problem.discount ** (1 / episodes.problem.n_arms)
+        self.action_space = gym.spaces.Discrete(self._turns.n_actions)
         self.observation_space = self._turns.space
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
-        """An episode has a step for each arm in each of the problem's."""
-        spec, problem = super().spec, base_env(self, self).problem
+        """The wrapped env's spec, in which `max_episode_steps` counts a step for each arm."""
+        spec = super().spec
+        problem = base_env(self, self).problem
         if spec is not None and spec.max_episode_steps == problem.horizon:
             spec.max_episode_steps *= problem.n_arms
         return spec
 
     def action_masks(self) -> NDArray[np.bool_]:
+        """Return `[action]`: whether the arm in turn has the action, and it fits the budget."""
         allowed: NDArray[np.bool_] = self._turns.masks()[0]
         return allowed
-
-    def _begin_round(self, observation: Any) -> Any:
-        self._turns.begin(
-            np.asarray(gym.spaces.flatten(self.env.observation_space, observation))[None]
-        )
-        return self._turns.observe()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Reset the wrapped env, and give the turn to the first arm."""
         observation, info = self.env.reset(seed=seed, options=options)
         return self._begin_round(observation), info
 
-    def step(self, action: Any) -> Step:
-        if self._turns.inner is None:
+    def step(self, action: Any) -> StepResult:
+        """Choose the action of the arm in turn. If that is the last arm, step the wrapped env."""
+        turns = self._turns
+        if not turns.started:
             raise gym.error.ResetNeeded("no episode is running: call reset() first")
         try:
-            joint = self._turns.choose(np.array([_index(action, self._turns.width)]))
-            if joint is None:
-                return self._turns.observe()[0], 0.0, False, False, {}
-            observation, reward, terminated, truncated, info = self.env.step(joint[0])
+            joint_actions = turns.choose(
+                np.array([_check_discrete_action(action, turns.n_actions)])
+            )
+            if joint_actions is None:
+                return turns.observe()[0], 0.0, False, False, {}
+            observation, reward, terminated, truncated, info = self.env.step(joint_actions[0])
             return self._begin_round(observation), reward, terminated, truncated, info
         except KeyboardInterrupt:
-            base_env(self, self)._episodes.interrupted = True
+            episodes_under(self, self).interrupted = True
             raise
+
+    def _begin_round(self, observation: Any) -> Any:
+        flat_observation = np.asarray(gym.spaces.flatten(self.env.observation_space, observation))
+        self._turns.begin_round(flat_observation[None])
+        return self._turns.observe()[0]
+
+
+def _episodes_with_plain_actions(env: Env, wrapper: object) -> Episodes:
+    """Return the episodes under `env`, after checking that it still takes joint actions."""
+    base = base_env(env, wrapper)
+    if env.action_space != base.action_space:
+        raise PormabError(f"{type(wrapper).__name__} cannot go over another action wrapper")
+    return episodes_of(base)
+
+
+def _check_discrete_action(action: Any, n_actions: int) -> int:
+    """Return a `Discrete` action as an int. Some libraries send it as an array of one entry."""
+    value = np.asarray(action).item() if np.size(action) == 1 else action
+    return check_integer("the action", value, 0, n_actions - 1)

@@ -1,4 +1,4 @@
-"""Wrappers that change what is observed."""
+"""Wrappers that change what is observed, and the helpers that all our wrappers use."""
 
 from typing import Any, NoReturn
 
@@ -9,20 +9,24 @@ from gymnasium.wrappers import DelayObservation, OrderEnforcing, PassiveEnvCheck
 from numpy.typing import NDArray
 
 from .._util.errors import PormabError, check_flag, ignored
-from ..model.simulator import Simulator
 from ..model.tables import STATES
 from .arm_rewards import ArmRewards
 from .env import PormabEnv
+from .episodes import Episodes, episodes_of
 from .observer import Observer
 
 Env = gym.Env[Any, Any]
-Step = tuple[Any, Any, bool, bool, dict[str, Any]]
+StepResult = tuple[Any, Any, bool, bool, dict[str, Any]]
 
-_KEEP_OBSERVATIONS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
-_BLUR = (DelayObservation, gym.wrappers.TransformObservation)
+# `gym.make` applies these wrappers, and none of them changes an observation.
+_PASS_THROUGH_WRAPPERS = (OrderEnforcing, PassiveEnvChecker, TimeLimit)
+
+# These wrappers of Gymnasium's can be used to withhold information from the agent.
+_LOSSY_WRAPPERS = (DelayObservation, gym.wrappers.TransformObservation)
 
 
 def base_env(env: Env, wrapper: object) -> PormabEnv:
+    """Return the `PormabEnv` under `env`'s wrappers, or raise an error that names `wrapper`."""
     base = getattr(env, "unwrapped", None)
     if not isinstance(base, PormabEnv):
         raise PormabError(
@@ -32,69 +36,102 @@ def base_env(env: Env, wrapper: object) -> PormabEnv:
     return base
 
 
+def episodes_under(env: Env, wrapper: object) -> Episodes:
+    """Return the episodes of the `PormabEnv` under the wrappers of `env`."""
+    return episodes_of(base_env(env, wrapper))
+
+
 def layers_of(env: Env) -> list[Env]:
-    """The wrappers from the outermost in, and then the env under them."""
+    """Return the wrappers from the outermost to the innermost, and then the env under them."""
     return [env, *layers_of(env.env)] if isinstance(env, gym.Wrapper) else [env]
 
 
-def warn_of_bypass(layers: list[Env], exact: str) -> None:
-    """`exact` is read off the env itself, past any of `layers` that would delay or blur it."""
+def observer_of(layer: Env) -> Observer | None:
+    """Return the observer with which this layer makes its observations, if it has one."""
+    if isinstance(layer, BeliefObservation):
+        return layer._observer
+    return episodes_of(layer).observer if isinstance(layer, PormabEnv) else None
+
+
+def warn_of_bypass(layers: list[Env], information: str) -> None:
+    """Warn of each layer that may be meant to hide `information`, which is read from under it."""
     for layer in layers:
-        theirs = not type(layer).__module__.startswith(("gymnasium.", "pormab_gym."))
-        if type(layer) in _BLUR or (theirs and isinstance(layer, gym.ObservationWrapper)):
-            ignored(f"{type(layer).__name__}, for {exact},", "apply it outside that wrapper")
+        is_custom = not type(layer).__module__.startswith(("gymnasium.", "pormab_gym."))
+        if type(layer) in _LOSSY_WRAPPERS or (
+            is_custom and isinstance(layer, gym.ObservationWrapper)
+        ):
+            ignored(f"{type(layer).__name__}, for {information},", "apply it outside that wrapper")
 
 
 class _SimulatorObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructorArgs):
-    """Reads its observation off the env's simulator."""
-
-    _simulator: Simulator
+    """An observation wrapper that reads from the env's simulator."""
 
     def __init__(self, env: Env) -> None:
-        self._simulator = base_env(env, self)._episodes.simulator
+        self._simulator = episodes_under(env, self).simulator
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
 
-    def step(self, action: Any) -> Step:
+    def step(self, action: Any) -> StepResult:
+        """Step the wrapped env, and replace its observation."""
         try:
             observation, reward, terminated, truncated, info = self.env.step(action)
             return self.observation(observation), reward, terminated, truncated, info
         except KeyboardInterrupt:
-            base_env(self, self)._episodes.interrupted = True
+            episodes_under(self, self).interrupted = True
             raise
 
 
 class BeliefObservation(_SimulatorObservation):
-    """Observe each arm's exact belief about its state: a flat float32 `Box`, arm after arm.
+    """Observe each arm's exact belief, the posterior distribution of its hidden state.
+
+    Apply this wrapper before any other that changes the observation. The beliefs come from the
+    env's true signals, so it raises `PormabError` rather than discard what another wrapper did.
+
+    **Observations.** The space is a flat float32 `Box` from 0 to 1. It holds one arm's belief after
+    another, without padding.
+
+    **Actions, rewards and ending** are those of the wrapped env.
 
     Args:
-        compact: an arm with a known part, such as an age, gives that as one number from 0 to 1,
-            and then its belief over the rest.
+        env: a PORMAB env that observes signals, which is the default.
+        compact: shorten the belief of each arm whose state has a known part, such as an age. The
+            arm gives that part as one number from 0 to 1, and then its belief over the rest.
     """
 
     def __init__(self, env: Env, compact: bool = False) -> None:
         if check_flag("compact", compact):
             RecordConstructorArgs.__init__(self, compact=compact)
         super().__init__(env)
-        if (shown := base_env(env, self)._observer.name) != "signals":
+        env_observation = episodes_under(env, self).observer.name
+        if env_observation != "signals":
             raise PormabError(
-                f"the env already has observation={shown!r}; leave out one of the two"
+                f"the env already has observation={env_observation!r}; leave out one of the two"
             )
         self._observer = Observer(self._simulator, "compact" if compact else "beliefs")
         self.observation_space = self._observer.space
-        # The wrappers that might change the signals, which is then seen at a step.
-        self._under = [one for one in layers_of(env)[:-1] if type(one) not in _KEEP_OBSERVATIONS]
-        delays = (isinstance(one, DelayObservation) and one.delay for one in self._under)
-        if env.observation_space != self.unwrapped.observation_space or any(delays):
-            self._refuse()
+        # These wrappers might change the signals, so with any of them each observation is checked.
+        self._inner_wrappers = [
+            wrapper
+            for wrapper in layers_of(env)[:-1]
+            if type(wrapper) not in _PASS_THROUGH_WRAPPERS
+        ]
+        is_delayed = any(
+            isinstance(wrapper, DelayObservation) and wrapper.delay
+            for wrapper in self._inner_wrappers
+        )
+        if is_delayed or env.observation_space != self.unwrapped.observation_space:
+            self._refuse_changed_signals()
 
     def observation(self, observation: Any) -> NDArray[np.float32]:
-        if self._under and not np.array_equal(observation, self._simulator.observations[0]):
-            self._refuse()
-        return self._observer.alone()
+        """Return the current beliefs, in place of the wrapped env's signals."""
+        if self._inner_wrappers and not np.array_equal(
+            observation, self._simulator.observations[0]
+        ):
+            self._refuse_changed_signals()
+        return self._observer.single()
 
-    def _refuse(self) -> NoReturn:
-        names = " or ".join(type(layer).__name__ for layer in self._under)
+    def _refuse_changed_signals(self) -> NoReturn:
+        names = " or ".join(type(wrapper).__name__ for wrapper in self._inner_wrappers)
         raise PormabError(
             f"BeliefObservation would discard what {names} did to the observation; "
             "apply it before that wrapper"
@@ -102,64 +139,95 @@ class BeliefObservation(_SimulatorObservation):
 
 
 class TimeLeftObservation(_SimulatorObservation):
-    """Append the time left: its share of the horizon to a `Box`, the steps to a `MultiDiscrete`."""
+    """Append the time that is left, on which the best action over a finite horizon depends.
+
+    **Observations.** A flat `Box` gains an entry with the share of the horizon that is left, which
+    falls from 1 to 0. A `MultiDiscrete` gains an entry with the number of steps that are left.
+
+    **Actions, rewards and ending** are those of the wrapped env.
+
+    Args:
+        env: a PORMAB env whose observation space is one of those two.
+    """
 
     def __init__(self, env: Env) -> None:
         super().__init__(env)
         space = env.observation_space
         if isinstance(space, gym.spaces.MultiDiscrete):
-            steps = self._simulator.problem.horizon + 1
-            self.observation_space = gym.spaces.MultiDiscrete(np.append(space.nvec, steps))
+            horizon = self._simulator.problem.horizon
+            self.observation_space = gym.spaces.MultiDiscrete(np.append(space.nvec, horizon + 1))
         elif isinstance(space, gym.spaces.Box) and len(space.shape) == 1:
-            low, high = (np.float32(np.append(*x)) for x in ((space.low, 0), (space.high, 1)))
-            self.observation_space = gym.spaces.Box(np.asarray(low), np.asarray(high))
+            low = np.append(space.low, 0).astype(np.float32)
+            high = np.append(space.high, 1).astype(np.float32)
+            self.observation_space = gym.spaces.Box(low, high)
         else:
             raise PormabError(f"TimeLeftObservation needs a flat observation, not {space}")
 
     def observation(self, observation: Any) -> NDArray[Any]:
+        """Return the wrapped env's observation, with the time left at its end."""
         horizon = self._simulator.problem.horizon
-        left = horizon - self._simulator.steps
+        steps_left = horizon - self._simulator.steps
         if isinstance(self.observation_space, gym.spaces.Box):
-            return np.append(observation, left / horizon).astype(np.float32)
-        return np.append(observation, left)
+            return np.append(observation, steps_left / horizon).astype(np.float32)
+        return np.append(observation, steps_left)
 
 
 class HiddenState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Reveal what is hidden, for debugging or a privileged critic.
+    """Reveal the hidden states, for debugging or for a privileged critic.
 
-    `info["states"]` holds each arm's state now, and `info["arm_rewards"]` each arm's share of the
-    last reward. With `observe=True` the states are the observation as well. The bound does not
-    hold for a policy that reads either.
+    The upper bound does not hold for a policy that reads them, so such a policy has no score.
+
+    **Info.** `info["states"]` holds each arm's current state. `info["arm_rewards"]` holds each
+    arm's part of the last reward, unless the env supplies that entry itself.
+
+    **Observations.** With `observe=True`, the space is a `MultiDiscrete` with each arm's state.
+    Otherwise they are those of the wrapped env.
+
+    **Actions, rewards and ending** are those of the wrapped env.
+
+    Args:
+        env: a PORMAB env.
+        observe: whether the states replace the observation.
     """
 
     def __init__(self, env: Env, observe: bool = False) -> None:
-        self._simulator = base_env(env, self)._episodes.simulator
+        self._simulator = episodes_under(env, self).simulator
         RecordConstructorArgs.__init__(self, observe=observe)
         gym.Wrapper.__init__(self, env)
         self.observe = check_flag("observe", observe)
-        self._states = self._simulator.problem.tables.by_arm(STATES)
         if observe:
             warn_of_bypass(layers_of(env), "the states that HiddenState shows")
-            self.observation_space = gym.spaces.MultiDiscrete(self._states)
+            n_states = self._simulator.problem.tables.by_arm(STATES)
+            self.observation_space = gym.spaces.MultiDiscrete(n_states)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Reset the wrapped env, and reveal the first states."""
         observation, info = self.env.reset(seed=seed, options=options)
-        return self._reveal(observation, info | {"arm_rewards": np.zeros(len(self._states))})
+        no_rewards = np.zeros(self._simulator.problem.n_arms)
+        return self._reveal_states(observation, info | {"arm_rewards": no_rewards})
 
-    def step(self, action: Any) -> Step:
+    def step(self, action: Any) -> StepResult:
+        """Step the wrapped env, and reveal the arms' rewards and their new states."""
         try:
-            steps, arm_rewards = self._simulator.steps, ArmRewards(self._simulator)
-            arm_rewards.note()
+            steps_before = self._simulator.steps
+            arm_rewards = ArmRewards(self._simulator)
+            arm_rewards.before_step()
             observation, reward, terminated, truncated, info = self.env.step(action)
-            earned = arm_rewards()[0] * (self._simulator.steps > steps)
-            observation, info = self._reveal(observation, {"arm_rewards": earned} | info)
+            # Over `OneArmAtATime`, most steps do not move the arms.
+            if self._simulator.steps > steps_before:
+                rewards = arm_rewards.after_step()[0]
+            else:
+                rewards = np.zeros(self._simulator.problem.n_arms)
+            observation, info = self._reveal_states(observation, {"arm_rewards": rewards} | info)
             return observation, reward, terminated, truncated, info
         except KeyboardInterrupt:
-            base_env(self, self)._episodes.interrupted = True
+            episodes_under(self, self).interrupted = True
             raise
 
-    def _reveal(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def _reveal_states(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         states = self._simulator.states[0]
-        return states.copy() if self.observe else observation, info | {"states": states.copy()}
+        if self.observe:
+            observation = states.copy()
+        return observation, info | {"states": states.copy()}

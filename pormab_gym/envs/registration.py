@@ -1,4 +1,4 @@
-"""Registers every family with Gymnasium, without loading any of them."""
+"""Registering the scenarios with Gymnasium."""
 
 import gymnasium as gym
 
@@ -6,6 +6,7 @@ from ..scenarios.families import ENV_IDS
 
 
 def register_envs() -> None:
+    """Register every env ID. No scenario's module is imported until its env is made."""
     for env_id in ENV_IDS:
         if env_id not in gym.registry:
             gym.register(

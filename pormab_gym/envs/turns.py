@@ -1,4 +1,8 @@
-"""Choosing one arm's action at a time, for episodes side by side."""
+"""Building a joint action one arm at a time, for a batch of episodes.
+
+This is the logic of `OneArmAtATime`, which `PormabVecEnv(action="turns")` shares. A *turn* is the
+choice of one arm's action, and a *round* of turns makes one step of the problem.
+"""
 
 from typing import Any
 
@@ -15,60 +19,99 @@ from .observer import Observer
 
 
 class Turns:
-    """What `OneArmAtATime` shows and allows. An `observer` of beliefs adds the arm's own."""
+    """The round in progress: the actions chosen so far, and the masks and observations for them.
+
+    Args:
+        episodes: the episodes for which actions are chosen.
+        observer: if it observes flat beliefs, a turn's observation ends with that arm's belief.
+        env_space: the space of the observations that `begin_round` is given, before flattening.
+
+    Attributes:
+        n_actions: the greatest number of actions that any arm has.
+        space: the space of one episode's observation in a turn.
+    """
 
     def __init__(
-        self, episodes: Episodes, observer: Observer, space: gym.spaces.Space[Any]
+        self, episodes: Episodes, observer: Observer, env_space: gym.spaces.Space[Any]
     ) -> None:
-        self._episodes, self._observer, problem = episodes, observer, episodes.problem
-        self.width = int(problem.tables.by_arm(ACTIONS).max())
-        inner = gym.spaces.flatten_space(space)
-        assert isinstance(inner, gym.spaces.Box)
-        extra = np.ones(2 * problem.n_arms + 1 + (observer.flat.width if observer.flat else 0))
-        low, high = np.append(inner.low, 0 * extra), np.append(inner.high, extra)
+        self._episodes = episodes
+        self._observer = observer
+        problem = episodes.problem
+        self.n_actions = int(problem.tables.by_arm(ACTIONS).max())
+        flat_space = gym.spaces.flatten_space(env_space)
+        assert isinstance(flat_space, gym.spaces.Box)
+        belief_width = observer.flat_beliefs.width if observer.flat_beliefs else 0
+        n_added = 2 * problem.n_arms + 1 + belief_width  # the parts are listed in `observe`
+        low = np.append(flat_space.low, np.zeros(n_added))
+        high = np.append(flat_space.high, np.ones(n_added))
         self.space = gym.spaces.Box(low.astype(np.float32), high.astype(np.float32))
-        self.begin(None)
+        self.begin_round(None)
 
-    def begin(self, inner: NDArray[Any] | None) -> None:
-        """Start again at the first arm, with the flattened observations `[episode, entry]`."""
-        simulator, flat = self._episodes.simulator, self._observer.flat
-        self._limit = planning_limit(tables_at(simulator.problem, simulator.steps))
-        self.inner, shape = inner, simulator.states.shape
-        self._own = flat.rows(simulator.beliefs).copy() if flat else np.zeros((*shape, 0))
-        self._chosen, self._shares = np.zeros(shape, np.int64), np.zeros(shape)
-        self._arm, self._spent = 0, np.zeros(shape[0])
+    @property
+    def started(self) -> bool:
+        """Whether a round has been begun with observations, which first happens at a reset."""
+        return self._env_observations is not None
+
+    def begin_round(self, env_observations: NDArray[Any] | None) -> None:
+        """Start again at the first arm, with the env's flat observations `[episode, entry]`."""
+        simulator = self._episodes.simulator
+        flat_beliefs = self._observer.flat_beliefs
+        n_episodes, n_arms = simulator.states.shape
+        self._env_observations = env_observations
+        self._budget = planning_limit(tables_at(simulator.problem, simulator.steps))
+        if flat_beliefs:
+            self._beliefs = flat_beliefs.by_arm(simulator.beliefs).copy()  # [episode, arm, entry]
+        else:
+            self._beliefs = np.zeros((n_episodes, n_arms, 0))
+        self._joint_actions = np.zeros((n_episodes, n_arms), np.int64)
+        self._budget_shares = np.zeros((n_episodes, n_arms))
+        self._spent = np.zeros(n_episodes)
+        self._arm = 0
 
     def choose(self, actions: Ints) -> Ints | None:
-        """Record the actions of the arm in turn. After the last arm, return the joint actions."""
+        """Record this arm's `actions[episode]`. After the last arm, return the joint actions.
+
+        A masked action is cut down or refused, as the env treats overspending.
+        """
         if self._episodes.interrupted:
             raise self._episodes.reset_needed()
-        problem, masks, actions = self._episodes.problem, self.masks(), actions.copy()
+        problem = self._episodes.problem
         costs = problem.arms[self._arm].costs
+        masks = self.masks()
+        actions = actions.copy()
         for episode in np.flatnonzero(~masks[np.arange(len(actions)), actions]):
             if not self._episodes.cut:
                 raise PormabError(
                     f"action {actions[episode]} is masked for arm {self._arm}; "
                     f"choose from {np.flatnonzero(masks[episode]).tolist()}"
                 )
-            actions[episode] = dearest_that_fits(costs, self._spent[episode], self._limit)
-        self._chosen[:, self._arm] = actions
+            actions[episode] = dearest_that_fits(costs, self._spent[episode], self._budget)
+        self._joint_actions[:, self._arm] = actions
         if self._arm == problem.n_arms - 1:
-            return self._chosen.copy()
-        self._shares[:, self._arm] = costs[actions] / (self._limit or 1)
+            return self._joint_actions.copy()
+        self._budget_shares[:, self._arm] = costs[actions] / (self._budget or 1)
         self._spent += costs[actions]
         self._arm += 1
         return None
 
     def masks(self) -> NDArray[np.bool_]:
+        """Return `[episode, action]`: whether this arm has the action, and it still fits."""
         costs = self._episodes.problem.arms[self._arm].costs
-        allowed = np.zeros((len(self._spent), self.width), dtype=np.bool_)
-        allowed[:, : len(costs)] = self._spent[:, None] + costs <= self._limit
+        allowed = np.zeros((len(self._spent), self.n_actions), dtype=np.bool_)
+        allowed[:, : len(costs)] = self._spent[:, None] + costs <= self._budget
         return allowed
 
     def observe(self) -> NDArray[np.float32]:
-        assert self.inner is not None
-        turn = np.zeros(self._shares.shape)
-        turn[:, self._arm] = 1
-        left = 1 - self._spent / self._limit if self._limit else 0 * self._spent
-        parts = self.inner, turn, self._shares, left[:, None], self._own[:, self._arm]
+        """Return this turn's observations `[episode, entry]`."""
+        assert self._env_observations is not None
+        arm_in_turn = np.zeros(self._budget_shares.shape)
+        arm_in_turn[:, self._arm] = 1
+        share_left = 1 - self._spent / self._budget if self._budget else np.zeros_like(self._spent)
+        parts = [
+            self._env_observations,
+            arm_in_turn,
+            self._budget_shares,
+            share_left[:, None],
+            self._beliefs[:, self._arm],
+        ]
         return np.concatenate(parts, axis=1, dtype=np.float32)

@@ -20,22 +20,25 @@ def test_a_row_has_what_is_known_of_its_arm(problem, shown, parameters):
     )
     plain = pg.HiddenState(gym.make("PORMAB-v0", problem=problem, disable_env_checker=True))
     actions, states, signals = np.max([arm.signals.shape for arm in problem.arms], axis=0)
-    beliefs, rows, seen = (
-        [arm.belief for arm in problem.arms],
-        env.reset(seed=0)[0],
-        plain.reset(seed=0)[0],
-    )
-    paid = min(problem.budget / (sum(arm.costs.max() for arm in problem.arms) or 1), 1)
+    beliefs = [arm.belief for arm in problem.arms]
+    rows, _ = env.reset(seed=0)
+    seen, _ = plain.reset(seed=0)
+    budget_share = min(problem.budget / (sum(arm.costs.max() for arm in problem.arms) or 1), 1)
     env.action_space.seed(0)
     for step in range(problem.horizon + 1):
         assert rows in env.observation_space
         for row, belief, (signal, action) in zip(rows, beliefs, seen.reshape(2, -1).T, strict=True):
-            own = (
+            knowledge = (
                 np.pad(belief, (0, states - len(belief)))
                 if shown == "beliefs"
                 else np.eye(signals + 1)[signal]
             )
-            wanted = [*own, *np.eye(actions)[action], 1 - step / problem.horizon, paid]
+            wanted = [
+                *knowledge,
+                *np.eye(actions)[action],
+                1 - step / problem.horizon,
+                budget_share,
+            ]
             np.testing.assert_allclose(
                 row if not parameters else row[: len(wanted)], wanted, atol=1e-6
             )

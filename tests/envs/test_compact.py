@@ -18,12 +18,12 @@ def test_a_road_gives_its_age_and_warnings_as_one_number_and_then_its_damage():
     names, parts, rng = full.unwrapped.problem.arms[0].state_names, {}, np.random.default_rng(0)
     for _ in range(50):
         action = rng.choice(3, 40, p=[0.7, 0.28, 0.02])
-        beliefs, found = (env.step(action)[0].reshape(40, -1) for env in (full, compact))
-        assert vector.step(np.tile(action, (2, 1)))[0][0].tolist() == found.ravel().tolist()
-        for belief, (number, *rest) in zip(beliefs, found, strict=True):
+        beliefs, rows = (env.step(action)[0].reshape(40, -1) for env in (full, compact))
+        assert vector.step(np.tile(action, (2, 1)))[0][0].tolist() == rows.ravel().tolist()
+        for belief, (number, *rest) in zip(beliefs, rows, strict=True):
             part = names[belief.argmax()].partition(":")[0]
-            own = [state for state, name in enumerate(names) if name.startswith(part + ":")]
-            assert rest == [*belief[own], *[0] * (5 - len(own))]
+            states = [state for state, name in enumerate(names) if name.startswith(part + ":")]
+            assert rest == [*belief[states], *[0] * (5 - len(states))]
             assert parts.setdefault(number, part) == part
     ages = [int(parts[number][4:]) for number in sorted(parts) if "worst" not in parts[number]]
     assert ages == sorted(set(ages))

@@ -111,10 +111,10 @@ def make():
     return env
 
 if __name__ == "__main__":
-    own = make()
+    env = make()
     assert not {"torch", "matplotlib", "dask", "pydantic"} & set(sys.modules)
-    own.reset(seed=6)
-    expected = own.step(np.ones(200, int))[0]
+    env.reset(seed=6)
+    expected = env.step(np.ones(200, int))[0]
     for context in ("fork", "spawn"):
         envs = gym.vector.AsyncVectorEnv([make] * 2, context=context)
         envs.reset(seed=5)
@@ -123,6 +123,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_fresh_workers_find_the_env_after_threads_have_run_and_imports_stay_light(tmp_path):
     (tmp_path / "workers.py").write_text(WORKERS)
     done = subprocess.run(

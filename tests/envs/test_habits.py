@@ -10,16 +10,17 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 import pormab_gym as pg
+from pormab_gym.envs.episodes import episodes_of
 from pormab_gym.envs.observer import OBSERVATIONS
 
 from support import TINY
 
 
 @pytest.mark.parametrize("make", [gym.make, gym.make_vec])
-@pytest.mark.parametrize("given", [{}, {"problem": TINY / "three-arms.json"}])
-def test_an_unknown_argument_is_a_type_error_and_ours(make, given):
+@pytest.mark.parametrize("arguments", [{}, {"problem": TINY / "three-arms.json"}])
+def test_an_unknown_argument_is_a_type_error_and_ours(make, arguments):
     with pytest.raises(TypeError, match="got an unexpected keyword argument 'frameskip'") as caught:
-        make("PORMAB-v0", frameskip=1, **given)
+        make("PORMAB-v0", frameskip=1, **arguments)
     assert isinstance(caught.value, pg.PormabError)
 
 
@@ -28,7 +29,8 @@ def test_reset_and_step_give_the_same_info(wrap):
     env = wrap(gym.make("PORMAB-v0", arms=2))
     infos = [env.reset(seed=0)[1], *(env.step(env.action_space.sample())[4] for _ in range(2))]
     kinds = [
-        {key: (np.shape(own), np.asarray(own).dtype) for key, own in info.items()} for info in infos
+        {key: (np.shape(value), np.asarray(value).dtype) for key, value in info.items()}
+        for info in infos
     ]
     assert kinds[0] == kinds[1] == kinds[2]
     assert infos[0]["cost"] == infos[0]["requested_cost"] == 0
@@ -65,19 +67,28 @@ def test_time_limits():
 def test_a_spec_does_not_cut_a_longer_horizon_short_unnoticed(mode):
     spec = EnvSpec.from_json(gym.make("PORMAB-v0", horizon=5).spec.to_json())
 
-    def remade(**given):
-        return gym.make(spec, **given) if mode == "single" else gym.make_vec(spec, 2, mode, **given)
+    def remade(**arguments):
+        if mode == "single":
+            return gym.make(spec, **arguments)
+        return gym.make_vec(spec, 2, mode, **arguments)
 
     with pytest.warns(UserWarning, match="after 5 steps, before the horizon of 9; give max_ep"):
         remade(horizon=9)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert length(remade(horizon=9, max_episode_steps=-1)) == 9
-        assert length(remade(horizon=9, max_episode_steps=5)) == length(remade()) == 5
+        assert length(remade(horizon=9, max_episode_steps=-1, spec_horizon=None)) == 9
+        assert length(remade(horizon=9, max_episode_steps=5, spec_horizon=None)) == 5
+        assert length(remade()) == 5
         assert length(remade(horizon=3)) == 3
         remade(noise=0.1)
         spec = gym.make("PORMAB-v0", horizon=9, max_episode_steps=4).spec  # a limit that is meant
         assert length(remade()) == 4
+
+
+def test_a_spec_that_is_remade_with_a_longer_problem_warns_too():
+    spec = gym.make("PORMAB-v0", problem=pg.make_problem(horizon=5)).spec
+    with pytest.warns(UserWarning, match="before the horizon of 9"):
+        gym.make(spec, problem=pg.make_problem(horizon=9))
 
 
 @pytest.mark.filterwarnings("ignore:a compact observation")
@@ -96,9 +107,10 @@ def test_the_native_vector_env_is_the_synchronous_one(observation):
 
 def test_beliefs_by_argument_are_the_wrappers():
     envs = gym.make("PORMAB-v0", observation="beliefs"), pg.BeliefObservation(gym.make("PORMAB-v0"))
-    one, other = map(pg.OneArmAtATime, envs)
-    assert data_equivalence(one.reset(seed=0), other.reset(seed=0))
-    assert all(data_equivalence(one.step(step % 2), other.step(step % 2)) for step in range(25))
+    by_argument, by_wrapper = map(pg.OneArmAtATime, envs)
+    assert data_equivalence(by_argument.reset(seed=0), by_wrapper.reset(seed=0))
+    for step in range(25):
+        assert data_equivalence(by_argument.step(step % 2), by_wrapper.step(step % 2))
     with pytest.raises(pg.PormabError, match="already has observation='beliefs'"):
         pg.BeliefObservation(envs[0])
 
@@ -113,7 +125,7 @@ def test_reseeded_copies_have_futures_of_their_own():
         if seed is not None:
             twin.np_random = np.random.default_rng(seed)
         seen = tuple(twin.step(calls)[0].tobytes() for _ in range(3))
-        belief = twin.unwrapped._episodes.simulator.beliefs[0, 0]
+        belief = episodes_of(twin.unwrapped).simulator.beliefs[0, 0]
         assert " ".join(f"{chance:.2f}" for chance in belief) in twin.render()
         return seen
 
@@ -137,8 +149,12 @@ def test_an_instance_by_option_is_that_by_argument(make, family):
 def test_fresh_instances_follow_from_the_seed_and_are_no_suites():
     env = pg.BeliefObservation(gym.make("PORMAB-v0", instance_seed="fresh"))
 
-    def names(seed):
-        return [env.reset(seed=own) and env.unwrapped.problem.name for own in (seed, None, None)]
+    def name_after_reset(seed):
+        env.reset(seed=seed)
+        return env.unwrapped.problem.name
+
+    def names(first_seed):
+        return [name_after_reset(seed) for seed in (first_seed, None, None)]
 
     assert names(0) == names(0)
     seeds = {int(name.rpartition("=")[2]) for name in names(0) + names(1)}
@@ -147,7 +163,7 @@ def test_fresh_instances_follow_from_the_seed_and_are_no_suites():
     problem, twin = env.unwrapped.problem, gym.make("PORMAB-v0", problem=env.unwrapped.problem)
     fixed = pg.model_agent(lambda beliefs: 1 * (beliefs[:, 1::3] > 0.4), pg.BeliefObservation(twin))
     env.reset()
-    results = [pg.evaluate(problem, own, 3, reduce_variance=False) for own in (agent, fixed)]
+    results = [pg.evaluate(problem, player, 3, reduce_variance=False) for player in (agent, fixed)]
     assert results[0].mean == results[1].mean
     with pytest.warns(UserWarning, match="the env was given one problem"):
         twin.reset(options={"instance_seed": 1})

@@ -22,12 +22,17 @@ def play(env, steps, seed=0):
 
 
 def test_both_checkers_pass_without_a_warning(env_id):
-    check_env(gym.make(env_id).unwrapped)
+    check_env(gym.make(env_id).unwrapped, skip_render_check=True)
     check_for_sb3(gym.make(env_id))
     check_for_sb3(pg.BeliefObservation(gym.make(env_id)))
     # Gymnasium remarks on every wrapped env, whatever the wrapper. Any other warning fails.
     with pytest.warns(UserWarning, match="is different from the unwrapped version"):
         check_env(pg.BeliefObservation(gym.make(env_id)), skip_render_check=True)
+
+
+@pytest.mark.slow
+def test_gymnasium_s_checker_passes_with_rendering(env_id):
+    check_env(gym.make(env_id).unwrapped)
 
 
 def test_an_episode_has_plain_types_and_hides_the_state(env_id):
@@ -56,9 +61,10 @@ def test_seeds_decide_this_episode_and_the_next(env_id):
         env.reset()
         return first, play(env, 20)
 
-    assert data_equivalence(episodes(3), episodes(3), exact=True)
-    assert not data_equivalence(episodes(3)[0], episodes(3)[1])
-    assert not data_equivalence(episodes(3)[1], episodes(4)[0])
+    first, second = episodes(3)
+    assert data_equivalence((first, second), episodes(3), exact=True)
+    assert not data_equivalence(first, second)
+    assert not data_equivalence(second, episodes(4)[0])
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])

@@ -18,7 +18,7 @@ def test_the_native_vector_env_equals_the_synchronous_one(mode, observation):
         **shared,
         vectorization_mode="sync",
         vector_kwargs={"autoreset_mode": mode},
-        wrappers=[pg.BeliefObservation] * (observation == "beliefs"),
+        wrappers=[pg.BeliefObservation] if observation == "beliefs" else [],
     )
     assert not isinstance(native, gym.vector.SyncVectorEnv)
     assert native.metadata["autoreset_mode"] is mode

@@ -1,4 +1,13 @@
-"""A2C on beliefs."""
+"""The agent `a2c`: advantage actor-critic, with one network over all arms' beliefs.
+
+After each rollout it takes one gradient step on::
+
+    loss = -A log pi(a | b) + 0.5 (V(b) - R)^2 - ent_coef entropy(pi(. | b))
+
+where `b` is all arms' beliefs, and the advantage `A` and return `R` are as in `on_policy`. The
+implementation is Stable-Baselines3's, with Adam and normalised advantages. Its source for the
+method is arXiv 1602.01783.
+"""
 
 from typing import Any
 
@@ -8,10 +17,10 @@ from .on_policy import OnPolicyLearner
 
 
 class A2C(OnPolicyLearner):
-    """One network over all arms' beliefs."""
+    """A2C with one network over all arms' beliefs."""
 
-    kind = "a2c"
+    agent_name = "a2c"
     algorithm = stable_baselines3.A2C
 
-    def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"normalize_advantage": True, "use_rms_prop": False}
+    def _algorithm_arguments(self) -> dict[str, Any]:
+        return super()._algorithm_arguments() | {"normalize_advantage": True, "use_rms_prop": False}

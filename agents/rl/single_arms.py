@@ -1,130 +1,169 @@
-"""Single arms under a price, as a `VecEnv`: what `lagrangian-dqn` trains on."""
+"""What `lagrangian-dqn` trains on: single arms that pay a price for their costs, as a `VecEnv`."""
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import NDArray
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from pormab_gym import Problem
 from pormab_gym._util.arrays import Floats, Ints
+from pormab_gym.envs.arm_view import padded_sizes
 from pormab_gym.model.checks import LARGEST_NUMBER
 from pormab_gym.model.random_streams import episode_keys
 from pormab_gym.model.simulator import Simulator
 
 from .checkpoint import Arrays
+from .pca import principal_axes
 from .vec_env import BatchVecEnv
 
-_MOST_FEATURES, _LEAST_SPREAD = 24, 1e-3  # axes, and the share of the widest that makes one
-_LOG_OFFSET = 0.05  # in `price_unit`s, so that a price of 0 has a logarithm
-_LENGTHS = 2  # discounted lengths in an episode; they hold 86% of its weight
-_EXPLORERS = 16  # one sub-env in so many draws its price from 0 up
-PRICE_SPREAD = (0.4, 1.8)  # the multiples of the present price that a round trains on
-_LEAST_PRICE = 0.02  # in `price_unit`s: from 0, no multiple could find a higher one
+# The network sees at most this many principal components of an arm's parameters.
+_MAX_COMPONENTS = 24
+
+# The network sees the logarithm of the price plus this many price units, which is finite at 0.
+_LOG_PRICE_OFFSET = 0.05
+
+# An episode lasts this many times 1 / (1 - gamma) steps, which hold 86% of the discounted weight.
+_EFFECTIVE_HORIZONS = 2
+
+# A round trains on prices from this multiple of the current price upwards.
+MIN_PRICE_FACTOR = 0.4
+
+# Those prices go up to this multiple of the current price.
+MAX_PRICE_FACTOR = 1.8
+
+# No multiple of 0 could find a higher price, so the current one counts as at least this many units.
+_PRICE_FLOOR = 0.02
+
+# One sub-env in this many draws its price from 0 upwards, so that low prices are not forgotten.
+_LOW_PRICE_STRIDE = 16
 
 
-def padded_sizes(problem: Problem) -> list[int]:
-    """The most actions, states and signals of any arm."""
-    sizes: list[int] = np.max([arm.signals.shape for arm in problem.arm_types], axis=0).tolist()
-    return sizes
-
-
-def unlimited(problem: Problem, type_of: Ints) -> Simulator:
-    """One episode of arms of these types, with no budget to keep."""
-    return Simulator(Problem([problem.arm_types[own] for own in type_of], LARGEST_NUMBER), 1)
-
-
-def main_axes(rows: Floats, most: int) -> tuple[Floats, Floats]:
-    """The rows' centre, and `[number, axis]`, scaled so that the widest axis has a spread of 1."""
-    centre = rows.mean(axis=0)
-    _, spreads, axes = np.linalg.svd(rows - centre, full_matrices=False)
-    count = min(most, int((spreads > _LEAST_SPREAD * spreads[0] + 1e-9).sum()))
-    return centre, axes[:count].T / np.sqrt(spreads[:count] * spreads[0] / len(rows))
+def unconstrained_simulator(problem: Problem, type_of: Ints) -> Simulator:
+    """Return a simulator of one episode, with arms of the types `type_of[arm]` and no budget."""
+    arms = [problem.arm_types[arm_type] for arm_type in type_of]
+    return Simulator(Problem(arms, LARGEST_NUMBER), 1)
 
 
 class ArmFeatures:
-    """The network's input: a belief, the arm's parameters on their main axes, and a price.
+    """Makes the network's input: a belief, the arm's principal components, and a price.
 
-    `fitted` holds the axes and units. It is filled in if it is empty, and is saved with the
-    weights, so that other problems' arms are described alike.
+    Args:
+        problem: the problem whose arm types are described.
+        statistics: the units and the principal axes. Those that are missing are computed from this
+            problem and added. A checkpoint keeps them, so that other problems are described alike.
+
+    Attributes:
+        rewards: `[type, action, state]`, padded with zeros.
+        costs: `[type, action]`, padded with zeros.
+        has_action: `[type, action]`, which is false for the padding.
+        reward_unit: the range of the rewards in training.
+        price_unit: that range, divided by the greatest cost.
+        size: the length of the input.
     """
 
-    def __init__(self, problem: Problem, fitted: Arrays) -> None:
-        actions, states, signals = padded_sizes(problem)
-        table = np.zeros((len(problem.arm_types), actions, states, states + signals + 2))
-        for row, arm in zip(table, problem.arm_types, strict=True):
-            own = row[: arm.n_actions, : arm.n_states]
-            own[..., : arm.n_states] = arm.transitions
-            own[..., states : states + arm.n_signals] = arm.signals
-            own[..., -2], own[..., -1] = arm.rewards, arm.costs[:, None]
-        self.rewards, self.costs = table[..., -2].copy(), table[..., 0, -1].copy()  # by type
-        self.allowed = np.arange(actions) < np.array([[a.n_actions] for a in problem.arm_types])
-        if not fitted:
-            fitted["units"] = np.array([np.ptp(self.rewards) or 1.0, self.costs.max() or 1.0])
-        self.reward_unit, cost_unit = fitted["units"].tolist()
-        self.price_unit = self.reward_unit / cost_unit
-        table[..., -2:] /= fitted["units"]
-        flat = table.reshape(len(table), -1)
-        if "axes" not in fitted:
-            fitted["centre"], fitted["axes"] = main_axes(flat, _MOST_FEATURES)
-        self._features = ((flat - fitted["centre"]) @ fitted["axes"]).astype(np.float32)
-        self.size = states + self._features.shape[1] + 1
+    def __init__(self, problem: Problem, statistics: Arrays) -> None:
+        n_actions, n_states, n_signals = padded_sizes(problem)
+        n_types = len(problem.arm_types)
+        transitions = np.zeros((n_types, n_actions, n_states, n_states))
+        signals = np.zeros((n_types, n_actions, n_states, n_signals))
+        self.rewards = np.zeros((n_types, n_actions, n_states))
+        costs_by_state = np.zeros((n_types, n_actions, n_states))
+        self.has_action = np.zeros((n_types, n_actions), bool)
+        for index, arm in enumerate(problem.arm_types):
+            actions, states = slice(arm.n_actions), slice(arm.n_states)
+            transitions[index, actions, states, states] = arm.transitions
+            signals[index, actions, states, : arm.n_signals] = arm.signals
+            self.rewards[index, actions, states] = arm.rewards
+            costs_by_state[index, actions, states] = arm.costs[:, None]
+            self.has_action[index, actions] = True
+        self.costs = costs_by_state[..., 0].copy()
 
-    def away_from_zero(self, price: float) -> float:
-        return max(price, _LEAST_PRICE * float(self.price_unit))
+        if "units" not in statistics:
+            statistics["units"] = np.array([np.ptp(self.rewards) or 1.0, self.costs.max() or 1.0])
+        self.reward_unit, cost_unit = statistics["units"].tolist()
+        self.price_unit = self.reward_unit / cost_unit
+        scaled_rewards = self.rewards[..., None] / self.reward_unit
+        scaled_costs = costs_by_state[..., None] / cost_unit
+        parameters = np.concatenate([transitions, signals, scaled_rewards, scaled_costs], axis=-1)
+        parameters = parameters.reshape(n_types, -1)
+        if "axes" not in statistics:
+            statistics["centre"], statistics["axes"] = principal_axes(parameters, _MAX_COMPONENTS)
+        components = (parameters - statistics["centre"]) @ statistics["axes"]
+        self._components = components.astype(np.float32)  # [type, component]
+        self.size = n_states + components.shape[1] + 1
+
+    def floored(self, price: float) -> float:
+        """Return the price, raised if need be so that its multiples can reach higher ones."""
+        return max(price, _PRICE_FLOOR * float(self.price_unit))
 
     def __call__(
         self, beliefs: Floats, type_of: Ints, prices: Floats | float
-    ) -> np.ndarray[Any, Any]:
-        """`[..., arm, input]` for `beliefs[..., arm, state]`."""
-        states = beliefs.shape[-1]
+    ) -> NDArray[np.float32]:
+        """Return the inputs `[..., arm, input]` for `beliefs[..., arm, state]`."""
         inputs = np.zeros((*beliefs.shape[:-1], self.size), dtype=np.float32)
-        inputs[..., :states] = 2 * beliefs - 1
-        inputs[..., -1 - self._features.shape[1] : -1] = self._features[type_of]
-        inputs[..., -1] = np.log(np.asarray(prices) / self.price_unit + _LOG_OFFSET)
+        inputs[..., : beliefs.shape[-1]] = 2 * beliefs - 1
+        inputs[..., -1 - self._components.shape[1] : -1] = self._components[type_of]
+        inputs[..., -1] = np.log(np.asarray(prices) / self.price_unit + _LOG_PRICE_OFFSET)
         return inputs
 
 
 class SingleArms(BatchVecEnv):
-    """Each sub-env is one arm, drawn from the problem, that pays its own price for what it spends.
+    """Each sub-env is one arm of the problem, with a price of its own and no budget.
 
-    Each episode draws its prices around `price`.
+    Every episode draws new arms and prices. The reward is the arm's expected reward under its
+    belief, less the price times the action's cost. It is shifted by a constant for each type, which
+    changes no policy, and scaled, so that values are near 0 and of order 1.
+
+    Attributes:
+        price: the current estimate of the price, around which each episode draws its prices.
+        value_unit: the size, in the problem's rewards, of a value of 1 in this env.
     """
 
-    def __init__(self, problem: Problem, features: ArmFeatures, count: int, gamma: float) -> None:
+    def __init__(self, problem: Problem, features: ArmFeatures, n_envs: int, gamma: float) -> None:
         space = gym.spaces.Box(-np.inf, np.inf, (features.size,), np.float32)
-        super().__init__(count, space, gym.spaces.Discrete(features.costs.shape[1]))
-        self.problem, self.features, self.price = problem, features, 0.0
+        super().__init__(n_envs, space, gym.spaces.Discrete(features.costs.shape[1]))
+        self.problem = problem
+        self.features = features
+        self.price = 0.0
         self.value_unit = features.reward_unit / np.sqrt(1 - gamma)
-        self._shifts = features.rewards[:, 0].mean(axis=1)
-        self._length = min(problem.horizon, int(_LENGTHS / (1 - gamma)) + 1)
+        self._mean_passive_reward = features.rewards[:, 0].mean(axis=1)  # [type]
+        self._episode_length = min(problem.horizon, int(_EFFECTIVE_HORIZONS / (1 - gamma)) + 1)
 
-    def reset(self) -> np.ndarray[Any, Any]:
+    def reset(self) -> NDArray[np.float32]:
         if self._seeds[0] is not None:
             self._rng = np.random.default_rng(self._seeds[0])
             self._reset_seeds()
-        drawn = self._rng.integers(self.problem.n_arms, size=self.num_envs)
-        self._type_of = self.problem.type_of[drawn]
-        self._simulator = unlimited(self.problem, self._type_of)
+        arms = self._rng.integers(self.problem.n_arms, size=self.num_envs)
+        self._type_of = self.problem.type_of[arms]
+        self._simulator = unconstrained_simulator(self.problem, self._type_of)
         self._simulator.reset(episode_keys([int(self._rng.integers(2**31))]))
-        spread = self._rng.uniform(*PRICE_SPREAD, self.num_envs)
-        self._prices = self.features.away_from_zero(self.price) * spread
-        explorers = self._prices[::_EXPLORERS]
-        explorers[:] = self._rng.uniform(0, self._prices.max(), len(explorers))
-        return self._inputs()
-
-    def _inputs(self) -> np.ndarray[Any, Any]:
-        return self.features(self._simulator.beliefs[0], self._type_of, self._prices)
+        factors = self._rng.uniform(MIN_PRICE_FACTOR, MAX_PRICE_FACTOR, self.num_envs)
+        self._prices = self.features.floored(self.price) * factors
+        low_prices = self._prices[::_LOW_PRICE_STRIDE]
+        low_prices[:] = self._rng.uniform(0, self._prices.max(), len(low_prices))
+        return self._observe()
 
     def step_wait(self) -> VecEnvStepReturn:
-        type_of, beliefs, features = self._type_of, self._simulator.beliefs[0], self.features
-        actions = np.where(features.allowed[type_of, self._actions], self._actions, 0)
+        features = self.features
+        type_of = self._type_of
+        beliefs = self._simulator.beliefs[0]  # [env, state]
+        actions = np.where(features.has_action[type_of, self._actions], self._actions, 0)
         rewards = (features.rewards[type_of, actions, : beliefs.shape[1]] * beliefs).sum(axis=1)
-        rewards -= self._prices * features.costs[type_of, actions] + self._shifts[type_of]
+        charges = self._prices * features.costs[type_of, actions]
+        rewards -= charges + self._mean_passive_reward[type_of]
         self._simulator.step(actions[None], cut=False)
-        inputs, ended = self._inputs(), self._simulator.steps == self._length
+        observations = self._observe()
+        truncated = self._simulator.steps == self._episode_length
         infos: list[dict[str, Any]] = [{}] * self.num_envs
-        if ended:
-            infos = [{"terminal_observation": last, "TimeLimit.truncated": True} for last in inputs]
-            inputs = self.reset()
-        return inputs, rewards / self.value_unit, np.full(self.num_envs, ended), infos
+        if truncated:
+            infos = [
+                {"terminal_observation": observation, "TimeLimit.truncated": True}
+                for observation in observations
+            ]
+            observations = self.reset()
+        return observations, rewards / self.value_unit, np.full(self.num_envs, truncated), infos
+
+    def _observe(self) -> NDArray[np.float32]:
+        return self.features(self._simulator.beliefs[0], self._type_of, self._prices)

@@ -1,4 +1,4 @@
-"""Stable-Baselines3's `VecEnv`, over the native vector env."""
+"""Stable-Baselines3's `VecEnv` interface to the native vector env."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,30 +10,32 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from pormab_gym import OneArmAtATime, PormabError, Problem, ScoreActions
 from pormab_gym._util.errors import check_choice, check_integer, ignored
 from pormab_gym.envs.actions import ScoreDecoder
-from pormab_gym.envs.arguments import FRESH
-from pormab_gym.envs.episodes import NOTHING_SPENT, OnEpisodes
-from pormab_gym.envs.observations import base_env
+from pormab_gym.envs.episodes import HasEpisodes, episodes_of
+from pormab_gym.envs.observations import episodes_under
 from pormab_gym.envs.turns import Turns
 from pormab_gym.envs.vector import PormabVectorEnv
-from pormab_gym.runs.names import one_named
-from pormab_gym.scenarios.families import ENV_IDS, OVERRIDES, argument_names
+
+Array = np.ndarray[Any, Any]
 
 
 class BatchVecEnv(VecEnv):
-    """A `VecEnv` that is one object: every sub-env answers with its attributes."""
+    """A `VecEnv` whose sub-envs are rows of arrays, and so share all their attributes."""
 
     render_mode: str | None = None
 
-    def step_async(self, actions: np.ndarray[Any, Any]) -> None:
+    def step_async(self, actions: Array) -> None:
+        """Keep the actions for `step_wait`, which does the work."""
         self._actions = actions
 
     def close(self) -> None:
-        pass
+        """Do nothing, since there are no processes or windows to close."""
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Return this object's attribute, once for each of the sub-envs."""
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Set this object's attribute, and warn if it was meant for only some sub-envs."""
         if len(list(self._get_indices(indices))) != self.num_envs:
             ignored("indices", "the sub-envs are one object, and all get the value")
         setattr(self, attr_name, value)
@@ -41,21 +43,45 @@ class BatchVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        """Raise `AttributeError`, since the sub-envs have no methods."""
         raise AttributeError(f"the sub-envs are not objects, and have no method {method_name!r}")
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        """Return `False` for each of the sub-envs."""
         return [False for _ in self._get_indices(indices)]
 
 
-class PormabVecEnv(OnEpisodes, BatchVecEnv):
-    """Many PORMAB envs in one compiled step, for Stable-Baselines3.
+class PormabVecEnv(HasEpisodes, BatchVecEnv):
+    """Many PORMAB envs that take one compiled step together, for Stable-Baselines3.
+
+    Its trajectories are those of a `DummyVecEnv` over the matching envs and wrappers, except that
+    all sub-envs share one instance.
+
+    **Actions.** The `action` argument chooses among these:
+
+    - `"levels"`: the env's own `MultiDiscrete`, with an action for each arm.
+    - `"scores"`: a `Box` of scores that a knapsack decodes, as with `ScoreActions`.
+    - `"turns"`: a `Discrete` action for one arm at a time, with masks, as with `OneArmAtATime`.
+
+    **Observations.** They are those of the Gymnasium env, and by default the beliefs. With
+    `action="turns"`, they have the additions of `OneArmAtATime`.
+
+    **Rewards.** They are those of the Gymnasium env, as float32.
+
+    **Ending.** All sub-envs are truncated at the horizon, and are reset in the same step. Each
+    `info` then holds `terminal_observation`, and `episode` with the undiscounted return `r` and
+    the length `l`.
 
     Args:
         env: an env ID, or a `Problem`.
+        n_envs: the number of sub-envs.
         observation: any that `gym.make` takes, such as `"signals"` or `"arm-beliefs"`.
-        action: `"levels"`; `"scores"` as for `ScoreActions`; or `"turns"` as for `OneArmAtATime`,
-            with its masks.
-        **arguments: those of `gym.make_vec`.
+        action: the action space, as described above.
+        **arguments: the other arguments of `gym.make_vec`, such as `arms` and `arm_rewards`.
+
+    Attributes:
+        envs: a list of one Gymnasium env, wrapped as each sub-env is. `model_agent` plays on it.
+        executed: `[env, arm]`, the actions that were executed in the problem's last step.
     """
 
     def __init__(
@@ -67,138 +93,157 @@ class PormabVecEnv(OnEpisodes, BatchVecEnv):
         action: str = "levels",
         **arguments: Any,
     ) -> None:
-        key = "problem" if isinstance(env, Problem) else "scenario"
-        if arguments.setdefault(key, env) != env != "PORMAB-v0":
-            raise PormabError(f"env and {key} name two problems; give only env")
-        self._native = native = PormabVectorEnv(
+        keyword = "problem" if isinstance(env, Problem) else "scenario"
+        arguments.setdefault(keyword, env)
+        if env not in ("PORMAB-v0", arguments[keyword]):
+            raise PormabError(f"env and {keyword} name two problems; give only env")
+        self._vector_env = PormabVectorEnv(
             n_envs, observation=observation, autoreset_mode="Disabled", **arguments
         )
-        self._episodes = native._episodes
-        single, self._decode, self._turns = native.sub_env(), None, None
-        if check_choice("action", action, ("levels", "scores", "turns")) == "scores":
-            single, self._decode = ScoreActions(single), ScoreDecoder(self.problem)
+        self._episodes = episodes_of(self._vector_env)
+        self._decode_scores: ScoreDecoder | None = None
+        self._turns: Turns | None = None
+        sub_env = self._vector_env.sub_env()
+        check_choice("action", action, ("levels", "scores", "turns"))
+        if action == "scores":
+            self._decode_scores = ScoreDecoder(self.problem)
+            sub_env = ScoreActions(sub_env)
         elif action == "turns":
-            self._turns = Turns(self._episodes, native._observer, single.observation_space)
-            single = OneArmAtATime(single)
-        self.envs = [single]  # what each sub-env is like, for `model_agent`
-        super().__init__(n_envs, single.observation_space, single.action_space)
-
-    def reset(self) -> np.ndarray[Any, Any]:
-        options = {key: value for own in self._options for key, value in own.items()}
-        if any(
-            own.get(key, value) != value for own in self._options for key, value in options.items()
-        ):
-            raise PormabError("the sub-envs share one instance; give them all the same options")
-        observations = self._start(self._seeds, options)
-        self._reset_seeds()
-        self._reset_options()
-        return observations
-
-    def _start(self, seeds: Any = None, options: Any = None) -> np.ndarray[Any, Any]:
-        observations, _ = self._native.reset(seed=seeds, options=options)
-        self._returns, self._length = np.zeros(self.num_envs), 0
-        base_env(self.envs[0], self)._episodes.simulator.problem = self.problem
-        return self._shown(observations)
+            self._turns = Turns(self._episodes, self._episodes.observer, sub_env.observation_space)
+            sub_env = OneArmAtATime(sub_env)
+        self.envs = [sub_env]
+        super().__init__(n_envs, sub_env.observation_space, sub_env.action_space)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "np_random":  # the native env reseeds the episodes, which both share
-            self._native.np_random = value
+        if name == "np_random":  # the vector env holds the generator, and reseeds the episodes
+            self._vector_env.np_random = value
         else:
             super().__setattr__(name, value)
 
     @property
     def np_random(self) -> np.random.Generator:
-        return self._native.np_random
-
-    def _shown(self, observations: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
-        if self._turns is None:
-            return observations
-        space = self._native.single_observation_space
-        self._turns.begin(np.array([gym.spaces.flatten(space, own) for own in observations]))
-        return self._turns.observe()
-
-    def step_wait(self) -> VecEnvStepReturn:
-        try:
-            return self._step()
-        except KeyboardInterrupt:
-            self._episodes.interrupted = True
-            raise
-
-    def _step(self) -> VecEnvStepReturn:
-        actions, simulator, count = self._actions, self._episodes.simulator, self.num_envs
-        if self._decode:
-            actions = self._decode(simulator, np.asarray(actions))
-        elif self._turns:
-            given = np.ravel(actions).tolist()
-            if len(given) != count:
-                raise PormabError(f"there are {len(given)} actions; give {count}, one a sub-env")
-            chosen = [check_integer("the action", own, 0, self._turns.width - 1) for own in given]
-            if (joint := self._turns.choose(np.array(chosen))) is None:
-                self._length += 1
-                idle = [{"TimeLimit.truncated": False} for _ in range(count)]
-                return (
-                    self._turns.observe(),
-                    np.zeros(count, np.float32),
-                    np.zeros(count, bool),
-                    idle,
-                )
-            actions = joint
-        observations, rewards, _, ended, info = self._native.step(actions)
-        observations, self._length = self._shown(observations), self._length + 1
-        self._returns += rewards
-        self.executed = simulator.actions.copy()  # which the next episode's start would erase
-        columns = (info[key].tolist() for key in NOTHING_SPENT)
-        infos: list[dict[str, Any]] = [
-            {"overspent": over, "requested_cost": asked, "cost": cost, "TimeLimit.truncated": False}
-            for over, asked, cost in zip(*columns, strict=True)
-        ]
-        for entry, earned in zip(infos, info.get("arm_rewards", ()), strict=False):
-            entry["arm_rewards"] = earned
-        if ended[0]:
-            for entry, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
-                entry["terminal_observation"], entry["TimeLimit.truncated"] = last, True
-                entry["episode"] = {"r": total, "l": self._length}
-            observations = self._start()
-        return observations, rewards.astype(np.float32), ended, infos
+        """The generator of unseeded episodes. Setting it also reseeds the running ones."""
+        return self._vector_env.np_random
 
     @property
-    def action_masks(self) -> Callable[[], np.ndarray[Any, Any]]:
-        """A function that gives `[env, action]`, as `MaskablePPO` asks for them."""
+    def action_masks(self) -> Callable[[], Array]:
+        """A function that returns the masks `[env, action]`. It exists only with `"turns"`."""
         if self._turns is None:
             raise AttributeError("masks cannot express a shared budget; give action='turns'")
         return self._turns.masks
 
+    def reset(self) -> Array:
+        """Start an episode in every sub-env, with any seeds and options that have been set."""
+        options: dict[str, Any] = {}
+        for sub_env_options in self._options:
+            for name, value in sub_env_options.items():
+                if options.setdefault(name, value) != value:
+                    raise PormabError(
+                        "the sub-envs share one instance; give them all the same options"
+                    )
+        observations = self._start_episodes(self._seeds, options)
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Take the actions, and return the observations, rewards, dones and infos."""
+        try:
+            joint_actions = self._actions
+            if self._decode_scores:
+                scores = np.asarray(self._actions)
+                joint_actions = self._decode_scores(self._episodes.simulator, scores)
+            elif self._turns:
+                return self._take_turn(self._turns)
+            return self._step_problem(joint_actions)
+        except KeyboardInterrupt:
+            self._episodes.interrupted = True
+            raise
+
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        """Answer a call of `action_masks`, which is the only method that the sub-envs have."""
         if method_name == "action_masks":
             return list(self.action_masks()[list(self._get_indices(indices))])
         return super().env_method(method_name, *args, indices=indices, **kwargs)
 
     def render(self, mode: str | None = None) -> Any:
-        """With `render_mode="ansi"`, the sub-envs' texts one under another."""
+        """Return the sub-envs' pictures as tiles, or their texts one under another."""
         if self.render_mode == "ansi" and mode in (None, "ansi"):
-            return "\n\n".join(self._native.render())
+            return "\n\n".join(self._vector_env.render())
         return super().render(mode)
 
-    def get_images(self) -> Sequence[np.ndarray[Any, Any] | None]:
+    def get_images(self) -> Sequence[Array | None]:
+        """Return a picture of each sub-env. This needs `render_mode="rgb_array"`."""
         if self.render_mode != "rgb_array":
             ignored("get_images", "pictures need render_mode='rgb_array'")
             return [None] * self.num_envs
-        return list(self._native.render())
+        return list(self._vector_env.render())
+
+    def _start_episodes(
+        self, seeds: Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> Array:
+        observations, _ = self._vector_env.reset(seed=seeds, options=options)
+        self._episode_returns = np.zeros(self.num_envs)
+        self._episode_length = 0
+        # The reset may have changed the instance, which the example of a sub-env must follow.
+        episodes_under(self.envs[0], self).simulator.problem = self.problem
+        return self._begin_step(observations)
+
+    def _begin_step(self, observations: Array) -> Array:
+        """Return what the learner sees at the start of a step of the problem."""
+        if self._turns is None:
+            return observations
+        space = self._vector_env.single_observation_space
+        self._turns.begin_round(np.array([gym.spaces.flatten(space, row) for row in observations]))
+        return self._turns.observe()
+
+    def _take_turn(self, turns: Turns) -> VecEnvStepReturn:
+        n_envs = self.num_envs
+        actions = np.ravel(self._actions).tolist()
+        if len(actions) != n_envs:
+            raise PormabError(f"there are {len(actions)} actions; give {n_envs}, one a sub-env")
+        actions = [
+            check_integer("the action", action, 0, turns.n_actions - 1) for action in actions
+        ]
+        joint_actions = turns.choose(np.array(actions))
+        if joint_actions is not None:
+            return self._step_problem(joint_actions)
+        self._episode_length += 1
+        infos = [{"TimeLimit.truncated": False} for _ in range(n_envs)]
+        return turns.observe(), np.zeros(n_envs, np.float32), np.zeros(n_envs, bool), infos
+
+    def _step_problem(self, joint_actions: Array) -> VecEnvStepReturn:
+        observations, rewards, _, truncated, info = self._vector_env.step(joint_actions)
+        observations = self._begin_step(observations)
+        self._episode_length += 1
+        self._episode_returns += rewards
+        self.executed = self._episodes.simulator.actions.copy()
+        infos = _split_info(info)
+        if truncated[0]:
+            returns = self._episode_returns.tolist()
+            for sub_info, observation, total in zip(infos, observations, returns, strict=True):
+                sub_info["terminal_observation"] = observation
+                sub_info["TimeLimit.truncated"] = True
+                sub_info["episode"] = {"r": total, "l": self._episode_length}
+            observations = self._start_episodes()
+        return observations, rewards.astype(np.float32), truncated, infos
 
 
-def fresh_envs(problem: Problem, text: str, n_envs: int, **arguments: Any) -> PormabVecEnv:
-    """On fresh instances of the family that `text` names, and never on `problem` itself.
-
-    They have its size, budget, discount and horizon, and if it is named as a scenario, such as
-    `PORMAB-v0,noise=0.2`, that name's other arguments.
-    """
-    (family, given), name = one_named(text), problem.name or ""
-    named = one_named(name)[1] if name.partition(",")[0] in ENV_IDS else {}
-    carried = {key: value for key, value in named.items() if key in argument_names(family)}
-    carried |= {key: getattr(problem, key) for key in OVERRIDES} | {"arms": problem.n_arms}
-    env = PormabVecEnv(family, n_envs, **arguments | carried | given | {"instance_seed": FRESH})
-    assert env._episodes.instances
-    env._episodes.instances.held_out = problem.fingerprint
-    return env
+def _split_info(info: dict[str, Any]) -> list[dict[str, Any]]:
+    """Turn Gymnasium's dictionary of arrays into Stable-Baselines3's list of dictionaries."""
+    columns = (info[key].tolist() for key in ("overspent", "requested_cost", "cost"))
+    infos = [
+        {
+            "overspent": overspent,
+            "requested_cost": requested_cost,
+            "cost": cost,
+            "TimeLimit.truncated": False,
+        }
+        for overspent, requested_cost, cost in zip(*columns, strict=True)
+    ]
+    if "arm_rewards" in info:
+        for sub_info, arm_rewards in zip(infos, info["arm_rewards"], strict=True):
+            sub_info["arm_rewards"] = arm_rewards
+    return infos

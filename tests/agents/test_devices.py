@@ -67,6 +67,7 @@ def _gpu_by_default(monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_gpu_by_default")
 @pytest.mark.filterwarnings("ignore:You are trying to run .* on the GPU")
 @pytest.mark.parametrize(
@@ -91,6 +92,7 @@ def test_the_shared_policy_learns_on_a_gpu_what_it_learns_on_the_cpu(
     assert returns == pytest.approx(expected_returns)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_gpu_by_default")
 @pytest.mark.parametrize(
     ("name", "settings"),

@@ -41,6 +41,7 @@ def weights(agent):
     return torch.cat([tensor.ravel() for tensor in agent.model.policy.parameters()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUICK)
 def test_each_learner_solves_a_trivial_problem(name):
     agent = pg.make_agent(name, COINS, rounds=2, **QUICK[name])
@@ -49,7 +50,13 @@ def test_each_learner_solves_a_trivial_problem(name):
     assert 0.9 * QUICK[name]["steps"] <= agent.training.steps <= QUICK[name]["steps"]
 
 
-@pytest.mark.parametrize("name", QUICK)
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "shared-ppo" else pytest.param(name, marks=pytest.mark.slow)
+        for name in QUICK
+    ],
+)
 def test_interrupted_training_resumes_to_the_same_weights(name, tmp_path):
     def interrupt(share):
         raise KeyboardInterrupt
@@ -77,6 +84,7 @@ def test_training_that_diverges_says_what_to_change(name, tmp_path):
     assert not (tmp_path / "config.json").exists()
 
 
+@pytest.mark.slow
 def test_ppo_survives_a_ratio_of_probabilities_that_overflows():
     problem = pg.make_problem(arms=300, horizon=5)
     options = {"n_envs": 8, "n_steps": 8, "batch_size": 16}
@@ -128,6 +136,7 @@ def test_a_folder_with_other_settings_or_damaged_weights_is_refused(tmp_path):
         pg.make_agent("ppo", COINS, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_lagrangian_dqn_runs_on_more_arms_without_any_solver(tmp_path, monkeypatch):
     monkeypatch.delattr(Solver, "__init__")
     # The learning curve's control variate does need one.
@@ -140,6 +149,16 @@ def test_lagrangian_dqn_runs_on_more_arms_without_any_solver(tmp_path, monkeypat
     assert pg.evaluate(crowd, agent, 5).score > 97
 
 
+@pytest.fixture
+def _two_torch_threads():
+    """Left in place, a second thread would spin through every later test that uses PyTorch."""
+    threads_before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(threads_before)
+
+
+@pytest.mark.usefixtures("_two_torch_threads")
 def test_training_meets_no_evaluation_episode_and_leaves_global_state_alone(monkeypatch):
     keys, reset = set(), Simulator.reset
 
@@ -148,7 +167,6 @@ def test_training_meets_no_evaluation_episode_and_leaves_global_state_alone(monk
         reset(self, new)
 
     monkeypatch.setattr(Simulator, "reset", recording)
-    torch.set_num_threads(2)
     state = torch.random.get_rng_state()
     agent = pg.make_agent("a2c", COINS, steps=5000, rounds=2, seed=0)
     assert torch.equal(state, torch.random.get_rng_state())

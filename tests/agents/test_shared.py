@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 import pormab_gym as pg
 from pormab_agents.rl import PormabVecEnv, SharedPolicy, SharedPPO
-from pormab_agents.rl.shared.algorithm import clearing_prices
+from pormab_agents.rl.shared.credit import clearing_prices
 from pormab_agents.rl.shared.memory import Memory
 
 from support import observed_arm, random_arm
@@ -25,11 +25,11 @@ def test_the_price_spends_the_budget_on_average():
     rng = np.random.default_rng(0)
     logits, costs = 5 * rng.normal(size=(4, 7, 3)), rng.random((7, 3)) * [0, 1, 2]
     budgets = [0.3, 1, 2, 20]
-    found = clearing_prices(*map(torch.tensor, (logits, costs, budgets)))
-    for own, budget, price in zip(logits, budgets, found, strict=True):
+    prices = clearing_prices(*map(torch.tensor, (logits, costs, budgets)))
+    for step_logits, budget, price in zip(logits, budgets, prices, strict=True):
 
-        def excess(price, own=own, budget=budget):
-            return (softmax(own - price * costs, axis=1) * costs).sum() - budget
+        def excess(price, logits=step_logits, budget=budget):
+            return (softmax(logits - price * costs, axis=1) * costs).sum() - budget
 
         assert price == pytest.approx(brentq(excess, 0, 1e4) if excess(0) > 0 else 0, rel=0.01)
 
@@ -44,6 +44,7 @@ def test_an_arm_pays_for_what_it_takes_from_the_others():
     )
 
 
+@pytest.mark.slow
 def test_on_signals_it_remembers():
     """A coin shows only while the arm rests, and is then bet on at every step."""
     signals = [np.eye(2, 3), [[0, 0, 1]] * 2, [[0, 0, 1]] * 2]
@@ -57,6 +58,7 @@ def test_on_signals_it_remembers():
     ).raw_returns.mean() == pytest.approx(result.mean)
 
 
+@pytest.mark.slow
 def test_on_signals_it_learns_who_is_who_and_forgets_that_on_other_arms(tmp_path):
     """Nothing is ever seen, and acting pays on two arms of the six."""
     arms = [pg.Arm(np.ones((2, 1, 1)), np.ones((2, 1, 1)), [[0], [pay]]) for pay in (0, 1)]
@@ -88,6 +90,7 @@ def test_a_memory_s_traces_are_sums_over_the_past(signals, actions, seed):
     np.testing.assert_allclose(traces, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_from_fresh_instances_runs_on_any_number_of_arms(tmp_path):
     few, many = pg.make_problem(arms=20, horizon=20), pg.make_problem(arms=60, horizon=20)
     agent = pg.make_agent(
@@ -103,7 +106,7 @@ def test_the_policy_does_not_depend_on_the_order_of_the_arms():
     rows = np.random.default_rng(0).random(envs.reset().shape, np.float32)
     policy = PPO(SharedPolicy, envs, n_steps=32, seed=0).policy
     scores, turned = (
-        policy.predict(own, deterministic=True)[0] for own in (rows, rows[:, ::-1].copy())
+        policy.predict(batch, deterministic=True)[0] for batch in (rows, rows[:, ::-1].copy())
     )
     assert np.ptp(scores) > 0
     np.testing.assert_allclose(scores.reshape(2, 4, 2), turned.reshape(2, 4, 2)[:, ::-1], atol=1e-6)
@@ -136,13 +139,14 @@ def test_turns_are_those_of_the_wrapper(observation):
     arguments = {"observation": observation, "arms": 3, "budget": 2, "horizon": 3}
     ours = PormabVecEnv(n_envs=4, action="turns", **arguments)
     theirs = DummyVecEnv([lambda: pg.OneArmAtATime(gym.make("PORMAB-v0", **arguments))] * 4)
-    ours.seed(1), theirs.seed(1)
+    ours.seed(1)
+    theirs.seed(1)
     np.testing.assert_array_equal(ours.reset(), theirs.reset())
     for actions in np.random.default_rng(0).integers(3, size=(20, 4)):
-        masks = [own.env_method("action_masks") for own in (ours, theirs)]
+        masks = [envs.env_method("action_masks") for envs in (ours, theirs)]
         np.testing.assert_array_equal(*masks)
-        for one, other in zip(ours.step(actions)[:3], theirs.step(actions)[:3], strict=True):
-            np.testing.assert_array_equal(one, other)
+        for actual, expected in zip(ours.step(actions)[:3], theirs.step(actions)[:3], strict=True):
+            np.testing.assert_array_equal(actual, expected)
     model = MaskablePPO("MlpPolicy", ours, n_steps=16).learn(64)
     assert pg.evaluate(ours.problem, pg.model_agent(model), 2).mean > 0
 

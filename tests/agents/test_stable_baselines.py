@@ -23,6 +23,7 @@ def wrapped(wrappers, problem=SMALL):
     return env
 
 
+@pytest.mark.slow
 def test_ppo_learns_on_the_plain_env_with_no_glue():
     env = gym.make("PORMAB-v0", arms=2, budget=4, horizon=20)
     model = PPO("MlpPolicy", env, n_steps=512, n_epochs=6, gamma=0.8, learning_rate=4e-3, seed=0)
@@ -38,7 +39,9 @@ def test_ppo_learns_on_the_plain_env_with_no_glue():
 @pytest.mark.parametrize("action", ["levels", "scores"])
 def test_our_vec_env_equals_the_dummy_one(action):
     ours = PormabVecEnv(SMALL, 3, action=action)
-    wrappers = [pg.BeliefObservation] + [pg.ScoreActions] * (action == "scores")
+    wrappers = [pg.BeliefObservation]
+    if action == "scores":
+        wrappers.append(pg.ScoreActions)
     theirs = DummyVecEnv([lambda: wrapped(wrappers)] * 3)
     ours.seed(5)
     theirs.seed(5)
@@ -70,6 +73,7 @@ def test_our_vec_env_renders_text_and_drops_no_input_unseen():
     assert envs.render().ndim == 3
 
 
+@pytest.mark.slow
 def test_make_vec_env_asks_for_pictures_and_gets_them_only_on_request(monkeypatch):
     monkeypatch.delattr(Episodes, "render")
     envs = make_vec_env("PORMAB-v0", 2, wrapper_class=pg.BeliefObservation)
@@ -106,7 +110,8 @@ def test_a_model_plays_in_the_harness_exactly_as_in_its_env(algorithm, wrappers)
             masks = {"action_masks": env.action_masks()} if algorithm is MaskablePPO else {}
             action, state = model.predict(observation, state, deterministic=True, **masks)
             observation, reward, _, ended, info = env.step(action)
-            rewards += [reward] * ("cost" in info)
+            if "cost" in info:  # the other steps are single arms' turns
+                rewards.append(reward)
         assert np.polyval(rewards[::-1], SMALL.discount) == pytest.approx(expected)
 
 

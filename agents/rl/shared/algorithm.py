@@ -1,17 +1,32 @@
 """PPO with credit given arm by arm.
 
-Exploration adds Gumbel noise to the scores before the knapsack. With many arms, each then acts as
-by a softmax of its scores less a price times its costs, at the price that spends the budget. That
-softmax is the arm's policy in PPO's ratio. The arm is paid its own reward less that price times its
-cost, which is what its action takes from the others, and a bonus for entropy. The best scores are
-then the actions' values, which is what a knapsack should be given. Their unit is the standard
-deviation of an arm's advantage.
+The shared network gives each arm a value `V` and a score `q(a)` for each action. To explore, Gumbel
+noise of scale `T`, the temperature, is added to the scores, and a knapsack then spends the budget.
+With many arms, the knapsack acts like a price, and each arm's action is a draw from::
 
-The network and its loss run on the model's device. The noise, prices and advantages take many small
-operations, and are computed on the CPU.
+    pi(a) = softmax(q(a) / T - price cost(a))
+
+where the price is the least at which all arms together keep the budget on average. This softmax is
+the arm's policy in PPO's ratio. The arm is paid its own reward, less the price of the budget that
+it took from the others, plus a bonus for entropy::
+
+    r' = r - T sigma (price cost(a) + log pi(a))
+
+Here `sigma` is the standard deviation of an arm's temporal-difference error. The advantage `A` and
+the return `R` come from `r'` by generalised advantage estimation, and the loss for one step of one
+arm is::
+
+    ratio = pi(a) / pi_old(a)
+    loss  = -T min(ratio A, clip(ratio, 1 - clip_range, 1 + clip_range) A) / sigma
+            + T^2 KL(pi, pi_old) + vf_coef (V - R)^2 / sigma
+
+The best scores are then the actions' values in units of `sigma`, which is what a knapsack should be
+given. `credit` computes everything up to `A` and `R`. PPO is from arXiv 1707.06347 and the
+advantages from arXiv 1506.02438, as in Stable-Baselines3. The price is the Lagrange multiplier of
+the budget, as in Meshram and Kaza (arXiv 2509.00415).
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -23,59 +38,62 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from pormab_gym import PormabError, Problem
+from pormab_gym import PormabError
 from pormab_gym._util.errors import check_choice, check_integer, check_real, ignored
+from pormab_gym.envs.episodes import episodes_of
 from pormab_gym.model.problem import tables_at
 from pormab_gym.model.tables import ACTIONS, SIGNALS, planning_limit
-from pormab_gym.solvers.allocation.allocator import cost_rows
 
 from ..vec_env import PormabVecEnv
+from .credit import Rollout, Samples, Scales, assign_credit
 from .policy import SharedPolicy
 
-_BISECTIONS = 14
-_FORBIDDEN = -1e4  # a logit
-_MANY = 16  # arms in a step
-_FORESIGHT = 0.5  # the weight in the loss of foreseeing rewards and signals
-_SHRINKAGE = 0.02  # of identities, so that luck does not set equal arms apart
-_PASSED_ON = ["policy_kwargs", "seed", "device", "verbose", "tensorboard_log", "stats_window_size"]
-_PASSED_ON += ["vf_coef", "max_grad_norm"]
+# With a memory, the error in predicting rewards and signals has this weight in the loss.
+_PREDICTION_WEIGHT = 0.5
 
+# The identities have this L2 penalty, so that noise does not set equal arms apart.
+_IDENTITY_PENALTY = 0.02
 
-class Batch(NamedTuple):
-    """Each has a row for a step of one arm."""
+# The logarithm of PPO's ratio is capped at this, so that the ratio cannot overflow.
+_MAX_LOG_RATIO = 5
 
-    inputs: Tensor
-    arms: Tensor
-    offsets: Tensor  # added to the logits: the charges, and what is forbidden
-    actions: Tensor
-    logs: Tensor  # of each action's chance
-    advantages: Tensor
-    returns: Tensor
-    outcomes: Tensor  # with a memory: the reward, and the signal
-
-
-class Rollout(NamedTuple):
-    """Each `[step, env, arm, ...]`, but for `budgets[step]`. All but `inputs` are on the CPU."""
-
-    inputs: Tensor
-    scores: Tensor
-    values: Tensor
-    actions: Tensor
-    rewards: Tensor
-    signals: Tensor
-    budgets: Tensor
+# These arguments go to Stable-Baselines3's base class, and any others are refused.
+_BASE_CLASS_ARGUMENTS = (
+    "policy_kwargs",
+    "seed",
+    "device",
+    "verbose",
+    "tensorboard_log",
+    "stats_window_size",
+    "vf_coef",
+    "max_grad_norm",
+)
 
 
 class SharedPPO(OnPolicyAlgorithm):
-    """Trains a `SharedPolicy` on `PormabVecEnv(..., action="scores", arm_rewards=True)`.
+    """A Stable-Baselines3 algorithm that trains a `SharedPolicy` with credit given arm by arm.
+
+    Each arm is paid its own reward, less the price of the budget that it took from the others. So
+    every step of every arm is a sample, and it learns far faster than `PPO` does from the sum.
 
     Args:
-        n_steps: of each env in a rollout, which also ends with the episode.
-        batch_size: in steps of single arms.
-        temperature: of the exploration, in standard deviations of an arm's advantage.
+        policy: `SharedPolicy`, or that name as a string.
+        env: a `PormabVecEnv` with a per-arm observation, `action="scores"` and `arm_rewards`.
+        learning_rate: Adam's learning rate, or a schedule for it.
+        n_steps: the steps of each env in a rollout. A rollout also ends when the episode does.
+        batch_size: the size of a minibatch, in steps of single arms.
+        n_epochs: the number of passes over each rollout.
+        gamma: the discount, which is by default the problem's.
+        gae_lambda: the decay of generalised advantage estimation.
+        clip_range: how far PPO's probability ratio may move from 1.
+        temperature: the scale of the exploration noise, in standard deviations of an arm's
+            temporal-difference error.
+        **arguments: `policy_kwargs`, `seed`, `device`, `verbose`, `tensorboard_log`,
+            `stats_window_size`, `vf_coef` and `max_grad_norm`, as for `PPO`. The last two are 1 by
+            default.
 
-    The others are those of `PPO`, less `ent_coef`, `target_kl` and those for its buffer and noise.
-    `gamma` defaults to the problem's discount.
+    Attributes:
+        scales: the running statistics of the rewards, or `None` before the first rollout.
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"SharedPolicy": SharedPolicy}
@@ -99,15 +117,16 @@ class SharedPPO(OnPolicyAlgorithm):
         self.n_epochs = check_integer("n_epochs", n_epochs, 1)
         self.clip_range = check_real("clip_range", clip_range, 0, 1)
         self.temperature = check_real("temperature", temperature, 1e-6)
-        # The mean of an arm's reward, the size of a value, and that of an advantage.
-        self.units: list[float] = []
-        self._traces: Tensor | None = None
+        self.scales: Scales | None = None
+        self._traces: Tensor | None = None  # the arms' memories, between rollouts of one episode
+        # Stable-Baselines3's `load` gives no env or sets this to false, and builds the model later.
+        build_now = arguments.pop("_init_setup_model", True)
         if gamma is None:
-            gamma = _native(env).problem.discount if env is not None else 1.0
-        build = arguments.pop("_init_setup_model", True)
+            gamma = _pormab_env(env).problem.discount if env is not None else 1.0
         for name in arguments:
-            check_choice("argument of SharedPPO", name, _PASSED_ON)
-        fixed: dict[str, Any] = {"vf_coef": 1.0, "max_grad_norm": 1.0} | arguments
+            check_choice("argument of SharedPPO", name, _BASE_CLASS_ARGUMENTS)
+        arguments.setdefault("vf_coef", 1.0)
+        arguments.setdefault("max_grad_norm", 1.0)
         super().__init__(
             policy,
             env,
@@ -119,27 +138,13 @@ class SharedPPO(OnPolicyAlgorithm):
             use_sde=False,
             sde_sample_freq=-1,
             _init_setup_model=False,
-            **fixed,
+            **arguments,
         )
-        if build:
-            native, known = _native(env), dict[str, Any]()
-            tables = native.problem.tables
+        if build_now:
+            self.policy_kwargs = _policy_kwargs_for(_pormab_env(env)) | self.policy_kwargs
             if getattr(self._vec_normalize_env, "norm_reward", False):
                 ignored("norm_reward", "SharedPPO scales the arms' own rewards itself")
-            if len(set(sizes := tables.by_arm(ACTIONS).tolist())) > 1:
-                known["actions"] = sizes
-            if native._native._observer.name == "arm-signals":
-                known["signals"] = int(tables.by_arm(SIGNALS).max())
-            self.policy_kwargs = known | self.policy_kwargs
             self._setup_model()
-
-    def _setup_model(self) -> None:
-        steps, self.n_steps = self.n_steps, 1  # Stable-Baselines3's buffer is not used
-        super()._setup_model()
-        self.n_steps = steps
-
-    def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_batch", "_traces"]
 
     @torch.no_grad()
     def collect_rollouts(
@@ -149,135 +154,147 @@ class SharedPPO(OnPolicyAlgorithm):
         rollout_buffer: RolloutBuffer,
         n_rollout_steps: int,
     ) -> bool:
-        native, network, columns = _native(env), self.policy.network, []
-        problem, simulator = native.problem, native._episodes.simulator
-        traces = self._traces if simulator.steps else None
+        """Play a rollout and turn it into samples. Return false if the callback stops training."""
+        pormab_env = _pormab_env(env)
+        problem = pormab_env.problem
+        simulator = episodes_of(pormab_env).simulator
+        network = self.policy.network
+        traces = self._traces if simulator.steps > 0 else None
+        steps: list[Rollout] = []  # each lacks the axis of the steps
         callback.on_rollout_start()
         for _ in range(n_rollout_steps):
             observations = torch.as_tensor(self._last_obs, device=self.device)
-            inputs, traces = network.inputs(observations, traces)
-            last = simulator.steps + 1 == problem.horizon
-            budget = torch.tensor(planning_limit(tables_at(problem, simulator.steps)))
-            outputs = network(inputs)
-            scores, values = outputs.scores.cpu(), outputs.values.cpu()
+            inputs, traces = network.encode(observations, traces)
+            reaches_horizon = simulator.steps + 1 == problem.horizon
+            budget = planning_limit(tables_at(problem, simulator.steps))
+            output = network(inputs)
+            scores = output.scores.cpu()
             if not scores.isfinite().all():
                 raise FloatingPointError("training has diverged; lower the learning rate")
-            noise = -torch.rand_like(scores).clamp(min=1e-12).log().neg().log()
-            action = self.policy.as_action(scores + self.temperature * noise).numpy()
+            action = self.policy.as_action(scores + self.temperature * _gumbel_like(scores)).numpy()
             self._last_obs, _, dones, infos = env.step(action)  # type: ignore[assignment]
             self.num_timesteps += env.num_envs
             callback.update_locals(locals())
             if not callback.on_step():
                 return False
             self._update_info_buffer(infos, dones)
-            after = (
-                _column(infos, "terminal_observation")
-                if dones[0]
-                else torch.as_tensor(self._last_obs)
-            ).to(self.device)
-            signals = (network.memory.signal(after) if network.memory else after[..., :0]).cpu()
-            done, earned = torch.from_numpy(native.executed), _column(infos, "arm_rewards")
-            columns.append((inputs, scores, values, done, earned, signals, budget))
-            if dones[0]:
+
+            episode_ended = dones[0]  # all sub-envs end together
+            if episode_ended:
+                next_observations = _stack_info(infos, "terminal_observation").to(self.device)
+            else:
+                next_observations = torch.as_tensor(self._last_obs).to(self.device)
+            if network.memory:
+                signals = network.memory.binned_signal(next_observations)
+            else:
+                signals = next_observations[..., :0]
+            steps.append(
+                Rollout(
+                    inputs=inputs,
+                    scores=scores,
+                    values=output.values.cpu(),
+                    actions=torch.from_numpy(pormab_env.executed),
+                    rewards=_stack_info(infos, "arm_rewards"),
+                    signals=signals.cpu(),
+                    budgets=torch.tensor(budget),
+                )
+            )
+            if episode_ended:
                 break
         self._traces = traces
-        later = network(network.inputs(after, traces)[0]).values.cpu() * (not last)
-        rollout = Rollout(*map(torch.stack, zip(*columns, strict=True)))
-        self._batch = self._credit(problem, rollout, later)
+
+        next_inputs, _ = network.encode(next_observations, traces)
+        final_values = network(next_inputs).values.cpu()
+        if reaches_horizon:
+            final_values = torch.zeros_like(final_values)
+        samples, self.scales = assign_credit(
+            problem,
+            Rollout(*map(torch.stack, zip(*steps, strict=True))),
+            final_values,
+            self.scales,
+            temperature=self.temperature,
+            gamma=self.gamma,
+            gae_lambda=self.gae_lambda,
+        )
+        self._samples = Samples(*(field.to(self.device) for field in samples))
         callback.on_rollout_end()
         return True
 
-    def _credit(self, problem: Problem, rollout: Rollout, later: Tensor) -> Batch:
-        """Each arm's advantages. `later` has the values after the rollout's last step."""
-        inputs, scores, values, actions, earned, signals, budgets = rollout
-        heat, costs = self.temperature, torch.tensor(cost_rows(problem))
-        dearest = float(costs.max()) or 1
-        costs, budgets = (costs / dearest).float(), (budgets / dearest).float()
-        missing = np.arange(costs.shape[1]) >= problem.tables.by_arm(ACTIONS)[:, None]
-        barred = _FORBIDDEN * (torch.from_numpy(missing) | (costs > budgets[:, None, None, None]))
-        prices = clearing_prices(scores / heat + barred, costs, budgets[:, None])[..., None, None]
-        offsets = barred - prices * costs
-        logs = (scores / heat + offsets).log_softmax(-1)
-        charges = (prices * costs + logs).gather(-1, actions[..., None])[..., 0]
-        fresh, spread = not self.units, float(earned.std(correction=0)) or 1.0
-        if fresh:
-            steps = 1 / max(1 - self.gamma, 1 / problem.horizon)
-            self.units = [float(earned.mean()), spread * steps**0.5, spread]
-        mean, value_size, size = self.units
-        advantages = (earned - mean - heat * size * charges) / value_size - values
-        advantages += self.gamma * torch.cat([values[1:], later[None]])
-        # What all arms share in a step is mostly the price's doing, which would feed back into it.
-        found = float(_centred(advantages).std(correction=0)) * value_size or size
-        self.units[2] = found if fresh else 0.7 * size + 0.3 * found
-        for step in range(len(advantages) - 2, -1, -1):
-            advantages[step] += self.gamma * self.gae_lambda * advantages[step + 1]
-        outcomes = torch.cat([((earned - mean) / spread)[..., None], signals], -1)
-        arms, returns = torch.arange(problem.n_arms).expand_as(actions), advantages + values
-        parts = inputs, arms, offsets, actions, logs, _centred(advantages), returns, outcomes
-        return Batch(*(part.flatten(0, 2).to(self.device) for part in parts))
-
     def train(self) -> None:
-        policy, count = self.policy, len(self._batch.actions)
+        """Take gradient steps on shuffled minibatches of the last rollout's samples."""
+        policy = self.policy
+        n_samples = len(self._samples.actions)
         self._update_learning_rate(policy.optimizer)
         for _ in range(self.n_epochs):
-            order = torch.randperm(count).to(self.device)
-            for rows in order.tensor_split(max(count // self.batch_size, 1)):
-                loss = self._loss(Batch(*(part.index_select(0, rows) for part in self._batch)))
+            order = torch.randperm(n_samples).to(self.device)
+            for indices in order.tensor_split(max(n_samples // self.batch_size, 1)):
+                batch = Samples(*(field.index_select(0, indices) for field in self._samples))
+                loss = self._loss(batch)
                 policy.optimizer.zero_grad()
                 loss.backward()  # type: ignore[no-untyped-call]
                 torch.nn.utils.clip_grad_norm_(policy.parameters(), self.max_grad_norm)
                 policy.optimizer.step()
         self._n_updates += self.n_epochs
 
-    def _loss(self, batch: Batch) -> Tensor:
-        network, heat, size = self.policy.network, self.temperature, self.units[2] / self.units[1]
-        scores, values, hidden = network(batch.inputs, batch.arms)
-        logs = (scores / heat + batch.offsets).log_softmax(-1)
-        changes = logs - batch.logs
-        ratios = changes.gather(-1, batch.actions[:, None])[:, 0].clamp(max=5).exp()
-        clipped = ratios.clamp(1 - self.clip_range, 1 + self.clip_range)
-        gains = torch.minimum(ratios * batch.advantages, clipped * batch.advantages)
-        divergences = (logs.exp() * changes).sum(-1)
-        errors = (values - batch.returns).square()
-        losses: Tensor = self.vf_coef * errors / size - heat * (gains / size - heat * divergences)
+    def _loss(self, batch: Samples) -> Tensor:
+        assert self.scales is not None
+        network = self.policy.network
+        temperature = self.temperature
+        sigma = self.scales.advantage / self.scales.value  # in the units of values and advantages
+        output = network(batch.inputs, batch.arms)
+        log_probabilities = (output.scores / temperature + batch.logit_offsets).log_softmax(-1)
+        log_ratios = log_probabilities - batch.log_probabilities  # [sample, action]
+        ratios = log_ratios.gather(-1, batch.actions[:, None])[:, 0].clamp(max=_MAX_LOG_RATIO).exp()
+        clipped_ratios = ratios.clamp(1 - self.clip_range, 1 + self.clip_range)
+        surrogates = torch.minimum(ratios * batch.advantages, clipped_ratios * batch.advantages)
+        divergences = (log_probabilities.exp() * log_ratios).sum(-1)
+        value_losses = self.vf_coef * (output.values - batch.returns).square() / sigma
+        losses = value_losses - temperature * (surrogates / sigma - temperature * divergences)
         if network.memory:
-            misses = network.foresee(hidden, batch.actions) - batch.outcomes
-            losses = losses + _FORESIGHT * misses.square().sum(-1)
+            errors = network.predict_outcomes(output.hidden, batch.actions) - batch.outcomes
+            losses = losses + _PREDICTION_WEIGHT * errors.square().sum(-1)
+        loss: Tensor = losses.mean()
         if network.identities is not None:
-            return losses.mean() + _SHRINKAGE * network.identities.square().sum(-1).mean()
-        return losses.mean()
+            loss = loss + _IDENTITY_PENALTY * network.identities.square().sum(-1).mean()
+        return loss
+
+    def _setup_model(self) -> None:
+        # The base class allocates a buffer of `n_steps` steps. It is not used, so it is kept small.
+        n_steps = self.n_steps
+        self.n_steps = 1
+        super()._setup_model()
+        self.n_steps = n_steps
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_samples", "_traces"]
 
 
-def _column(infos: list[dict[str, Any]], key: str) -> Tensor:
-    return torch.from_numpy(np.array([info[key] for info in infos], np.float32))
-
-
-def _centred(advantages: Tensor) -> Tensor:
-    """Less each step's mean, if that is over enough arms to say little of any one's action."""
-    return advantages - advantages.mean((1, 2), keepdim=True) * (advantages[0].numel() >= _MANY)
-
-
-def clearing_prices(logits: Tensor, costs: Tensor, budgets: Tensor) -> Tensor:
-    """`[...]`: the least price at which softmaxes of `logits[..., arm, action]` keep the budget."""
-    by_action = logits.movedim(-1, 0).contiguous()  # sums over a short last axis are slow
-    by_action, own = (
-        by_action - by_action[0],
-        costs.T.reshape(-1, *[1] * (logits.ndim - 2), len(costs)),
-    )
-    high = ((by_action + 8) / own.where(own > 0, torch.inf)).amax((0, -1)).clamp(min=0).log1p()
-    low = torch.zeros_like(high)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        spends = ((by_action - middle.expm1()[..., None] * own).softmax(0) * own).sum((0, -1))
-        low, high = middle.where(spends > budgets, low), high.where(spends > budgets, middle)
-    return low.expm1()
-
-
-def _native(env: Any) -> PormabVecEnv:
-    native = getattr(env, "unwrapped", None)
-    if not isinstance(native, PormabVecEnv) or not native._native._arm_rewards:
+def _pormab_env(env: Any) -> PormabVecEnv:
+    """Return the `PormabVecEnv` under any wrappers, after checking that it gives arms' rewards."""
+    unwrapped = getattr(env, "unwrapped", None)
+    if not isinstance(unwrapped, PormabVecEnv) or not episodes_of(unwrapped).arm_rewards:
         raise PormabError(
             "SharedPPO needs PormabVecEnv(..., observation='arm-beliefs', action='scores', "
             "arm_rewards=True), or the same with another per-arm observation"
         )
-    return native
+    return unwrapped
+
+
+def _policy_kwargs_for(env: PormabVecEnv) -> dict[str, Any]:
+    """Return what `SharedPolicy` needs to know of the env and cannot read from its spaces."""
+    tables = env.problem.tables
+    policy_kwargs: dict[str, Any] = {}
+    n_actions = tables.by_arm(ACTIONS).tolist()
+    if len(set(n_actions)) > 1:
+        policy_kwargs["actions"] = n_actions
+    if episodes_of(env).observer.name == "arm-signals":
+        policy_kwargs["signals"] = int(tables.by_arm(SIGNALS).max())
+    return policy_kwargs
+
+
+def _gumbel_like(scores: Tensor) -> Tensor:
+    return -torch.rand_like(scores).clamp(min=1e-12).log().neg().log()
+
+
+def _stack_info(infos: list[dict[str, Any]], key: str) -> Tensor:
+    return torch.from_numpy(np.array([info[key] for info in infos], np.float32))

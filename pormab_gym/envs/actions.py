@@ -225,9 +225,9 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
     def step(self, action: Any) -> StepResult:
         """Choose the action of the arm in turn. If that is the last arm, step the wrapped env."""
         turns = self._turns
-        if not turns.started:
-            raise gym.error.ResetNeeded("no episode is running: call reset() first")
         try:
+            if not turns.started:
+                raise gym.error.ResetNeeded("no episode is running: call reset() first")
             joint_actions = turns.choose(
                 np.array([_check_discrete_action(action, turns.n_actions)])
             )

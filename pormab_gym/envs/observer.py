@@ -58,8 +58,9 @@ class Observer:
             self._follow_instance()
         if self._flat_beliefs:
             return self._flat_beliefs.single(simulator.beliefs)
-        observation: NDArray[Any]
-        observation = self.batch()[0] if self._arm_view else simulator.observations[0].copy()
+        observation: NDArray[Any] = (
+            self.batch()[0] if self._arm_view else simulator.observations[0].copy()
+        )
         return observation
 
     def output_buffer(self) -> NDArray[np.float32] | None:

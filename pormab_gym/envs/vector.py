@@ -129,7 +129,9 @@ class PormabVectorEnv(HasEpisodes, VectorEnv[Array, Ints, Array]):
             raise PormabError(f"seed has {len(seed)} entries; give {self.num_envs}, one a sub-env")
         episodes = self._episodes
         episodes.reset(seed, self.np_random, instance_seed)
-        info = {key: np.full(self.num_envs, value) for key, value in RESET_INFO.items()}
+        info: dict[str, Any] = {
+            key: np.full(self.num_envs, value) for key, value in RESET_INFO.items()
+        }
         if episodes.arm_rewards:
             info["arm_rewards"] = np.zeros(episodes.simulator.states.shape)
         return episodes.observer.batch(), self._with_masks(**info)

@@ -146,9 +146,10 @@ class _EpisodeFigure:
             self._animated += [*spines, self._title]
             for artist in self._animated:
                 artist.set_animated(True)
-            self._canvas: Any = drawing.canvas
-            self._canvas.draw()
-            self._background = self._canvas.copy_from_bbox(drawing.bbox)
+            canvas: Any = drawing.canvas
+            canvas.draw()
+            self._canvas = canvas
+            self._background = canvas.copy_from_bbox(drawing.bbox)
 
     def draw_frame(self, summary: EpisodeSummary) -> NDArray[np.uint8]:
         """Draw the episode's data over the background, and return the pixels."""

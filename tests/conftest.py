@@ -4,13 +4,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+# The threads of PyTorch and BLAS would spin on the core of another test. BLAS reads this setting
+# when NumPy is imported, so it comes first.
+os.environ["OMP_NUM_THREADS"] = "1"
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 from pormab_gym.cli.main import main
 
 os.environ["PORMAB_CACHE"] = "off"  # for commands that tests start, too
-os.environ["OMP_NUM_THREADS"] = "1"  # PyTorch's threads would spin on the other test's core
 
 # Seeded and quick. The first example may compile kernels, so there is no deadline.
 settings.register_profile(

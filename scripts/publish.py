@@ -18,7 +18,7 @@ from pormab_gym.evaluation.statistics import difference
 from pormab_gym.report.formats import markdown_table
 from pormab_gym.report.ranking import AgentRow, ScenarioRanking, rank_runs
 from pormab_gym.report.suite_ranking import SuiteRanking, rank_suites
-from pormab_gym.report.tables import LEGEND, scenario_table, suite_table, with_margin
+from pormab_gym.report.tables import suite_table, with_margin
 from pormab_gym.runs.results_file import Run, read_runs
 from pormab_gym.scenarios.families import STANDARD_FAMILIES, scenario_name
 from pormab_gym.scenarios.suites import SUITES
@@ -175,10 +175,10 @@ def grid_at_size(
     return f"**{arms:,} arms**\n\n" + score_grid(at_size(rankings, arms), agents, mark_best)
 
 
-def quick_tables(rankings: StandardRankings) -> str:
-    """Return the tables that the quick leaderboard prints."""
-    tables = [markdown_table(scenario_table(ranking)) for ranking in rankings.values()]
-    return "\n".join([*tables, LEGEND + "\n"])
+def quick_scores(rankings: StandardRankings) -> str:
+    """Return the quick leaderboard as a single table, with the best agent overall first."""
+    agents = [row.agent for row in overall_ranking(rankings.values()).rows]
+    return score_grid(at_size(rankings, 10), agents, mark_best=False)
 
 
 def standard_scores(rankings: StandardRankings) -> str:
@@ -316,7 +316,7 @@ def pages(planners: StandardRankings) -> dict[Path, str]:
     """Return the text of each page, with its generated blocks as they should be."""
     frontier = load_frontier()
     blocks = {
-        "quick": quick_tables(load("quick")),
+        "quick": quick_scores(load("quick")),
         "standard": standard_scores(planners),
         "discrimination": standard_leads(planners),
         "standard_gaps": standard_gaps(planners),

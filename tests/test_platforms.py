@@ -91,6 +91,7 @@ def test_code_under_the_prefix_is_the_users(counts_as_the_users, tmp_path, monke
     assert not counts_as_the_users(packages / "library.py")
 
 
+@pytest.mark.slow
 def test_an_agent_may_print_any_letter_whatever_the_code_page(monkeypatch, capfd):
     def prints(beliefs):
         print("\N{GREEK SMALL LETTER LAMDA}")

@@ -11,31 +11,39 @@ from .._util.arrays import Floats, Ints
 from .._util.errors import PormabError, check_integer, warn
 from ..model.problem import Problem
 
-_BELIEF_TOLERANCE = 1e-3  # lets float32 and printed beliefs pass
+# Beliefs that were printed, or rounded to float32, are still accepted.
+_BELIEF_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class View:
-    """All that an agent may know. The arrays are copies: keep or change them at will.
+    """All that an agent may know at one step. The arrays are copies, to keep or change at will.
 
-    Rewards are left out. They reveal the hidden state, and the bound would no longer hold.
+    Rewards are left out, because they reveal the hidden states and the bound would no longer hold.
+
+    Attributes:
+        beliefs: `[episode, arm, state]`, padded with zeros for arms that have fewer states.
+        signals: `[episode, arm]`, the last signals. At step 0 it holds each arm's count of signals.
+        actions: `[episode, arm]`, the last actions. At step 0 they are 0.
+        step: The number of steps taken so far.
     """
 
-    beliefs: Floats  # [episode, arm, state], zero-padded
-    signals: Ints  # [episode, arm]: the last ones; at first, each arm's count of signals
-    actions: Ints  # [episode, arm]: the last ones; at first, 0
+    beliefs: Floats
+    signals: Ints
+    actions: Ints
     step: int
 
 
 class HarnessView(View):
-    """A view that this package made, whose beliefs so need no checking."""
+    """A view that this package made, so that its beliefs need no checking."""
 
 
 def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
     """Check a view that a user made. A `timeless` agent can act after the horizon too."""
-    beliefs, shape = np.asarray(view.beliefs), problem.belief_shape
+    beliefs = np.asarray(view.beliefs)
+    shape = problem.belief_shape
     if beliefs.shape[1:] != shape:
-        fix = "; for one episode, pass beliefs[None]" * (beliefs.shape == shape)
+        fix = "; for one episode, pass beliefs[None]" if beliefs.shape == shape else ""
         raise PormabError(
             f"the beliefs have shape {beliefs.shape}, and need the axes [episode, arm, state], "
             f"of which [arm, state] must be {shape}{fix}"
@@ -59,15 +67,15 @@ def check_view(view: View, problem: Problem, timeless: bool = False) -> None:
 
 
 class BatchRng(np.random.Generator):
-    """The generator that `evaluate` hands to `reset`. It tells `model_agent` which episodes."""
+    """The generator that `evaluate` passes to `reset`. It tells `model_agent` about the batch."""
 
-    first = 0  # the number of the batch's first episode
-    seeds: Sequence[int] = ()
-    fingerprint = ""  # the problem's
+    first_episode = 0
+    seeds: Sequence[int] = ()  # [episode]
+    fingerprint = ""  # of the problem that is scored
 
 
 class SmallerBatches(Exception):
-    """Has `evaluate` begin the batch again, and go on with at most `size` episodes in each."""
+    """Asks `evaluate` to begin the batch again, and to play at most `size` episodes in each."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -75,23 +83,36 @@ class SmallerBatches(Exception):
 
 @runtime_checkable
 class Agent(Protocol):
-    """Plays a batch of episodes side by side."""
+    """A policy that plays a batch of episodes in lockstep. Any object with these methods is one."""
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
-        """A new batch begins. `rng.spawn(episodes)` gives streams that no batching changes."""
+        """Begin a new batch.
+
+        Args:
+            episodes: The number of episodes in the batch.
+            rng: The agent's source of randomness. `rng.spawn(episodes)` gives each episode a random
+                stream that does not depend on how the episodes are batched.
+        """
 
     def act(self, view: View) -> ArrayLike:
-        """The actions `[episode, arm]`. Each episode's must fit the budget."""
+        """Return the actions `[episode, arm]` for `view`. Each episode's must fit the budget."""
 
 
 @dataclass(frozen=True)
 class Training:
-    """What a learner's `training` attribute holds. Reports show its steps and its curve."""
+    """What a learner's `training` attribute holds. Reports show its steps and its curve.
+
+    Attributes:
+        seed: The training seed.
+        steps: The number of steps that it trained for.
+        seconds: The time that training took.
+        curve: Pairs of steps and value, estimated on other episodes than those that are scored.
+    """
 
     seed: int
     steps: int
     seconds: float
-    curve: list[tuple[int, float]]  # (steps, value), on episodes that are not those of `evaluate`
+    curve: list[tuple[int, float]]
 
 
 class FunctionAgent:

@@ -1,4 +1,4 @@
-"""Finding agents by name: the built-in ones the same way as anyone else's."""
+"""Finding and building agents by name. Built-in agents are found as anyone else's are."""
 
 import contextlib
 import functools
@@ -23,7 +23,7 @@ def registered_agents() -> dict[str, EntryPoint]:
 
 
 def locate(name: str) -> tuple[str, str]:
-    """The module and attribute behind a registered name or `module:attribute`."""
+    """Return the module and attribute behind a registered name or `module:attribute`."""
     if isinstance(name, str) and ":" in name:
         module, _, attribute = name.partition(":")
         module = module.removesuffix(".py")
@@ -42,7 +42,7 @@ def locate(name: str) -> tuple[str, str]:
 def load_factory(name: str) -> Callable[..., Any]:
     module, attribute = locate(name)
     try:
-        found: Any = importlib.import_module(module)
+        factory: Any = importlib.import_module(module)
     except ModuleNotFoundError as error:
         if (error.name or "").partition(".")[0] in _RL_MODULES:
             raise PormabError(
@@ -51,18 +51,17 @@ def load_factory(name: str) -> Callable[..., Any]:
             ) from None
         raise PormabError(f"agent {name!r}: {error}; install it or run from its folder") from None
     for part in attribute.split("."):
-        if not hasattr(found, part):
-            public = [key for key in vars(found) if not key.startswith("_")]
+        if not hasattr(factory, part):
+            public = [key for key in vars(factory) if not key.startswith("_")]
             check_choice(f"name in {module}", part, public)
-        found = getattr(found, part)
-    if not callable(found):
+        factory = getattr(factory, part)
+    if not callable(factory):
         raise PormabError(f"agent {name!r} must be a class or function that takes the problem")
-    factory: Callable[..., Any] = found
-    return factory
+    return factory  # type: ignore[no-any-return]
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
-    """The signature of a user's function or class, whose annotations may hold undefined names.
+    """Return the signature of a user's code, whose annotations may hold undefined names.
 
     From Python 3.14, an annotation is evaluated when it is read, so `inspect.signature` by default
     raises for a name that is imported only for type checking.
@@ -80,24 +79,30 @@ def takes_option(factory: Callable[..., Any], option: str) -> bool:
 
 
 def check_options(name: str, factory: Callable[..., Any], options: dict[str, Any]) -> None:
-    first, *others = [*signature_of(factory).parameters] or [""]
-    if first in ("belief", "beliefs"):
+    first_parameter, *known_options = [*signature_of(factory).parameters] or [""]
+    if first_parameter in ("belief", "beliefs"):
         raise PormabError(
             f"agent {name!r} takes beliefs, and must take the problem; name a function such as "
             f"`def make(problem): return {name.rpartition(':')[2]}`"
         )
     for option in options:
         if not takes_option(factory, option):
-            if not others:
+            if not known_options:
                 raise PormabError(f"agent {name!r} takes no options; remove {option!r}")
-            check_choice(f"option of agent {name!r}", option, others)
+            check_choice(f"option of agent {name!r}", option, known_options)
 
 
 def make_agent(name: str, problem: Problem, /, **options: Any) -> Agent:
-    """Build an agent for `problem`. A learner trains here.
+    """Build an agent for a problem. A planner solves it here, and a learner trains here.
 
-    `name` is a name in the entry-point group `pormab.agents`, or `module:attribute`. Either leads
-    to a class or function that takes the problem and the options.
+    Args:
+        name: A name in the entry-point group `pormab.agents`, or `module:attribute`. Either must
+            lead to a class or function that takes the problem and the options.
+        problem: The problem that the agent will play.
+        **options: The agent's options.
+
+    Returns:
+        The agent, whose `name` attribute is set to `name`.
     """
     return build_agent(name, load_factory(name), problem, options)
 

@@ -1,8 +1,9 @@
-"""Running an agent's episodes."""
+"""Playing an agent's episodes, in batches, to estimate its value."""
 
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -24,15 +25,17 @@ from .agent import Agent, BatchRng, HarnessView, SmallerBatches, agent_name
 from .registry import as_agent, make_agent
 from .result import Result
 
-# A seed's streams. They are spawned apart, so no two seeds or streams share an episode.
+# Each seed has these random streams. No two seeds or streams share an episode.
 EPISODES, AGENT, TRAINING = range(3)
 
-_BATCH_ENTRIES = 2**21  # belief entries in one batch of episodes
+# A batch of episodes holds at most this many belief entries, which limits its memory.
+_BATCH_ENTRIES = 2**21
+# The seeds and returns of more episodes would take gigabytes.
 MOST_EPISODES = 10_000_000
 
 
 def stream_seeds(seed: int, stream: int, count: int) -> tuple[int, ...]:
-    """The first `count` episode seeds of one of `seed`'s streams."""
+    """Return the first `count` episode seeds in one of the random streams of `seed`."""
     sequence = np.random.SeedSequence(check_integer("seed", seed, 0), spawn_key=(stream,))
     return tuple(sequence.generate_state(count, np.uint64).tolist())
 
@@ -50,13 +53,18 @@ def evaluate(
     """Estimate an agent's value, and score it against the bound.
 
     Args:
-        agent: an agent, its name, or a function from one episode's beliefs `[arm, state]` to
-            its actions `[arm]`.
-        seed: agents that are given the same seed meet the same luck.
-        reduce_variance: take the luck out of `returns` with a control variate, without bias.
-        progress: called now and then with the share done.
-        log: a .csv or .xlsx file, to which the actions and signals are written as a log. If it
+        problem: The problem to play.
+        agent: An agent, its name, or a function from one episode's beliefs `[arm, state]` to its
+            actions `[arm]`.
+        episodes: The number of episodes.
+        seed: Agents that are given the same seed meet the same random streams.
+        reduce_variance: Whether `returns` are variance-reduced, by an unbiased control variate.
+        progress: A function that is called now and then with the fraction done.
+        log: A .csv or .xlsx file, to which the actions and signals are written as a log. If it
             holds anything but an earlier such log, that is kept beside it, with a warning.
+
+    Returns:
+        The episodes' returns, with the value and score that they give.
     """
     result, record = play_episodes(problem, agent, episodes, seed, reduce_variance, progress, log)
     if log is not None and record is not None:
@@ -74,7 +82,7 @@ def play_episodes(
     progress: Callable[[float], object] | None,
     log: PathLike | None,
 ) -> tuple[Result, NDArray[np.int32] | None]:
-    """The result and, if there is a `log`, the record that the caller is to write to it."""
+    """Return the result of `evaluate` and, if there is a `log`, the record to write to it."""
     check_episode_length(check_problem(problem), "playing episodes")
     reduce_variance = check_flag("reduce_variance", reduce_variance)
     episodes = check_integer("episodes", episodes, 1, MOST_EPISODES)
@@ -85,71 +93,85 @@ def play_episodes(
         raise PormabError(
             f"agent {agent_name(player)!r} was made for another problem; make it for this one"
         )
-    size = max(1, _BATCH_ENTRIES // math.prod(problem.belief_shape))
-    raw, steady, seconds, first = np.zeros(episodes), np.zeros(episodes), 0.0, 0
+    batch_size = max(1, _BATCH_ENTRIES // math.prod(problem.belief_shape))
+    raw_returns, returns = np.zeros(episodes), np.zeros(episodes)
+    seconds = 0.0
+    done = 0
 
     def report(step: int) -> None:
-        share = (first + min(size, episodes - first) * (step + 1) / problem.horizon) / episodes
+        share = (done + min(batch_size, episodes - done) * (step + 1) / problem.horizon) / episodes
         show(share)
         if progress:
             progress(share)
 
-    while first < episodes:
-        batch, rng = slice(first, first + size), agent_rng(seed, first)
-        rng.first, rng.seeds, rng.fingerprint = first, seeds[batch], problem.fingerprint
+    while done < episodes:
+        batch = slice(done, done + batch_size)
+        rng = agent_rng(seed, done)
+        rng.first_episode = done
+        rng.seeds = seeds[batch]
+        rng.fingerprint = problem.fingerprint
+        batch_record = None if record is None else record[batch]
         try:
             with activity("playing episodes") if progress is None else nullcontext():
-                own = None if record is None else record[batch]
-                played = _play(problem, player, rng, reduce_variance, report, own)
-        except SmallerBatches as wish:
-            size = wish.size
+                played = _play_batch(problem, player, rng, reduce_variance, report, batch_record)
+        except SmallerBatches as request:
+            batch_size = request.size
         else:
-            raw[batch], steady[batch], spent = played
-            first, seconds = batch.stop, seconds + spent
-    returns = steady if reduce_variance else raw.copy()
-    return Result(problem, agent_name(player), returns, raw, seeds, seconds), record
+            raw_returns[batch] = played.raw_returns
+            returns[batch] = played.returns
+            seconds += played.agent_seconds
+            done = batch.stop
+    return Result(problem, agent_name(player), returns, raw_returns, seeds, seconds), record
 
 
 def agent_rng(seed: int, first_episode: int) -> BatchRng:
-    """Each batch draws from its own stretch, and spawns each episode's own child."""
+    """Return the agent's generator for the batch that begins with `first_episode`.
+
+    No two batches draw the same numbers, and an episode's spawned stream is the same in any batch.
+    """
     sequence = np.random.SeedSequence(seed, spawn_key=(AGENT,), n_children_spawned=first_episode)
     return BatchRng(np.random.Philox(sequence, counter=first_episode << 128))
 
 
-def _play(
+class _PlayedBatch(NamedTuple):
+    raw_returns: Floats  # [episode]
+    returns: Floats  # [episode], variance-reduced if that was asked for
+    agent_seconds: float
+
+
+def _play_batch(
     problem: Problem,
     agent: Agent,
     rng: BatchRng,
     reduce_variance: bool,
     report: Callable[[int], None],
-    record: NDArray[np.int32] | None = None,
-) -> tuple[Floats, Floats, float]:
-    """One batch's raw returns, its returns with the luck taken out, and the agent's time."""
+    record: NDArray[np.int32] | None,  # [episode, step, action or signal, arm]
+) -> _PlayedBatch:
     count = len(rng.seeds)
-    simulator, (raw, steady) = Simulator(problem, count), np.zeros((2, count))
+    raw_returns, reduced_returns = np.zeros((2, count))
+    simulator = Simulator(problem, count)
     simulator.reset(episode_keys(rng.seeds))
     started = clock()
     agent.reset(count, rng)
     seconds = clock() - started
-    beliefs = np.empty_like(simulator.beliefs)  # before each step
+    prior_beliefs = np.empty_like(simulator.beliefs)
     for step in range(problem.horizon):
         if reduce_variance:
-            np.copyto(beliefs, simulator.beliefs)
+            np.copyto(prior_beliefs, simulator.beliefs)
         seconds += _play_step(simulator, agent)
-        raw += problem.discount**step * simulator.totals[:, REWARD]
+        raw_returns += problem.discount**step * simulator.totals[:, REWARD]
         if reduce_variance:
-            seen = simulator.actions, simulator.signals
-            steady += problem.discount**step * variance_reduced_rewards(
-                problem, step, beliefs, *seen
+            reduced_returns += problem.discount**step * variance_reduced_rewards(
+                problem, step, prior_beliefs, simulator.actions, simulator.signals
             )
         if record is not None:
             record[:, step, 0], record[:, step, 1] = simulator.actions, simulator.signals
         report(step)
-    return raw, steady, seconds
+    return _PlayedBatch(raw_returns, reduced_returns if reduce_variance else raw_returns, seconds)
 
 
 def _play_step(simulator: Simulator, agent: Agent) -> float:
-    """Returns the agent's time."""
+    """Play one step of every episode, and return the seconds that the agent took."""
     view = HarnessView(
         simulator.beliefs.copy(),
         simulator.signals.copy(),

@@ -1,1 +1,1 @@
-"""Many agents on many scenarios: cells, workers, the store and result files."""
+"""Running many agents on many scenarios in worker processes, and keeping the results."""

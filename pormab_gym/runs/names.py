@@ -12,22 +12,25 @@ from ..model.problem import Problem
 from ..scenarios.families import ENV_IDS, OVERRIDES, make_problem, scenario_name
 from ..scenarios.suites import SUITES
 
-_PATHS = ("checkpoint", "out")  # a folder named 007 is not the number 7
+# These options stay text, since a folder named 007 is not the number 7.
+_PATH_OPTIONS = ("checkpoint", "out")
 
 
 def named_options(texts: Iterable[str]) -> list[tuple[str, dict[str, Any]]]:
-    """`a,x=1,b` gives `[("a", {"x": 1}), ("b", {})]`."""
-    found: list[tuple[str, dict[str, Any]]] = []
+    """Parse names and their options: `a,x=1,b` gives `[("a", {"x": 1}), ("b", {})]`."""
+    parsed: list[tuple[str, dict[str, Any]]] = []
+    options: dict[str, Any] = {}
     for text in texts:
         for word in filter(None, (part.strip() for part in text.split(","))):
             key, equals, value = word.partition("=")
             if not equals:
-                found.append((word, {}))
-            elif found and key.isidentifier():
-                set_option(found[-1][1], key, value if key in _PATHS else _value(value))
+                options = {}
+                parsed.append((word, options))
+            elif parsed and key.isidentifier():
+                set_option(options, key, value if key in _PATH_OPTIONS else _parse_value(value))
             else:
                 raise PormabError(f"{word!r} must follow a name, as in name,option=value")
-    return found
+    return parsed
 
 
 def set_option(options: dict[str, Any], key: str, value: object) -> None:
@@ -37,29 +40,31 @@ def set_option(options: dict[str, Any], key: str, value: object) -> None:
 
 
 def one_named(text: str) -> tuple[str, dict[str, Any]]:
-    found = named_options([text])
-    if len(found) != 1:
+    parsed = named_options([text])
+    if len(parsed) != 1:
         raise PormabError(f"{text!r} must be one name, followed by any ,option=value")
-    return found[0]
+    return parsed[0]
 
 
-def _value(text: str) -> bool | int | float | str:
+def _parse_value(text: str) -> bool | int | float | str:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:
         number = float(text)
-        if not math.isfinite(number):
-            return text
-        return int(number) if "e" in text.lower() and number.is_integer() else int(text)
     except ValueError:
-        try:
-            return float(text)
-        except ValueError:
-            return text
+        return text
+    if not math.isfinite(number):
+        return text
+    if "e" in text.lower() and number.is_integer():  # As in steps=1e6.
+        return int(number)
+    try:
+        return int(text)
+    except ValueError:
+        return number
 
 
 def read_problem(text: str) -> Problem:
-    """An env ID's problem or a file's. It always has a name."""
+    """Return the problem that an env ID or a path names, with any options. It has a name."""
     name = text.partition(",")[0]
     if re.search(r",budget=(\[|by-step)", text) and not os.path.exists(text):
         raise PormabError(f"{text}: a budget for each step goes in a problem file, as a list")
@@ -75,9 +80,8 @@ def read_problem(text: str) -> Problem:
 
     (_, changes), *others = named_options([f"file{text[len(path) :]}"])
     if others:
-        raise PormabError(
-            f"{text}: {others[0][0]!r} must be an option with a value, as in budget=5"
-        )
+        word, _ = others[0]
+        raise PormabError(f"{text}: {word!r} must be an option with a value, as in budget=5")
     problem = load_problem(path)
     with at(text):
         for key in changes:
@@ -87,7 +91,7 @@ def read_problem(text: str) -> Problem:
 
 
 def path_in(text: str) -> str:
-    """What stands before the options. A file's own name may hold commas too."""
+    """Return the part of `text` before its options. A file's own name may hold commas too."""
     ends = [*(match.start() for match in re.finditer(",", text)), len(text)]
     default = ends[0] if "=" in text[ends[0] :] else len(text)
     return text[: max((end for end in ends if os.path.exists(text[:end])), default=default)]

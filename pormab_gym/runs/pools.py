@@ -15,41 +15,43 @@ from .worker import Call, Failure, Report, run_in_child, stop_children
 
 
 class Job(NamedTuple):
-    function: Callable[..., Any]  # it gets the arguments, and a function to report progress to
+    function: Callable[..., Any]  # It is called with the arguments and a `Report`.
     arguments: tuple[Any, ...]
     time_limit: float | None = None
-    trusted: bool = True  # whether the process may be used again afterwards
+    reuse_process: bool = True
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Serves one command."""
+    """The workers of one command."""
 
     start: Callable[[Call, Report | None], Future[Any]]
-    slots: Callable[[], int]  # how many calls to keep going
-    threads: int  # for each call
+    slots: Callable[[], int]  # It says how many calls can run at once.
+    threads: int  # Each call may use this many.
     command: str = field(default_factory=secrets.token_hex)
 
     def submit(self, job: Job, report: Report | None = None) -> Future[Any]:
-        """Read the future with `outcome`."""
+        """Start the job, and return a future that `outcome` can read."""
         pickled = pickle.dumps((job.function, job.arguments))
-        call = Call(pickled, self.command, self.threads, job.time_limit, job.trusted)
+        call = Call(pickled, self.command, self.threads, job.time_limit, job.reuse_process)
         return self.start(call, report)
 
 
 def outcome(future: Future[Any]) -> Any:
-    """What the job's function returned, or a `Failure`."""
+    """Return what the job's function returned, or a `Failure`."""
     try:
-        found = future.result()
-        return found if isinstance(found, Failure) else pickle.loads(found)
-    except Exception as error:  # the cluster lost the call
+        result = future.result()
+        return result if isinstance(result, Failure) else pickle.loads(result)
+    except Exception as error:  # The cluster lost the call.
         return Failure(f"{type(error).__name__}: {error}")
 
 
 @contextlib.contextmanager
-def open_pool(workers: int, scheduler: str | None, tell: Callable[[str], object]) -> Iterator[Pool]:
+def open_pool(
+    workers: int, scheduler: str | None, notify: Callable[[str], object]
+) -> Iterator[Pool]:
     if scheduler is not None:
-        with _cluster(scheduler, tell) as pool:
+        with _cluster(scheduler, notify) as pool:
             yield pool
         return
     executor = ThreadPoolExecutor(check_integer("workers", workers, 1, 1024))
@@ -62,7 +64,7 @@ def open_pool(workers: int, scheduler: str | None, tell: Callable[[str], object]
 
 
 @contextlib.contextmanager
-def _cluster(address: str, tell: Callable[[str], object]) -> Iterator[Pool]:
+def _cluster(address: str, notify: Callable[[str], object]) -> Iterator[Pool]:
     try:
         import distributed
     except ModuleNotFoundError:
@@ -79,7 +81,7 @@ def _cluster(address: str, tell: Callable[[str], object]) -> Iterator[Pool]:
             "as in tcp://127.0.0.1:8786"
         ) from None
 
-    def threads() -> int:
+    def cluster_threads() -> int:
         with contextlib.suppress(OSError, RuntimeError, AttributeError):
             if client.status == "running":
                 return sum(client.nthreads().values())  # type: ignore[no-untyped-call]
@@ -87,19 +89,21 @@ def _cluster(address: str, tell: Callable[[str], object]) -> Iterator[Pool]:
             f"the Dask scheduler at {address!r} is gone; with --out, the same command resumes"
         )
 
-    logging.disable(logging.ERROR)  # Dask logs a lost connection with tracebacks
+    logging.disable(logging.ERROR)  # Dask logs a lost connection with tracebacks.
     try:
         with client:
-            if not threads():
-                tell(f"Waiting for a worker to join {address}.")
+            if not cluster_threads():
+                notify(f"Waiting for a worker to join {address}.")
             submit = client.get_executor(pure=False).submit  # type: ignore[no-untyped-call]
-            yield Pool(lambda call, _: submit(_run_on_worker, call), lambda: max(threads(), 1), 1)
+            yield Pool(
+                lambda call, _: submit(_run_on_worker, call), lambda: max(cluster_threads(), 1), 1
+            )
     finally:
         logging.disable(logging.NOTSET)
 
 
 def _run_on_worker(call: Call) -> bytes | Failure:
-    """Dask cannot stop a thread. It marks the task as cancelled once the command has gone."""
+    """Run the call until its command has gone, which Dask shows by cancelling the task."""
     import distributed
 
     worker = distributed.get_worker()

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from io import BufferedReader
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import pydantic
 
@@ -15,7 +15,8 @@ from ..files.text import PathLike, at, write_atomically
 from ..solvers.dual.score_scale import ScoreScale
 
 FORMAT, VERSION = "pormab-results", 2
-_MOST_BYTES = 2**30
+# A larger file is refused before it is read into memory.
+_MAX_FILE_BYTES = 2**30
 
 Number = Annotated[float, pydantic.Field(ge=-1e150, le=1e150)]
 Numbers = Annotated[list[Number], pydantic.Field(fail_fast=True)]
@@ -27,7 +28,7 @@ class Scenario(Record):
     name: str
     fingerprint: str
     arms: int
-    budget: float | Pair  # or the least and the most, if it changes from step to step
+    budget: float | Pair  # A budget that changes by step is kept as its minimum and maximum.
     discount: float
     horizon: int
     passive: Number
@@ -61,35 +62,39 @@ class Run(Record):
 
     scenario: Scenario
     protocol: Protocol
-    agent: str  # with its options, as on the command line
+    agent: str  # It includes the options, as on the command line.
     options: dict[str, bool | int | float | str]
     given: str
     training_seed: int | None = None
     training: TrainingRecord | None = None
-    seconds: Seconds = 0.0  # to plan or train, and to act
+    seconds: Seconds = 0.0  # This is the time to plan or train, and to act.
     error: str | None = None
     warnings: list[str] = pydantic.Field(default_factory=list)
     versions: dict[str, str] = pydantic.Field(default_factory=dict)
-    code: str = ""  # a digest of the agent's code and the packages; empty if it is not known
-    inputs: str = ""  # a digest of all that decides the returns
-    late_imports: dict[str, str] = pydantic.Field(default_factory=dict)  # path: digest
+    code: str = ""  # It is a digest of the agent's code and the packages, or empty if unknown.
+    inputs: str = ""  # It is a digest of all that decides the returns.
+    late_imports: dict[str, str] = pydantic.Field(default_factory=dict)  # digests by path
     returns: Numbers = pydantic.Field(default_factory=list)
     raw_returns: Numbers = pydantic.Field(default_factory=list)
 
     @pydantic.model_validator(mode="after")
     def _one_return_an_episode(self) -> Self:
-        if self.error is None and {len(self.returns), len(self.raw_returns)} != {
-            self.protocol.episodes
-        }:
+        lengths = {len(self.returns), len(self.raw_returns)}
+        if self.error is None and lengths != {self.protocol.episodes}:
             raise ValueError(f"it must hold {self.protocol.episodes} returns, one an episode")
         return self
 
     @property
-    def place(self) -> "Place":
-        return self.scenario.name, self.agent, self.training_seed
+    def key(self) -> "CellKey":
+        return CellKey(self.scenario.name, self.agent, self.training_seed)
 
 
-Place = tuple[str, str, int | None]  # scenario, agent, training seed
+class CellKey(NamedTuple):
+    """What identifies a cell. A store holds at most one run for each key."""
+
+    scenario: str
+    agent: str
+    training_seed: int | None
 
 
 class _ResultFile(Record):
@@ -99,8 +104,8 @@ class _ResultFile(Record):
 
 
 def _names_the_format(file: BufferedReader) -> bool:
-    """A result file that is damaged, or from a later release, counts too: reading it says so."""
-    content = file.read(_MOST_BYTES)
+    """A result file that is damaged or too new counts too, so that reading reports the fault."""
+    content = file.read(_MAX_FILE_BYTES)
     return f'"{FORMAT}"' in content.decode(json.detect_encoding(content), "replace")
 
 
@@ -108,19 +113,19 @@ RESULTS = OutputKind("result file", _names_the_format)
 
 
 def read_runs(path: PathLike) -> list[Run]:
-    """The runs in a result file, or in all `.json` files of a folder."""
+    """Return the runs in a result file, or in all `.json` files of a folder."""
     if Path(path).is_dir():
         files = sorted(file for file in Path(path).glob("*.json") if not file.name.startswith("."))
         if not files:
             raise PormabError(f"{path}: holds no result files; make some with leaderboard --out")
         return [run for file in files for run in read_runs(file)]
     with at(path):
-        return read_document(path, _ResultFile, FORMAT, VERSION, _MOST_BYTES).runs
+        return read_document(path, _ResultFile, FORMAT, VERSION, _MAX_FILE_BYTES).runs
 
 
 def write_runs(path: PathLike, runs: Iterable[Run]) -> None:
     file = _ResultFile(runs=list(runs))
-    # The first version is written where it serves, so that the first release can read it too.
+    # Version 1 is written whenever it suffices, so that older releases can read the file.
     if not any(isinstance(run.scenario.budget, list) for run in file.runs):
         file.version = 1
     write_atomically(path, format_document(file.model_dump()) + "\n")

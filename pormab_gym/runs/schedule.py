@@ -4,7 +4,7 @@ import functools
 import hashlib
 import secrets
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,66 +15,77 @@ from ..model.problem import Problem
 from .cells import Description, describe, play, prepare
 from .entrants import Entrant
 from .pools import Job, Pool, outcome
-from .results_file import Place, Protocol, Run
+from .results_file import CellKey, Protocol, Run
 from .sources import file_digest
 from .store import Store
 from .worker import Failure
 
 
 class Target(NamedTuple):
+    """A scenario of a leaderboard, with the episodes to play on it."""
+
     name: str
     problem: Problem
     protocol: Protocol
 
 
 class Watcher:
-    """Is told how a leaderboard is getting on."""
+    """Receives a leaderboard's progress."""
 
     def begin(self, cells: int, kept: int, outdated: int) -> None:
-        """`kept` of the cells are already done, and `outdated` ones will be replaced."""
+        """Of all the `cells`, `kept` are already done and `outdated` will be replaced."""
 
     def advance(self, label: str, share: float) -> None:
-        """A piece of work has begun, or got this far."""
+        """A job has begun, or has done this `share` of its work."""
 
     def finish(self, label: str, cell: bool) -> None:
-        """A piece of work has ended: a cell, or a scenario's bound."""
+        """A job has ended. It was a `cell`, or else a scenario's bound."""
 
 
 class _Cell(NamedTuple):
-    place: Place
+    key: CellKey
     entrant: Entrant
     description: Description
     inputs: str
 
     def is_done_by(self, run: Run) -> bool:
-        imports = all(file_digest(Path(file)) == seen for file, seen in run.late_imports.items())
-        return run.error is None and run.inputs == self.inputs and imports
+        same_imports = all(
+            file_digest(Path(path)) == digest for path, digest in run.late_imports.items()
+        )
+        return run.error is None and run.inputs == self.inputs and same_imports
 
 
 @dataclass
 class Schedule:
+    """Solves each scenario's bound once, and then runs its cells, as workers become free."""
+
     pool: Pool
     store: Store
     watcher: Watcher
     training_seeds: int = 3
-    time_limit: float | None = None  # for each cell
+    time_limit: float | None = None  # Each cell may take this many seconds.
 
     def run(self, targets: Sequence[Target], entrants: Sequence[Entrant]) -> list[Run]:
-        """The runs, in order. Those that the store holds, from the same inputs, are reused."""
+        """Return the runs in order, reusing those that the store holds from the same inputs."""
         descriptions = self._describe(entrants)
-        self._runs: dict[Place, Run | None] = {}
-        scenarios, outdated = deque[tuple[Target, list[_Cell]]](), 0
+        self._runs: dict[CellKey, Run] = {}
+        keys: list[CellKey] = []
+        scenarios = deque[tuple[Target, list[_Cell]]]()
+        outdated = 0
         for target in targets:
-            cells = [c for pair in descriptions for c in self._cells(target, *pair)]
-            for cell in cells:
-                run = self.store.find(cell.place)
-                good = run is not None and cell.is_done_by(run)
-                self._runs[cell.place] = run if good else None
-                outdated += run is not None and run.error is None and not good
-            if missing := [cell for cell in cells if self._runs[cell.place] is None]:
+            missing = []
+            for cell in self._cells(target, entrants, descriptions):
+                keys.append(cell.key)
+                run = self.store.find(cell.key)
+                if run is not None and cell.is_done_by(run):
+                    self._runs[cell.key] = run
+                else:
+                    missing.append(cell)
+                    if run is not None and run.error is None:
+                        outdated += 1
+            if missing:
                 scenarios.append((target, missing))
-        kept = sum(run is not None for run in self._runs.values())
-        self.watcher.begin(len(self._runs), kept, outdated)
+        self.watcher.begin(len(keys), len(self._runs), outdated)
         self._ready = deque[tuple[Run, _Cell, bytes]]()
         self._running: dict[Future[Any], Callable[[Any], None]] = {}
         while scenarios or self._ready or self._running:
@@ -85,34 +96,37 @@ class Schedule:
                     self._start_scenario(*scenarios.popleft())
             for future in wait(self._running, timeout=5, return_when=FIRST_COMPLETED).done:
                 self._running.pop(future)(outcome(future))
-        return [run for run in self._runs.values() if run is not None]
+        return [self._runs[key] for key in keys]
 
-    def _describe(self, entrants: Sequence[Entrant]) -> list[tuple[Entrant, Description]]:
+    def _describe(self, entrants: Sequence[Entrant]) -> list[Description]:
         """A bad name or option stops everything now. A fault is left to become a failed row."""
-        futures = [self.pool.submit(self._job(e, describe, e)) for e in entrants]
-        found = []
-        for entrant, future in zip(entrants, futures, strict=True):
-            result = outcome(future)
+        futures = [self.pool.submit(self._job(each, describe, each)) for each in entrants]
+        descriptions = []
+        for result in map(outcome, futures):
             if isinstance(result, Failure):
                 if result.refusal:
                     raise PormabError(result.reason)
-                result = Description("not stated", False, secrets.token_hex(), "")  # never reused
-            found.append((entrant, result))
-        return found
+                # A random digest matches no stored run.
+                result = Description("not stated", False, secrets.token_hex(), "")
+            descriptions.append(result)
+        return descriptions
 
     def _job(self, entrant: Entrant, function: Callable[..., Any], *arguments: Any) -> Job:
-        named = not entrant.pickled and ":" not in entrant.name
-        ours = named and entrant.module.startswith("pormab_agents.")
-        limit = None if ours and function is describe else self.time_limit
-        return Job(function, arguments, time_limit=limit, trusted=ours)
+        """Only a built-in agent is trusted to import in time and to leave its process clean."""
+        is_registered = not entrant.pickled and ":" not in entrant.name
+        is_built_in = is_registered and entrant.module.startswith("pormab_agents.")
+        limit = None if is_built_in and function is describe else self.time_limit
+        return Job(function, arguments, time_limit=limit, reuse_process=is_built_in)
 
-    def _cells(self, target: Target, entrant: Entrant, description: Description) -> list[_Cell]:
-        cells = []
-        for seed in range(self.training_seeds) if description.seeded else [None]:
-            inputs = (target.problem.fingerprint, target.protocol, entrant[:3], seed, description)
-            digest = hashlib.sha256(ascii(inputs).encode()).hexdigest()[:32]
-            cells.append(_Cell((target.name, entrant.label, seed), entrant, description, digest))
-        return cells
+    def _cells(
+        self, target: Target, entrants: Sequence[Entrant], descriptions: Sequence[Description]
+    ) -> Iterator[_Cell]:
+        for entrant, description in zip(entrants, descriptions, strict=True):
+            agent = (entrant.name, entrant.options, entrant.title, description)
+            for seed in range(self.training_seeds) if description.seeded else [None]:
+                inputs = (target.problem.fingerprint, target.protocol, agent, seed)
+                digest = hashlib.sha256(ascii(inputs).encode()).hexdigest()[:32]
+                yield _Cell(CellKey(target.name, entrant.label, seed), entrant, description, digest)
 
     def _start(self, label: str, job: Job, then: Callable[[Any], None]) -> None:
         def ended(result: Any) -> None:
@@ -134,7 +148,7 @@ class Schedule:
                     agent=cell.entrant.label,
                     options=cell.entrant.options,
                     given=cell.description.given,
-                    training_seed=cell.place[2],
+                    training_seed=cell.key.training_seed,
                     inputs=cell.inputs,
                     error="not run",
                 )
@@ -147,7 +161,7 @@ class Schedule:
             run = blank if isinstance(result, Failure) else result
             run.error = result.reason if isinstance(result, Failure) else None
             self.store.keep(run)
-            self._runs[run.place] = run
+            self._runs[run.key] = run
 
         seed = "" if blank.training_seed is None else f", seed {blank.training_seed}"
         job = self._job(cell.entrant, play, blank, cell.entrant, cell.description, shared)

@@ -1,4 +1,9 @@
-"""Digests of the code and files behind an agent, so that a resumed run notices changes."""
+"""Digests of the code and files behind an agent, so that a stored run is never stale.
+
+A run is reused only if its digests match the files as they are now. A digest describes the code
+that ran only if two things hold: the file has not changed since the worker process started, and
+Python did not load an outdated `.pyc` file in its place. A run that cannot show both is repeated.
+"""
 
 import ast
 import contextlib
@@ -7,18 +12,37 @@ import hashlib
 import importlib.util
 import os
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from importlib import metadata
-from importlib.machinery import SourceFileLoader
 from pathlib import Path
+from typing import Any
 
 from .._util.installed import OURS, is_installed
 from .results_file import FORMAT
 
 _PACKAGES = ("pormab-gym", "gymnasium", "numpy", "numba", "scipy")
 _RL_PACKAGES = ("torch", "stable-baselines3", "sb3-contrib")
-_SOURCES = (".py", ".pyi", ".toml", ".json", ".yaml", ".yml")
-_CODE = (*_SOURCES, ".so", ".pyd", ".pyc", ".zip", ".egg", ".pyz")
+_SOURCE_SUFFIXES = (".py", ".pyi", ".toml", ".json", ".yaml", ".yml")
+_CODE_SUFFIXES = (*_SOURCE_SUFFIXES, ".so", ".pyd", ".pyc", ".zip", ".egg", ".pyz")
+
+_process_started = 0.0
+_executed_files: set[str] = set()
+
+
+def watch_process(started: float) -> None:
+    """Note when this worker process started, and from now on each file whose code it executes.
+
+    `sys.modules` would miss a file that an agent loads by its path.
+    """
+    global _process_started
+    _process_started = started
+
+    def note_execution(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "exec":
+            _executed_files.add(getattr(arguments[0], "co_filename", ""))
+
+    sys.addaudithook(note_execution)
 
 
 @functools.cache
@@ -30,42 +54,52 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
-def code_digest(module: str, as_imported: bool = False) -> str:
-    """Covers this package, the agent's, and what its import statements name: the user's own
-    modules by their source, and installed ones by their version. With `as_imported`, a module
-    that this child process has imported counts as it was then.
+def code_digest(module: str) -> str:
+    """Return a digest of this package, the package of `module`, and all that the latter imports.
+
+    The user's own modules count by their source, and installed ones by their version.
     """
     files, installed = _code_behind(module)
     versions = [package_versions(), *map(_versions_of, installed)]
-    imported = _imported_digests() if as_imported else {}
-    return _digest([repr(versions), *(imported.get(file) or file_digest(file) for file in files)])
+    return _digest([repr(versions), *map(file_digest, files)])
+
+
+def code_digest_as_run(module: str) -> str:
+    """Return `code_digest`, or "" if this process may have loaded other code than that."""
+    digest = code_digest(module)
+    files, _ = _code_behind(module)
+    return "" if any(map(_changed_in_this_process, files)) else digest
 
 
 def options_digest(options: Iterable[object]) -> str:
-    """Covers any file or folder that an option names."""
+    """Return a digest of the files and folders that the options' values name."""
     files: list[Path] = []
     for text in map(str, options):
-        with contextlib.suppress(OSError, ValueError):
-            files += _files_under(Path(text)) if text.strip("./") else []
+        if text.strip("./"):
+            with contextlib.suppress(OSError, ValueError):
+                files += _files_under(Path(text))
     return _digest(map(file_digest, files))
 
 
 def late_imports(module: str) -> dict[str, str]:
-    """The user's modules that have been loaded and that `code_digest` misses: paths and digests."""
-    covered, imported, found = set(_code_behind(module)[0]), _imported_digests(), {}
-    places = (getattr(one, "__dict__", {}).get("__file__") for one in list(sys.modules.values()))
-    files = {_on_disk(place) for place in places if isinstance(place, str)} | imported.keys()
-    for file in sorted(files - covered):
-        if not is_installed(file) and file.is_file():
-            place = str(file)
-            with contextlib.suppress(ValueError):  # Windows has no path between two drives
-                place = os.path.relpath(file)
-            found[place] = imported.get(file) or file_digest(file)
-    return found
+    """Return by path the digests of the user's loaded files that `code_digest` does not cover."""
+    covered, _ = _code_behind(module)
+    paths = [getattr(each, "__dict__", {}).get("__file__") for each in list(sys.modules.values())]
+    loaded = {_on_disk(path) for path in [*paths, *_executed_files] if isinstance(path, str)}
+    digests = {}
+    for file in sorted(loaded.difference(covered)):
+        if not is_installed(file) and os.path.isfile(file):
+            path = str(file)
+            with contextlib.suppress(ValueError):  # Windows has no path between two drives.
+                path = os.path.relpath(file)
+            digests[path] = file_digest(file)
+            if _remove_outdated_pyc(file) or _changed_in_this_process(file):
+                digests[path] = "unknown"
+    return digests
 
 
 def file_digest(file: Path) -> str:
-    """Empty if there is no such file."""
+    """Return a digest of the file's content, or "" if there is no such file."""
     with contextlib.suppress(OSError, ValueError):
         if file.is_file():
             with file.open("rb") as stream:
@@ -73,10 +107,38 @@ def file_digest(file: Path) -> str:
     return ""
 
 
-def _imported_digests() -> dict[Path, str]:
-    """What `child.py` has noted."""
-    digests: dict[str, str] = getattr(SourceFileLoader, "pormab_digests", {})
-    return {Path(place): digest for place, digest in digests.copy().items()}
+def remove_outdated_pycs(module: str) -> None:
+    """Have `module` and its imports compiled again if they have changed since they last were.
+
+    Python itself misses an edit that keeps a file's size and the second of its modification time.
+    """
+    files, _ = _code_behind(module)
+    for file in files:
+        _remove_outdated_pyc(file)
+
+
+def _remove_outdated_pyc(source: Path) -> bool:
+    """Return whether there was such a file."""
+    outdated = False
+    with contextlib.suppress(OSError):
+        pyc = Path(importlib.util.cache_from_source(source))
+        if source.suffix == ".py" and _changed_since(source, pyc.stat().st_mtime):
+            outdated = not is_installed(source)
+        if outdated:
+            pyc.unlink()
+    return outdated
+
+
+def _changed_in_this_process(file: Path) -> bool:
+    with contextlib.suppress(OSError):
+        return _changed_since(file, _process_started)
+    return True
+
+
+def _changed_since(file: Path, moment: float) -> bool:
+    """Tools can set a file's modification time to anything, but not its `st_ctime`."""
+    status = file.stat()
+    return any(moment <= change <= time.time() for change in (status.st_mtime, status.st_ctime))
 
 
 def _digest(parts: Iterable[str]) -> str:
@@ -84,19 +146,23 @@ def _digest(parts: Iterable[str]) -> str:
 
 
 def _code_behind(module: str) -> tuple[list[Path], list[str]]:
-    """The source files, and the installed modules that they import. Nothing is imported."""
-    always = {module.partition(".")[0], *OURS}
-    waiting, seen, files, installed = sorted(always), set(always), [], []
-    while waiting:
-        places = _places_of(name := waiting.pop(0))
-        if name not in always and any(map(is_installed, places)):
+    """Return the source files, and the installed modules that they import. Nothing is imported."""
+    roots = {module.partition(".")[0], *OURS}
+    queue, seen = sorted(roots), set(roots)
+    files, installed = [], []
+    while queue:
+        name = queue.pop(0)
+        locations = _locations_of(name)
+        if name not in roots and any(map(is_installed, locations)):
             installed.append(name)
             continue
-        for file in (f for place in places for f in _files_under(place) if f.suffix in _CODE):
-            files.append(file)
+        for file in (file for location in locations for file in _files_under(location)):
+            if file.suffix in _CODE_SUFFIXES:
+                files.append(file)
             if file.suffix == ".py" and name not in OURS:
                 imported = set(_imports(file)) - seen - sys.stdlib_module_names
-                waiting, seen = waiting + sorted(imported), seen | imported
+                queue += sorted(imported)
+                seen |= imported
     return files, installed
 
 
@@ -104,30 +170,30 @@ def _code_behind(module: str) -> tuple[list[Path], list[str]]:
 def _versions_of(module: str) -> list[str]:
     try:
         return [metadata.version(module)]
-    except metadata.PackageNotFoundError:  # its distribution has another name, and is slow to find
+    except metadata.PackageNotFoundError:  # Its distribution has another name.
         return sorted(map(metadata.version, metadata.packages_distributions().get(module, [])))
 
 
-def _places_of(name: str) -> list[Path]:
-    """A top-level module's file, or a package's folders."""
+def _locations_of(name: str) -> list[Path]:
+    """Return a top-level module's file, or a package's folders."""
     try:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):
         return []
-    places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
-    return [_on_disk(place) for place in places if place]
+    locations = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
+    return [_on_disk(location) for location in locations if location]
 
 
-def _on_disk(place: str) -> Path:
-    """The file or folder, or the archive that it is in."""
-    path = Path(os.path.abspath(place))
-    return path if path.exists() else next(filter(Path.is_file, path.parents), path)
+def _on_disk(location: str) -> Path:
+    """Return the file or folder, or the archive that it is in."""
+    path = Path(os.path.abspath(location))
+    return path if os.path.exists(path) else next(filter(os.path.isfile, path.parents), path)
 
 
 def _files_under(path: Path) -> list[Path]:
-    """Without compiled files, and without the results that a leaderboard may be writing there."""
-    found = path.rglob("*") if path.is_dir() else [path]
-    files = (file for file in found if "__pycache__" not in file.parts and file.is_file())
+    """List the files, without compiled ones or the results that a leaderboard may write there."""
+    entries = path.rglob("*") if path.is_dir() else [path]
+    files = (file for file in entries if "__pycache__" not in file.parts and file.is_file())
     return sorted(file for file in files if not _holds_results(file))
 
 

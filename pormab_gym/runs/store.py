@@ -12,54 +12,55 @@ import filelock
 from .._util.errors import PormabError, warn
 from ..files.output import has_content, is_claimed, is_foreign
 from ..files.text import FileInUseError, check_writable
-from .results_file import RESULTS, Place, Run, read_runs, write_runs
+from .results_file import RESULTS, CellKey, Run, read_runs, write_runs
 
 
 class Store:
-    """Keeps nothing."""
+    """The interface of a store. This base class keeps nothing."""
 
-    def find(self, place: Place) -> Run | None:
+    def find(self, key: CellKey) -> Run | None:
         return None
 
     def keep(self, run: Run) -> None:
-        """Replace the run at the same place."""
+        """Store the run, in place of any earlier one with the same key."""
 
 
 def open_store(path: Path) -> Store:
-    """Fails now, not after the first run, if `path` cannot be written."""
+    """Open a .json file or a folder. If it cannot be written, fail now and not after a run."""
     return _OneFile(path) if path.suffix.lower() == ".json" else _Folder(path)
 
 
 class _Folder(Store):
-    """A file for each run."""
+    """A store with a file for each run."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         check_writable(path / "run.json")
 
-    def _file(self, place: Place) -> Path:
-        """Names only flavour the file's name: they cannot choose a path."""
-        words = re.sub(r"[^A-Za-z0-9]+", "-", " ".join(str(p) for p in place if p is not None))
-        digest = hashlib.sha256(ascii(place).encode()).hexdigest()[:10]
+    def _file(self, key: CellKey) -> Path:
+        """Only a key's letters and digits reach the file's name, so it cannot choose a path."""
+        text = " ".join(str(part) for part in key if part is not None)
+        words = re.sub(r"[^A-Za-z0-9]+", "-", text)
+        digest = hashlib.sha256(ascii(tuple(key)).encode()).hexdigest()[:10]
         return self._path / f"{words.strip('-')[:80]}-{digest}.json".lstrip("-")
 
-    def find(self, place: Place) -> Run | None:
-        if not self._file(place).exists():
+    def find(self, key: CellKey) -> Run | None:
+        if not self._file(key).exists():
             return None
         try:
-            return next(iter(read_runs(self._file(place))), None)
+            return next(iter(read_runs(self._file(key))), None)
         except PormabError as error:
             raise PormabError(f"{error}. Delete the file to compute that run again") from None
 
     def keep(self, run: Run) -> None:
         try:
-            write_runs(self._file(run.place), [run])
+            write_runs(self._file(run.key), [run])
         except FileInUseError as error:
             warn(f"{error}. That run is ranked, but not kept")
 
 
 class _OneFile(Store):
-    """Other commands may be adding to it too, so it is read again before each change."""
+    """A store in one file. Other commands may add to it, so it is read before each change."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -67,8 +68,8 @@ class _OneFile(Store):
         check_writable(path)
         self._save(afresh=is_claimed(path) and is_foreign(path, RESULTS))
 
-    def find(self, place: Place) -> Run | None:
-        return self._runs.get(place)
+    def find(self, key: CellKey) -> Run | None:
+        return self._runs.get(key)
 
     def keep(self, run: Run) -> None:
         self._unsaved.append(run)
@@ -80,7 +81,7 @@ class _OneFile(Store):
     def _save(self, afresh: bool = False) -> None:
         with _locked(Path(os.path.realpath(self._path))):
             stored = read_runs(self._path) if has_content(self._path) and not afresh else []
-            self._runs = {run.place: run for run in [*stored, *self._unsaved]}
+            self._runs = {run.key: run for run in [*stored, *self._unsaved]}
             write_runs(self._path, self._runs.values())
         self._unsaved.clear()
 

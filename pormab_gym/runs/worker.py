@@ -1,7 +1,7 @@
 """A child process that runs one call at a time, so that a crash or a hang costs only that call.
 
 The parent and the child exchange pickles over the child's standard input and output. The parent
-may be a Dask worker that has run for weeks, so it opens neither the calls nor their results.
+may be a Dask worker that has run for weeks, so it unpickles neither calls nor their results.
 """
 
 import atexit
@@ -16,11 +16,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from .._util.errors import PormabError, one_line
-from .._util.installed import OURS, installed_folders
+from .._util.stopwatch import on_compiling
+from .sources import remove_outdated_pycs, watch_process
 
 Report = Callable[[float], object]
 
@@ -31,21 +31,30 @@ _CHILD_ENVIRONMENT = {
     "PYTHONIOENCODING": "utf-8:backslashreplace",
 }
 
+# With the parent's import path, the child also finds what was uploaded to a Dask worker.
+_CHILD_PROGRAM = f"""
+import json, sys
+sys.path[:], started = json.loads(sys.argv.pop())
+from {__name__} import serve
+serve(started)
+"""
+
 
 class Failure(NamedTuple):
     reason: str
-    refusal: bool = False  # a `PormabError`: bad input, not a fault
+    refusal: bool = False  # True for a `PormabError`, which means bad input and not a fault.
 
 
 class Call(NamedTuple):
-    pickled: bytes  # a function and its arguments; it also gets a function to report progress to
-    command: str  # a child serves one command, since code may be edited between two
+    pickled: bytes  # It holds a function and its arguments, to which the child adds a `Report`.
+    command: str  # A child serves only one command, since code may be edited between two.
     threads: int
     time_limit: float | None
-    trusted: bool  # whether the process may be used again afterwards
+    reuse_process: bool
 
 
 def _forward(stream: IO[bytes], messages: queue.SimpleQueue[Any], then: Callable[[], Any]) -> None:
+    """Put each message from `stream` on the queue, and call `then` when the stream ends."""
     with contextlib.suppress(Exception):
         while True:
             messages.put(pickle.load(stream))
@@ -57,14 +66,14 @@ def _send(stream: IO[bytes], message: object) -> None:
     stream.flush()
 
 
-def _end_group(leader: int) -> None:
+def _kill_process_group(leader: int) -> None:
     if sys.platform != "win32":
         with contextlib.suppress(OSError):
             os.killpg(leader, signal.SIGKILL)
 
 
-def _leave() -> None:
-    _end_group(os.getpid())
+def _exit_with_descendants() -> None:
+    _kill_process_group(os.getpid())
     os._exit(1)
 
 
@@ -72,14 +81,14 @@ class _Child:
     def __init__(self, command: str, threads: int) -> None:
         self.command = command
         limits = {"NUMBA_NUM_THREADS": str(threads), "OMP_NUM_THREADS": str(threads)}
-        # With the parent's path, the child finds what was uploaded to a Dask worker.
-        places = json.dumps([list(map(str, sys.path)), installed_folders(), OURS])
+        remove_outdated_pycs(__name__)
+        arguments = json.dumps([list(map(str, sys.path)), time.time()])
         self.process = subprocess.Popen(
-            [sys.executable, "-P", str(Path(__file__).with_name("child.py")), places],
+            [sys.executable, "-P", "-c", _CHILD_PROGRAM, arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | limits | _CHILD_ENVIRONMENT,
-            start_new_session=True,  # so that what an agent starts can be ended with it
+            start_new_session=True,  # Whatever an agent starts can then be killed with it.
         )
         self._working = False
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -93,16 +102,20 @@ class _Child:
     def run(self, call: Call, report: Report | None, wanted: Callable[[], bool]) -> bytes | Failure:
         assert self.process.stdin is not None
         self._working = True
-        with contextlib.suppress(OSError, ValueError):  # a dead child says so below
+        with contextlib.suppress(OSError, ValueError):  # A dead child is noticed below.
             _send(self.process.stdin, (call.pickled, os.getcwd()))
-        spent, last, compiling = 0.0, time.monotonic(), True
+        seconds = 0.0
+        last_check = time.monotonic()
+        clock_stopped = True
         while True:
             try:
                 kind, content = self._messages.get(timeout=0.2)
-            except queue.Empty:  # a process that the child forked can keep the pipe open
-                kind, content = "quiet" if self.process.poll() is None else "gone", None
+            except queue.Empty:  # A process that the child forked can keep the pipe open.
+                kind = "quiet" if self.process.poll() is None else "gone"
             now = time.monotonic()
-            spent, last = spent + (now - last) * (not compiling), now
+            if not clock_stopped:
+                seconds += now - last_check
+            last_check = now
             if kind == "done":
                 self._working = False
                 return bytes(content)
@@ -111,22 +124,22 @@ class _Child:
                 code = self.process.returncode
                 how = f"signal {-code}" if code < 0 else f"exit status {code}"
                 return Failure(f"its worker process died ({how})")
-            if call.time_limit is not None and spent > call.time_limit:
+            if call.time_limit is not None and seconds > call.time_limit:
                 self.stop()
                 return Failure(f"passed its time limit of {call.time_limit:g} s")
             if not wanted():
                 self.stop()
                 return Failure("it was cancelled")
             if kind == "compiling":
-                compiling = content
+                clock_stopped = content
             elif kind == "progress" and report:
                 report(content)
 
     def stop(self) -> None:
-        # The id of a child that ended long ago may be another process's by now.
+        # The ID of a child that ended long ago may belong to another process by now.
         if self._working or self.process.returncode is None:
             self._working = False
-            _end_group(self.process.pid)
+            _kill_process_group(self.process.pid)
         with contextlib.suppress(OSError, ValueError):
             assert self.process.stdin is not None
             self.process.kill()
@@ -142,19 +155,18 @@ _alive: set[_Child] = set()
 def run_in_child(
     call: Call, report: Report | None = None, wanted: Callable[[], bool] = lambda: True
 ) -> bytes | Failure:
-    """The call's pickled result. Starting up and compiling do not count as its time."""
+    """Return the call's pickled result. Starting and compiling do not count towards its limit."""
     with _lock:
-        for unfit in [
-            c for c in _idle if c.command != call.command or c.process.poll() is not None
-        ]:
-            _idle.remove(unfit)
-            _alive.discard(unfit)
-            unfit.stop()
+        for child in list(_idle):
+            if child.command != call.command or child.process.poll() is not None:
+                _idle.remove(child)
+                _alive.discard(child)
+                child.stop()
         child = _idle.pop() if _idle else _Child(call.command, call.threads)
         _alive.add(child)
     result = child.run(call, report, wanted)
     with _lock:
-        if call.trusted and child.process.poll() is None:
+        if call.reuse_process and child.process.poll() is None:
             _idle.append(child)
         else:
             child.stop()
@@ -171,28 +183,31 @@ def stop_children() -> None:
         _idle.clear()
 
 
-def serve() -> None:
-    """The child's side. It ends when its input closes, so it never outlives its parent."""
-    from .._util.stopwatch import on_compiling
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+def serve(started: float) -> None:
+    """Run calls in the child. It ends when its input closes, so it never outlives its parent."""
+    watch_process(started)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C means.
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # what an agent prints must not get between the messages
+    os.dup2(2, 1)  # What an agent prints must not get between the messages.
     calls: queue.SimpleQueue[tuple[bytes, str]] = queue.SimpleQueue()
-    threading.Thread(target=_forward, args=(inbox, calls, _leave), daemon=True).start()
-    sending, reported = threading.Lock(), [0.0]
+    threading.Thread(
+        target=_forward, args=(inbox, calls, _exit_with_descendants), daemon=True
+    ).start()
+    sending = threading.Lock()
+    last_report = 0.0
 
     def send(kind: str, content: object) -> None:
         with sending:
             try:
                 _send(outbox, (kind, content))
             except BrokenPipeError:
-                _leave()
+                _exit_with_descendants()
 
     def report(share: float) -> None:
-        if time.monotonic() - reported[0] > 0.1:
-            reported[0] = time.monotonic()
+        nonlocal last_report
+        if time.monotonic() - last_report > 0.1:
+            last_report = time.monotonic()
             send("progress", share)
 
     on_compiling(lambda compiling: send("compiling", compiling))

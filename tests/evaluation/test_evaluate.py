@@ -15,6 +15,7 @@ def rest(beliefs):
     return np.zeros(len(beliefs), int)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduced", [True, False])
 @pytest.mark.parametrize(("agent", "key"), [("optimal", "optimum"), ("passive", "passive")])
 def test_intervals_cover_the_exact_value_95_times_in_100(agent, key, reduced):
@@ -53,7 +54,7 @@ def test_there_is_no_score_where_nothing_can_be_gained(problem):
     assert "the bound equals the passive value" in repr(result)
 
 
-def test_a_function_a_name_and_an_agent_meet_the_same_luck():
+def test_a_function_a_name_and_an_agent_meet_the_same_random_streams():
     results = [
         pg.evaluate(PROBLEM, a, 10) for a in (rest, "passive", pg.make_agent("passive", PROBLEM))
     ]

@@ -9,11 +9,11 @@ import time
 import zipfile
 from pathlib import Path
 
-import distributed
 import psutil
 import pytest
 
 import pormab_gym as pg
+from pormab_gym.runs import sources
 
 from support import ROOT
 
@@ -160,6 +160,7 @@ def test_the_table_and_the_file_hold_what_evaluate_gives(pormab):
     assert second.split()[:2] == ["2", "random"]
 
 
+@pytest.mark.slow
 def test_agents_that_fail_become_rows_and_the_rest_finish(pormab):
     agents = "mine:Raises,mine:Overspends,mine:Hangs,mine:Dies,mine:Rests,myopic"
     status, out, _ = pormab(
@@ -181,6 +182,7 @@ def test_agents_that_fail_become_rows_and_the_rest_finish(pormab):
         fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
+@pytest.mark.slow
 def test_a_second_run_recomputes_only_what_changed(pormab, tmp_path):
     command = ("leaderboard", SMALL, "--agents", "mine:Rests,myopic", "--out", "r")
     pormab(*command)
@@ -194,6 +196,15 @@ def test_a_second_run_recomputes_only_what_changed(pormab, tmp_path):
     assert "Reusing" not in pormab(*command, "--seed", 1)[2]
 
 
+def test_a_run_is_reused_until_a_module_that_the_agent_imports_changes(pormab):
+    command = ("leaderboard", SMALL, "--agents", "mine:Rests", "--out", "r")
+    pormab(*command)
+    assert "Reusing 1 of 1" in pormab(*command)[2]
+    before = sources.code_digest("mine")
+    Path("helper.py").write_text("LEVEL = 2")
+    assert sources.code_digest("mine") != before
+
+
 @pytest.mark.parametrize(
     ("agent", "file", "text"),
     [
@@ -202,6 +213,7 @@ def test_a_second_run_recomputes_only_what_changed(pormab, tmp_path):
         ("mine:Reads,level=7", "7", "{}"),
     ],
 )
+@pytest.mark.slow
 def test_a_late_import_and_a_file_named_by_a_number_count_as_inputs(pormab, agent, file, text):
     command = ("leaderboard", SMALL, "--agents", agent, "--out", "r")
     os.mkdir("lib")
@@ -214,6 +226,7 @@ def test_a_late_import_and_a_file_named_by_a_number_count_as_inputs(pormab, agen
     assert returns("r") != first
 
 
+@pytest.mark.slow
 def test_code_edited_during_a_run_is_reported_and_not_reused(pormab):
     command = ("leaderboard", SMALL, "--agents", "mine:Edited", "--out", "r")
     Path("edit").touch()
@@ -225,6 +238,7 @@ def test_code_edited_during_a_run_is_reported_and_not_reused(pormab):
     assert "changed during" not in out
 
 
+@pytest.mark.slow
 def test_results_kept_inside_the_agents_package_do_not_count_as_its_code(pormab):
     os.mkdir("package")
     Path("package/__init__.py").write_text("from mine import Rests")
@@ -234,6 +248,7 @@ def test_results_kept_inside_the_agents_package_do_not_count_as_its_code(pormab)
 
 
 @pytest.mark.filterwarnings("ignore:--training-seeds has no effect")
+@pytest.mark.slow
 def test_a_learners_seeds_are_never_averaged_over_versions_of_its_code(pormab):
     command = ("leaderboard", SMALL, "--agents", "mine:Learns", "--out", "r", "--training-seeds")
     Path("helper.py").write_text("1 / 0")
@@ -248,6 +263,7 @@ def test_a_learners_seeds_are_never_averaged_over_versions_of_its_code(pormab):
     assert "run it again with --training-seeds 2" in errors
 
 
+@pytest.mark.slow
 def test_two_commands_can_add_to_one_file(pormab, launch, tmp_path):
     slow = launch("pormab", "leaderboard", SMALL, "--agents", "mine:Waits", "--out", "r.json")
     wait_for(tmp_path / "waiting")
@@ -257,6 +273,7 @@ def test_two_commands_can_add_to_one_file(pormab, launch, tmp_path):
     assert stored(".").keys() == {"mine:Waits", "random"}
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(pormab, monkeypatch):
     def full(descriptor):
         if os.fstat(descriptor).st_size:
@@ -272,6 +289,7 @@ def test_a_full_disk_loses_nothing(pormab, monkeypatch):
     assert "Reusing 1 of 2" in pormab(*command)[2]
 
 
+@pytest.mark.slow
 def test_workers_a_cluster_and_interruptions_all_give_the_same_returns(pormab, launch, tmp_path):
     command = ("leaderboard", LONGER, "--agents", "random,lp-update,mine:Waits,myopic", "--out")
     go, waiting = tmp_path / "go", tmp_path / "waiting"
@@ -315,9 +333,12 @@ def test_workers_a_cluster_and_interruptions_all_give_the_same_returns(pormab, l
     assert "Traceback" not in errors
 
 
+@pytest.mark.slow
 def test_a_cluster_runs_the_code_as_it_is_now_and_ends_what_is_interrupted(
     pormab, launch, tmp_path, monkeypatch
 ):
+    import distributed
+
     def run(agent, *arguments):
         process = launch(
             "pormab", "leaderboard", SMALL, "--agents", agent, "--out", "r", *arguments
@@ -360,6 +381,7 @@ def test_a_cluster_runs_the_code_as_it_is_now_and_ends_what_is_interrupted(
         os.unlink("waiting")
 
 
+@pytest.mark.slow
 def test_an_edit_that_keeps_a_files_size_and_time_is_run_and_not_its_compiled_copy(pormab):
     command = ("leaderboard", SMALL, "--agents", "mine:Rests,passive", "--out", "r")
     py_compile.compile("helper.py")
@@ -370,12 +392,27 @@ def test_an_edit_that_keeps_a_files_size_and_time_is_run_and_not_its_compiled_co
     assert returns("r")["mine:Rests"] == returns("r")["passive"]
 
 
+@pytest.mark.slow
 def test_a_late_import_that_is_edited_during_the_run_counts_as_it_was_imported(pormab):
     os.mkdir("lib")
     Path("lib/late.py").write_text("LEVEL = 1; open(__file__, 'w').write('LEVEL = 0')")
     command = ("leaderboard", SMALL, "--agents", "mine:Late", "--out", "r")
     pormab(*command)
     assert "Replacing 1 of 1" in pormab(*command)[2]
+
+
+@pytest.mark.slow
+def test_a_run_that_loaded_an_outdated_pyc_of_a_late_import_is_not_reused(pormab):
+    os.mkdir("lib")
+    Path("lib/late.py").write_text("LEVEL = 1")
+    py_compile.compile("lib/late.py")
+    before = os.stat("lib/late.py")
+    Path("lib/late.py").write_text("LEVEL = 0")
+    os.utime("lib/late.py", ns=(before.st_atime_ns, before.st_mtime_ns))
+    command = ("leaderboard", SMALL, "--agents", "mine:Late,passive", "--out", "r")
+    pormab(*command)
+    assert "Replacing 1 of 2" in pormab(*command)[2]
+    assert returns("r")["mine:Late"] == returns("r")["passive"]
 
 
 @pytest.mark.parametrize(
@@ -410,6 +447,7 @@ def test_train_reports_a_fault_in_a_users_learner_in_one_line(pormab):
     assert "broken.py, line 1" in errors
 
 
+@pytest.mark.slow
 def test_without_the_rl_extra_the_rest_works_and_ppo_says_how_to_install(
     launch, tmp_path, monkeypatch
 ):

@@ -1,1 +1,1 @@
-"""Trained models as agents: `model_agent`, and what runs and audits their wrappers."""
+"""Trained models as agents: `model_agent`, and the code that runs and audits their wrappers."""

@@ -1,63 +1,69 @@
-"""Random generators that other people's code shares, under our control for a block."""
+"""Seeding the global random generators for a block of other people's code."""
 
-import functools
 import random
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 
-class _Generator(NamedTuple):
-    get_state: Callable[[], Any]
-    set_state: Callable[[Any], object]
+def generators_among(objects: Sequence[Any]) -> list[Any]:
+    """Return those of `objects` that are random generators of Python, NumPy or PyTorch."""
+    types: list[type] = [np.random.Generator, np.random.RandomState, random.Random]
+    if torch := sys.modules.get("torch"):
+        types.append(torch.Generator)
+    return [candidate for candidate in objects if isinstance(candidate, tuple(types))]
 
 
-def _adapted(source: Any) -> _Generator:
-    if isinstance(source, np.random.BitGenerator):
-        return _Generator(lambda: source.state, functools.partial(setattr, source, "state"))
-    if hasattr(source, "getstate"):
-        return _Generator(source.getstate, source.setstate)
-    if hasattr(source, "manual_seed"):
-        return _Generator(source.get_state, source.set_state)
-    return _Generator(functools.partial(source.get_state, legacy=False), source.set_state)
+def get_state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if hasattr(generator, "getstate"):
+        return generator.getstate()
+    if hasattr(generator, "manual_seed"):
+        return generator.get_state()
+    return generator.get_state(legacy=False)
 
 
-def states_of(generators: Sequence[Any]) -> list[tuple[Any, Any]]:
-    """For `GlobalLuck`: each of Python's, NumPy's or PyTorch's generators, with its state now."""
-    return [(source, _adapted(source).get_state()) for source in generators]
+def _set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif hasattr(generator, "setstate"):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
 
 
 class GlobalLuck:
-    """Inside `with`, Python's, NumPy's and PyTorch's global generators follow from the `words`.
+    """A context in which the global generators of Python, NumPy and PyTorch follow from `entropy`.
 
-    The `others` start from the states given. A later block goes on where the last one ended, and
-    outside the blocks all are left as they were.
+    Each `with` block continues the streams where the previous block left them. Outside the blocks,
+    every generator is as it would have been without them.
+
+    Attributes:
+        states: the state of each generator after the last block. It begins with those in `others`,
+            which are further generators to control, each with the state to start it from.
     """
 
-    def __init__(self, *words: int, others: Sequence[tuple[Any, Any]] = ()) -> None:
-        torch = sys.modules.get("torch")
-        devices = [torch.default_generator, *torch.cuda.default_generators] if torch else []
-        self._globals, self._others = [random, np.random, *devices], [one for one, _ in others]
-        self._generators = list(map(_adapted, self._others + self._globals))
-        self._states, self._words = [state for _, state in others], words
+    def __init__(self, *entropy: int, others: dict[Any, Any] | None = None) -> None:
+        self.states = dict(others or {})
+        self._unseeded: list[Any] = [random, np.random]
+        if torch := sys.modules.get("torch"):
+            self._unseeded += [torch.default_generator, *torch.cuda.default_generators]
+        self._entropy = entropy
 
     def __enter__(self) -> None:
-        self._outer = [generator.get_state() for generator in self._generators]
-        for generator, state in zip(self._generators, self._states, strict=False):
-            generator.set_state(state)
-        if len(self._states) < len(self._generators):
-            seeds = np.random.SeedSequence(self._words).generate_state(len(self._globals))
-            for source, seed in zip(self._globals, seeds.tolist(), strict=True):
-                getattr(source, "manual_seed", source.seed)(seed)
+        self._outer_states = {each: get_state(each) for each in [*self.states, *self._unseeded]}
+        for generator, state in self.states.items():
+            _set_state(generator, state)
+        if self._unseeded:
+            seeds = np.random.SeedSequence(self._entropy).generate_state(len(self._unseeded))
+            for generator, seed in zip(self._unseeded, seeds.tolist(), strict=True):
+                getattr(generator, "manual_seed", generator.seed)(seed)
+            self._unseeded = []
 
     def __exit__(self, *_: object) -> None:
-        self._states = [generator.get_state() for generator in self._generators]
-        for generator, state in zip(self._generators, self._outer, strict=True):
-            generator.set_state(state)
-
-    @property
-    def others(self) -> list[tuple[Any, Any]]:
-        """As the last block left them."""
-        return list(zip(self._others, self._states, strict=False))
+        for generator, outer_state in self._outer_states.items():
+            self.states[generator] = get_state(generator)
+            _set_state(generator, outer_state)

@@ -1,9 +1,4 @@
-"""A trained model, with the wrappers that it was trained on, as an agent.
-
-Each episode is a plain loop over its own copy of the env (`wrapped_episode`). The loops run
-`side_by_side`, so the model sees whole batches, and each wrapper runs as it would anywhere. `audit`
-then checks the batch.
-"""
+"""A trained model, with the wrappers that it was trained on, as an agent."""
 
 import math
 from collections.abc import Sequence
@@ -13,34 +8,37 @@ import numpy as np
 
 from ..._util.arrays import Ints
 from ..._util.errors import PormabError, check_flag, ignored, warn
-from ...envs.observations import Env, HiddenState, base_env, layers_of
-from ...model.problem import Problem
+from ...envs.observations import HiddenState, base_env, layers_of
 from ...model.random_streams import spawned_keys
 from ..agent import Agent, BatchRng, SmallerBatches, View, check_view
-from .audit import Audit, Before
-from .global_luck import states_of
-from .outside import Outside
+from .batch import REFERS_TO_THE_ENV, Batch, EnvTemplate, NotInLockstep
+from .copying import check_copyable, references_of, refers_to
+from .episode import Outcome, Record
 from .policy import Policy
-from .side_by_side import Batch, NotSideBySide
-from .wrapped_episode import Choice, Sight, Start
-from .wrapper_stack import Snapshot, single_env, suspects
+from .wrapper_stack import single_env
 
-_MOST_EPISODES = 1024  # side by side; more would only take memory
-_BATCH_BYTES = 2**28  # for the copies of the env, and the beliefs kept for the audit
+# A batch of more episodes would take more memory, and be no faster.
+_MAX_BATCH_EPISODES = 1024
+# This limits the memory of a batch's copies of the env, and of the beliefs kept for its audit.
+_MAX_BATCH_BYTES = 2**28
 
 
 def model_agent(model: Any, env: Any = None, *, deterministic: bool = True) -> Agent:
     """Turn a trained model into an agent for `evaluate`.
 
-    The result's `raw_returns` are those of a plain loop over `env` on its `seeds`. Where they could
-    not be, or the bound would not hold, `evaluate` raises an error that names the wrapper.
+    The result's `raw_returns` are those of a plain loop over `env` on the result's `seeds`. If they
+    cannot be, or if the bound would not hold for the model, `evaluate` raises an error that names
+    the wrapper at fault. If that cannot be checked, it warns that the score is unverified.
 
     Args:
-        model: a Stable-Baselines3 model (recurrent and maskable ones too), or a function from a
+        model: A Stable-Baselines3 model, which may be recurrent or maskable, or a function from a
             batch of observations to a batch of actions. Dicts and tuples are batched by entry.
-        env: an env with the wrappers that the model was trained on, or a vector env of such. By
-            default the model's own. The agent plays that env's problem, and leaves it unchanged.
-        deterministic: passed to the model's `predict`.
+        env: An env with the wrappers that the model was trained on, or a vector env of such envs.
+            The default is the model's own. The agent plays on copies, and leaves it unchanged.
+        deterministic: Passed to the model's `predict`.
+
+    Returns:
+        An agent for the problem of `env`.
     """
     if env is None and (env := getattr(model, "env", None)) is None:
         raise PormabError("the model has no env: pass one with the wrappers it was trained on")
@@ -52,7 +50,11 @@ def model_agent(model: Any, env: Any = None, *, deterministic: bool = True) -> A
 
 
 class ModelAgent:
-    """With `own_luck`, ties and cuts are drawn from the agent's stream, as a planner's are."""
+    """The agent that `model_agent` returns.
+
+    With `own_luck`, the agent's random stream breaks ties and cuts overspending, as it does for a
+    planner. Otherwise the episode's seed does, as in a plain loop.
+    """
 
     def __init__(self, model: Any, env: Any, deterministic: bool, own_luck: bool = False) -> None:
         self._env, normalisers = single_env(env)
@@ -60,93 +62,68 @@ class ModelAgent:
         self.problem = base_env(self._env, self).problem
         self._made_for = self.problem.fingerprint
         self.name = getattr(model, "__name__", type(model).__name__)
-        self._own_luck = own_luck
-        if any(isinstance(one, HiddenState) and one.observe for one in layers_of(self._env)):
+        self._agent_breaks_ties = own_luck
+        if any(isinstance(layer, HiddenState) and layer.observe for layer in layers_of(self._env)):
             raise PormabError(
                 "HiddenState(observe=True) shows the hidden states, so the bound does not hold for "
                 "the model, and it has no score"
             )
-        Snapshot(self._env, Outside(self._env))  # what cannot be copied is refused now
+        check_copyable(self._env)
         self._seeds: Sequence[int] = []
         self._batch: Batch | None = None
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
-        self._close()
+        self._batch = None
+        # Only `evaluate` says which episodes these are, and can play them in smaller batches.
         harness = rng if isinstance(rng, BatchRng) and len(rng.seeds) == episodes else None
         self._in_harness = harness is not None
-        self._keys: Sequence[int | None] = [None] * episodes
-        if harness is None or self._own_luck:
-            self._keys = self._seeds = spawned_keys(rng, episodes).tolist()
-        else:
+        self._tie_keys: Sequence[int | None] = [None] * episodes
+        if harness is None or self._agent_breaks_ties:
+            self._tie_keys = self._seeds = spawned_keys(rng, episodes).tolist()
+        if harness is not None:
             self._seeds = harness.seeds
-        if harness is None or harness.first == 0:
-            self._before = _as_it_is(self._env, self.problem, self._seeds[0])
-        self._audited = any(self._before.suspects)
-        kept = 8 * self.problem.horizon * math.prod(self.problem.belief_shape) * self._audited
-        most = min(max(_BATCH_BYTES // (self._before.env.size + kept), 1), _MOST_EPISODES)
-        if harness is not None and episodes > most:
-            raise SmallerBatches(most)
+        if harness is None or harness.first_episode == 0:
+            policy = self._policy
+            self._template = EnvTemplate(self._env, self.problem, policy.masked, self._seeds[0])
+            if refers_to(references_of(policy.model), self._env):
+                self._template.report_unverified(f"the model {self.name}", REFERS_TO_THE_ENV)
+        if harness is not None and episodes > (limit := self._max_batch_size()):
+            raise SmallerBatches(limit)
         if harness is not None and harness.fingerprint != self._made_for:
             warn("the model's env has another problem than the one scored, and cuts to its budget")
+
+    def _max_batch_size(self) -> int:
+        episode_bytes = len(self._template.snapshot.pickled)
+        if self._template.audited:
+            episode_bytes += 8 * self.problem.horizon * math.prod(self.problem.belief_shape)
+        return min(max(_MAX_BATCH_BYTES // episode_bytes, 1), _MAX_BATCH_EPISODES)
 
     def act(self, view: View) -> Ints:
         check_view(view, self.problem)
         if len(view.beliefs) != len(self._seeds) or (view.step > 0 and self._batch is None):
             raise PormabError(f"call reset({len(view.beliefs)}, rng), and then act from step 0")
-        beliefs, seen = np.array(view.beliefs), np.concatenate([view.signals, view.actions], axis=1)
-        sights = [Sight(*rows, view.step) for rows in zip(beliefs, seen, strict=True)]
-        try:
-            moves = self._step(sights)
-        except BaseException as error:
-            self._close()
-            if isinstance(error, NotSideBySide):
-                raise (SmallerBatches(1) if self._in_harness else error) from None
-            raise
-        return np.array([move.action for move in moves])
-
-    def _step(self, sights: list[Sight]) -> list[Any]:
-        if self._batch is None or sights[0].step == 0:
-            self._close()
-            starts = list(map(Start, self._seeds, self._keys, sights))
-            self._batch = Batch(self._env, self._before, starts, self._policy.masked)
-            self._policy.begin(starts[0].seed)
-            questions = self._batch.begin()
+        observations = np.concatenate([view.signals, view.actions], axis=1)
+        rows = zip(np.array(view.beliefs), observations, strict=True)
+        outcomes = [Outcome(beliefs, observation, view.step) for beliefs, observation in rows]
+        batch, self._batch = self._batch, None  # After an error, the batch cannot continue.
+        if batch is None or view.step == 0:
+            starts = zip(self._seeds, self._tie_keys, outcomes, strict=True)
+            records = [Record(seed, tie_key, {0: outcome}) for seed, tie_key, outcome in starts]
+            batch = Batch(self._template, self._policy, records)
         else:
-            questions = self._batch.answer(sights)
-        batch, peeks = self._batch, self._policy.peeks
-        while isinstance(questions[0], Choice):
-            choices = self._policy(questions)
-            for episode in batch.episodes:
-                peeks.check(episode.env)
-            questions = batch.answer(choices)
-        if sights[0].step == self.problem.horizon - 1:
-            self._close()
-            if self._audited:
-                audit = Audit(self._env, self._before, batch.records, self._policy.masked, peeks)
-                after = audit.passed()
-                if after is None and self._in_harness:
-                    raise SmallerBatches(1)
-                self._before = after or self._before
-        return questions
-
-    def _close(self) -> None:
-        if self._batch is not None:
-            self._batch.close()
-        self._batch = None
+            batch.observe(outcomes)
+        try:
+            actions = batch.next_actions()
+        except NotInLockstep:
+            if self._in_harness:
+                raise SmallerBatches(1) from None
+            raise
+        if view.step < self.problem.horizon - 1:
+            self._batch = batch
+        elif self._template.audited and not batch.audit(self._in_harness):
+            raise SmallerBatches(1)
+        return actions
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy begins with `reset`."""
-        return vars(self) | {"_batch": None, "_before": None, "_seeds": []}
-
-
-def _as_it_is(env: Env, problem: Problem, seed: int) -> Before:
-    """Each space that has no seed gets one in the copies, since a wrapper may sample from it."""
-    outside = Outside(env)
-    twin = Snapshot(env, outside).copy()
-    episodes = base_env(twin, twin)._episodes
-    episodes.instances, episodes.simulator.problem = None, problem  # one instance is scored
-    for depth, layer in enumerate(layers_of(twin)):
-        for index, space in enumerate((layer.observation_space, layer.action_space)):
-            if space._np_random is None:
-                space.seed(int(np.random.SeedSequence([seed, depth, index]).generate_state(1)[0]))
-    return Before(Snapshot(twin, outside), states_of(outside.generators), suspects(twin))
+        """A copy of the agent holds no episodes, and begins with `reset`."""
+        return vars(self) | {"_batch": None, "_template": None, "_seeds": []}

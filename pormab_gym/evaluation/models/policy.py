@@ -9,28 +9,33 @@ import numpy as np
 from gymnasium.vector.utils import batch_space, iterate
 
 from ..._util.errors import PormabError
-from ..._util.installed import LIBRARIES
 from ...envs.observations import Env
 from ..registry import signature_of
 from .global_luck import GlobalLuck
-from .outside import Peeks
-from .wrapped_episode import Choice
+from .wrapper_stack import library_name
 
 
 class Policy:
-    """The model, with its memory and its luck, from a batch of `Choice`s to their actions."""
+    """A model with its recurrent state and its random streams.
+
+    Attributes:
+        masked: whether the model takes action masks.
+    """
 
     def __init__(
         self, model: Any, env: Env, normalisers: list[Callable[[Any], Any]], deterministic: bool
     ) -> None:
-        self._model, self._normalisers, self._deterministic = model, normalisers, deterministic
-        self._action_space, self.peeks = env.action_space, Peeks(env)
-        self._users_own = not type(model).__module__.startswith(LIBRARIES)
-        for space in ("observation_space", "action_space"):
-            own, found = getattr(model, space, None), getattr(env, space)
-            if own is not None and (type(own), own.shape) != (type(found), found.shape):
+        self.model = model
+        self._normalisers = normalisers
+        self._deterministic = deterministic
+        self._action_space = env.action_space
+        for name in ("observation_space", "action_space"):
+            expected, actual = getattr(model, name, None), getattr(env, name)
+            if expected is None:
+                continue
+            if type(expected) is not type(actual) or expected.shape != actual.shape:
                 raise PormabError(
-                    f"the model's {space} is {own}, and the env's is {found}; "
+                    f"the model's {name} is {expected}, and the env's is {actual}; "
                     "pass an env with the problem's size and the wrappers that it was trained on"
                 )
         self.masked = False
@@ -50,35 +55,35 @@ class Policy:
                 "wrappers that it was trained on"
             )
 
-    def begin(self, seed: int) -> None:
-        self._luck, self._fresh = GlobalLuck(seed, 1), True
-        self._memory: Any = None
-        self.peeks.forget()
+    def reset(self, seed: int) -> None:
+        """Begin a batch of episodes, in which any draws of the model follow from `seed`."""
+        may_sample = not self._deterministic or not library_name(self.model)
+        self._generators = GlobalLuck(seed, 1) if may_sample else contextlib.nullcontext()
+        self._recurrent_state: Any = None
+        self._episode_start = True
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_luck": None}
+        return vars(self) | {"_generators": None}  # They hold modules, which cannot be pickled.
 
-    def __call__(self, questions: Sequence[Choice]) -> list[Any]:
-        count, observations = len(questions), _stacked([one.observation for one in questions])
+    def __call__(self, observations: Sequence[Any], masks: Sequence[Any]) -> list[Any]:
+        """Return the model's action for each episode."""
+        count = len(observations)
+        batch = _stacked(observations)
         for normalise in self._normalisers:
-            observations = normalise(observations)
-        masks = {"action_masks": _stacked([one.masks for one in questions])} if self.masked else {}
-        with contextlib.ExitStack() as stack:
-            if self._users_own or not self._deterministic:
-                stack.enter_context(self._luck)
-            if self._users_own:
-                stack.enter_context(self.peeks.noted())
-            if hasattr(self._model, "predict"):
-                actions, self._memory = self._model.predict(
-                    observations,
-                    state=self._memory,
-                    episode_start=np.full(count, self._fresh),
+            batch = normalise(batch)
+        with self._generators:
+            if hasattr(self.model, "predict"):
+                actions, self._recurrent_state = self.model.predict(
+                    batch,
+                    state=self._recurrent_state,
+                    episode_start=np.full(count, self._episode_start),
                     deterministic=self._deterministic,
-                    **masks,
+                    **({"action_masks": _stacked(masks)} if self.masked else {}),
                 )
             else:
-                actions = self._model(observations)
-        self._fresh, actions = False, _on_the_cpu(actions)
+                actions = self.model(batch)
+        self._episode_start = False
+        actions = _on_the_cpu(actions)
         if isinstance(self._action_space, gym.spaces.Dict | gym.spaces.Tuple):
             rows = list(iterate(batch_space(self._action_space, count), actions))
         else:
@@ -92,7 +97,7 @@ class Policy:
 
 
 def _on_the_cpu(actions: Any) -> Any:
-    """NumPy can read a PyTorch tensor only once it has left the GPU."""
+    """Move any PyTorch tensors off the GPU, where NumPy cannot read them."""
     if isinstance(actions, Mapping):
         return {key: _on_the_cpu(part) for key, part in actions.items()}
     if isinstance(actions, tuple):
@@ -101,7 +106,7 @@ def _on_the_cpu(actions: Any) -> Any:
 
 
 def _stacked(items: Sequence[Any]) -> Any:
-    """By the items' own structure and types, which a wrapper's space may misstate."""
+    """Batch the items by their own structure and types, which a wrapper's space may misstate."""
     if isinstance(items[0], Mapping):
         return {key: _stacked([item[key] for item in items]) for key in items[0]}
     if isinstance(items[0], tuple):

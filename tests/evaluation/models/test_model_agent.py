@@ -1,4 +1,4 @@
-"""The rule: for any stack of wrappers, the returns of a plain loop, or a refusal that names one."""
+"""Any stack of wrappers gives a plain loop's returns, or a refusal or warning that names one."""
 
 import copy
 import gc
@@ -7,6 +7,7 @@ import random
 import threading
 import time
 import types
+import warnings
 import weakref
 
 import gymnasium as gym
@@ -341,11 +342,11 @@ UNFAIR = {
         "lets rewards decide",
     ),
     "Peeks": (Peeks, "lets the hidden states decide"),
-    "ReadsTheClock": (ReadsTheClock, "does not repeat itself"),
     "FixesTheSeed": (FixesTheSeed, "starts another episode"),
     "TimeLimit": (lambda env: w.TimeLimit(env, 2), "ends the episode after 2 of the problem's 6"),
 }
 EVERY = FAIR | {name: wrapper for name, (wrapper, _) in UNFAIR.items()}
+EVERY["ReadsTheClock"] = ReadsTheClock
 
 
 def usable(names):
@@ -356,6 +357,7 @@ def usable(names):
         return False
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=250)
 @given(
@@ -367,11 +369,15 @@ def test_any_stack_gives_a_plain_loops_returns_or_is_refused_by_name(first, name
     assume(usable(names := first + names))
     env, refusal = make(*map(EVERY.get, names)), None
     try:
-        result = scored(env, seed=seed)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = scored(env, seed=seed)
     except pg.PormabError as error:
         refusal = str(error)
     if refusal:
         assert any(f": {name} " in refusal for name in set(names) & set(UNFAIR)), refusal
+    elif doubts := [str(each.message) for each in caught if "unverified" in str(each.message)]:
+        assert all(": ReadsTheClock does not repeat itself" in doubt for doubt in doubts)
     else:  # on the very env that was scored, which must be as it was
         assert result.raw_returns == pytest.approx(plain_loop(env, result.seeds), abs=1e-12)
 
@@ -381,7 +387,7 @@ def test_each_fair_wrapper_is_scored_as_in_a_plain_loop_in_any_batches(name, mon
     under = {"beliefs": [], "masker": [pg.DiscreteActions]}.get(name, [pg.BeliefObservation])
     env = make(*under, FAIR[name])
     whole = scored(env, 7)
-    monkeypatch.setattr(model_agent, "_MOST_EPISODES", 2)
+    monkeypatch.setattr(model_agent, "_MAX_BATCH_EPISODES", 2)
     assert scored(env, 7).raw_returns.tolist() == whole.raw_returns.tolist()
     assert whole.raw_returns == pytest.approx(plain_loop(env, whole.seeds), abs=1e-12)
     assert torch.is_grad_enabled()
@@ -393,6 +399,13 @@ def test_each_unfair_wrapper_is_refused_by_name_with_the_reason(name, episodes):
     wrapper, reason = UNFAIR[name]
     with pytest.raises(pg.PormabError, match=f": {name} {reason}"):
         scored(make(pg.BeliefObservation, wrapper, FAIR["frames"], Monitor), episodes)
+
+
+@pytest.mark.parametrize("episodes", [1, 5])
+def test_a_wrapper_that_does_not_repeat_itself_is_named_once_as_unverified(episodes):
+    with pytest.warns(UserWarning, match="unverified: ReadsTheClock does not repeat") as caught:
+        scored(make(pg.BeliefObservation, ReadsTheClock, FAIR["frames"], Monitor), episodes)
+    assert len(caught) == 1
 
 
 def test_a_timer_counts_each_step_once():
@@ -418,7 +431,7 @@ class Explores(gym.ActionWrapper):
 
 
 @pytest.mark.parametrize("wrapper", [GlobalNoise, Explores])
-def test_a_wrapper_that_no_plain_loop_repeats_is_seeded_and_global_luck_is_left_alone(wrapper):
+def test_a_wrapper_that_no_plain_loop_repeats_is_seeded_and_global_state_is_left_alone(wrapper):
     def states():
         legacy = np.random.get_state()  # noqa: NPY002
         return pickle.dumps((legacy, random.getstate(), torch.get_rng_state().tolist()))
@@ -428,7 +441,7 @@ def test_a_wrapper_that_no_plain_loop_repeats_is_seeded_and_global_luck_is_left_
     assert (one, before) == (same, states())
 
 
-def test_episodes_get_different_global_luck():
+def test_episodes_get_different_global_draws():
     noises = []
 
     def act(observations):
@@ -439,36 +452,62 @@ def test_episodes_get_different_global_luck():
     assert len(set(noises[-5 * 6 :])) == 5 * 5 + 1  # each episode starts with a 0
 
 
-class UsesAGlobal(Appends):
+class DrawsFromAGlobal(Appends):
     def extra(self, reward, info):
-        return TIMER.timesteps + NOISE.random()
+        return NOISE.random()
+
+
+class ReadsTheEnvByName(Appends):
+    def extra(self, reward, info):
+        return TIMER.timesteps
 
 
 TIMER, NOISE = make(FAIR["time"]), np.random.default_rng(0)
 
 
-def test_a_wrapper_may_reach_the_env_and_a_generator_by_global_names():
-    result = scored(env := UsesAGlobal(TIMER))
-    assert TIMER.timesteps == 0
+def test_a_wrapper_may_draw_from_a_generator_with_a_global_name():
+    result = scored(env := make(DrawsFromAGlobal))
     assert result.raw_returns == pytest.approx(plain_loop(env, result.seeds), abs=1e-12)
 
 
-def test_a_function_may_read_off_the_env_only_what_never_changes():
-    def reading(env, read):
-        def act(observations):
-            read(env)
-            return np.zeros((len(observations), *env.action_space.shape), int)
+def test_a_class_that_reads_the_env_by_a_global_name_is_unverified():
+    with pytest.warns(UserWarning, match="unverified: ReadsTheEnvByName refers to the env"):
+        scored(ReadsTheEnvByName(TIMER))
+    assert TIMER.timesteps == 0
 
-        return pg.evaluate(PROBLEM, pg.model_agent(act, env), 3).returns.tolist()
 
-    env = make(FAIR["frames"])
-    constants = reading(env, lambda env: (env.unwrapped.problem, env.spec, env.stack_size))
-    assert constants == pg.evaluate(PROBLEM, "passive", 3).returns.tolist()
-    assert type(env) is w.FrameStackObservation
-    with pytest.raises(pg.PormabError, match=r"reads OneArmAtATime\._turns off the env"):
-        reading(make(pg.OneArmAtATime), lambda env: env.action_masks())
-    with pytest.raises(pg.PormabError, match=r"reads RecordEpisodeStatistics\.episode_returns"):
-        reading(make(w.RecordEpisodeStatistics), lambda env: env.episode_returns)
+def test_a_global_named_env_is_not_mistaken_for_self_env():
+    source = """
+class Passes(gym.Wrapper):
+    def __init__(self, env):
+        super().__init__(env)
+    def step(self, action):
+        return self.env.step(action)
+env = Passes(make())
+"""
+    exec(source, notebook := {"__name__": "__main__", "gym": gym, "make": make})
+    result = scored(notebook["env"])
+    assert result.raw_returns == pytest.approx(plain_loop(make(), result.seeds), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "read"),
+    [
+        (FAIR["frames"], lambda env: (env.unwrapped.problem, env.spec, env.stack_size)),
+        (pg.OneArmAtATime, lambda env: env.action_masks()),
+        (w.RecordEpisodeStatistics, lambda env: env.episode_returns),
+    ],
+)
+def test_a_function_that_refers_to_the_env_is_unverified(wrapper, read):
+    env = make(wrapper)
+
+    def act(observations):
+        read(env)
+        return np.zeros((len(observations), *env.action_space.shape), int)
+
+    with pytest.warns(UserWarning, match="unverified: the model act refers to the env"):
+        result = pg.evaluate(PROBLEM, pg.model_agent(act, env), 3)
+    assert result.returns.tolist() == pg.evaluate(PROBLEM, "passive", 3).returns.tolist()
 
 
 def test_open_files_are_neither_copied_nor_written(tmp_path):
@@ -552,6 +591,22 @@ def test_inside_another_agent_the_model_sees_what_really_happened():
         pg.evaluate(PROBLEM, Overrules(pg.model_agent(act, make(ShowsReward))), 4)
 
 
+@pytest.mark.parametrize(
+    "name", ["frames", "one arm", "delay", "time", "skip", "ShowsOverspending"]
+)
+def test_views_that_the_seeds_do_not_predict_give_the_same_play(name):
+    """With a generator of its own, the agent cannot foresee any outcome, and must replay."""
+    problem = PROBLEM.replace(budget=6)  # No action is cut down, so the seeds decide nothing.
+    env = FAIR[name](pg.BeliefObservation(gym.make("PORMAB-v0", problem=problem)))
+    agent = pg.model_agent(model_for(env), env)
+    expected = pg.evaluate(problem, agent, 3, reduce_variance=False)
+    blind = types.SimpleNamespace(
+        reset=lambda episodes, rng: agent.reset(episodes, np.random.default_rng(0)), act=agent.act
+    )
+    result = pg.evaluate(problem, blind, 3, reduce_variance=False)
+    assert result.returns.tolist() == expected.returns.tolist()
+
+
 def test_an_abandoned_episode_is_freed_and_a_finished_agent_can_be_copied():
     copies = weakref.WeakSet()
 
@@ -574,16 +629,6 @@ def test_an_abandoned_episode_is_freed_and_a_finished_agent_can_be_copied():
     assert len(copies) == 0
 
 
-class Comprehends(gym.Wrapper):
-    def step(self, action):
-        return self.env.step(np.array([level for level in action]))  # noqa: C416
-
-
-if not Comprehends.step.__code__.co_exceptiontable:
-    # From Python 3.12 a comprehension fills this table. The imitation is an entry of no length.
-    Comprehends.step.__code__ = Comprehends.step.__code__.replace(co_exceptiontable=b"\x80\0\0\0")
-
-
 class Locks(gym.Wrapper):
     def step(self, action):
         assert not LOCK.locked()
@@ -597,9 +642,10 @@ def without_source(env):
 
 
 @pytest.mark.parametrize(
-    ("wrapper", "batch"), [(Comprehends, 4), (Locks, 1), (HoldsOn, 1), (without_source, 1)]
+    ("wrapper", "batch"),
+    [(Locks, 4), (HoldsOn, 4), (without_source, 4), (Curriculum, 1), (Dawdles, 1)],
 )
-def test_episodes_run_side_by_side_unless_a_wrapper_may_hold_something(wrapper, batch):
+def test_episodes_run_in_lockstep_unless_a_plain_loop_would_differ(wrapper, batch):
     batches = []
 
     def act(observations):

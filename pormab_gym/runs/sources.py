@@ -68,7 +68,8 @@ def code_digest_as_run(module: str) -> str:
     """Return `code_digest`, or "" if this process may have loaded other code than that."""
     digest = code_digest(module)
     files, _ = _code_behind(module)
-    return "" if any(map(_changed_in_this_process, files)) else digest
+    modules = (file for file in files if file.suffix == ".py")
+    return "" if any(map(_changed_in_this_process, modules)) else digest
 
 
 def options_digest(options: Iterable[object]) -> str:

@@ -453,7 +453,7 @@ def test_without_the_rl_extra_the_rest_works_and_ppo_says_how_to_install(
 ):
     hide = "import sys\nsys.modules.update(torch=None, stable_baselines3=None, sb3_contrib=None)"
     (tmp_path / "sitecustomize.py").write_text(hide)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     for arguments, status in (([], 0), (["--agents", "ppo"], 2)):
         process = launch("pormab", "leaderboard", SMALL, "--episodes", 5, *arguments)
         assert 'pip install ".[rl]"' in process.communicate()[1]

@@ -23,6 +23,8 @@ from .copying import Snapshot
 
 # An env that has not moved after this many of the model's choices for each arm is taken to hang.
 _MAX_CHOICES_PER_ARM = 1000
+# Replays start from a checkpoint. One is saved every so many moves, since saving is slow.
+_CHECKPOINT_INTERVAL = 10
 
 
 class Outcome(NamedTuple):
@@ -215,7 +217,7 @@ class Episode:
             self.env.reset(self.record)
         self.env.replay_choices()
         self.env.pending = {key: value for key, value in self.env.pending.items() if key > move}
-        if not self.env.pending:
+        if not self.env.pending and move % _CHECKPOINT_INTERVAL == 0:
             self._checkpoint = self.env.snapshot(self._shared)
 
 

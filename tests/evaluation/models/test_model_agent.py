@@ -596,7 +596,7 @@ def test_inside_another_agent_the_model_sees_what_really_happened():
 )
 def test_views_that_the_seeds_do_not_predict_give_the_same_play(name):
     """With a generator of its own, the agent cannot foresee any outcome, and must replay."""
-    problem = PROBLEM.replace(budget=6)  # No action is cut down, so the seeds decide nothing.
+    problem = PROBLEM.replace(budget=6, horizon=14)  # With this budget, no action is cut down.
     env = FAIR[name](pg.BeliefObservation(gym.make("PORMAB-v0", problem=problem)))
     agent = pg.model_agent(model_for(env), env)
     expected = pg.evaluate(problem, agent, 3, reduce_variance=False)

@@ -134,7 +134,7 @@ class PormabVectorEnv(HasEpisodes, VectorEnv[Array, Ints, Array]):
         }
         if episodes.arm_rewards:
             info["arm_rewards"] = np.zeros(episodes.simulator.states.shape)
-        return episodes.observer.batch(), self._with_masks(**info)
+        return episodes.observer.batch(), self._masked(**info)
 
     def step(self, actions: Ints) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Take `actions[env, arm]`.
@@ -182,23 +182,23 @@ class PormabVectorEnv(HasEpisodes, VectorEnv[Array, Ints, Array]):
         episodes.step(actions, buffer)
         observations = episodes.observer.batch() if buffer is None else buffer
         rewards, requested_costs, costs = episodes.simulator.totals.T.copy()
-        info = self._with_masks(
+        info = self._masked(
             overspent=requested_costs > costs, requested_cost=requested_costs, cost=costs
         )
         if episodes.arm_rewards:
-            info |= self._with_masks(arm_rewards=episodes.arm_rewards.after_step())
+            info |= self._masked(arm_rewards=episodes.arm_rewards.after_step())
 
         truncated = episodes.ended
         if truncated and self._autoreset is AutoresetMode.SAME_STEP:
             final_observations = np.fromiter(observations, dtype=object, count=self.num_envs)
             observations, reset_info = self.reset()
-            info = reset_info | self._with_masks(final_obs=final_observations, final_info=info)
+            info = reset_info | self._masked(final_obs=final_observations, final_info=info)
         return observations, rewards, self._flags(False), self._flags(truncated), info
 
     def _flags(self, flag: bool) -> Array:
         """Return a new array `[env]` that has this flag for every sub-env."""
         return self._flag_arrays[flag].copy()
 
-    def _with_masks(self, **entries: Any) -> dict[str, Any]:
+    def _masked(self, **entries: Any) -> dict[str, Any]:
         """Add Gymnasium's `_key` masks to `info`. They say that every sub-env has each entry."""
         return entries | {f"_{key}": self._flags(True) for key in entries}

@@ -355,7 +355,7 @@ def test_a_cluster_runs_the_code_as_it_is_now_and_ends_what_is_interrupted(
     run("myopic,passive", *on_cluster)
     assert returns("r")["myopic"] != returns("r")["passive"]
     myopic = Path("site/pormab_agents/myopic.py")
-    myopic.write_text(myopic.read_text().replace("return choose", "return 0 * choose"))
+    myopic.write_text(myopic.read_text() + "\nMyopic.act = lambda self, view: 0 * view.actions\n")
     assert "Replacing 1 of 1" in run("myopic", *on_cluster)
     assert returns("r")["myopic"] == returns("r")["passive"]
     assert "Reusing 1 of 1" in run("myopic")

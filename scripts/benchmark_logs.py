@@ -14,12 +14,13 @@ from timing import Comparison, agree, race
 import pormab_gym as pg
 from pormab_gym._util.arrays import Floats, Ints
 from pormab_gym.logs.fitting.em import EmRun
-from pormab_gym.logs.fitting.groups import grouped
-from pormab_gym.logs.fitting.population import Population
+from pormab_gym.logs.fitting.groups import split_into_groups
+from pormab_gym.logs.fitting.mixture_model import MixtureModel
 from pormab_gym.logs.fitting.prior import Prior
 
-_SEEDS = range(11, 16)  # lower ones were used for tuning
-_WHOLE_PATH = """
+# The lower seeds were used to tune the prior, so they are not measured.
+_SEEDS = range(11, 16)
+_FIT_AND_PLAN = """
 fit = pg.fit({log!r}, pg.load_problem({guess!r}), kinds=3)
 fit.problem.save({log!r} + ".json")
 fitted = time.perf_counter()
@@ -28,8 +29,8 @@ result = f"{{fitted - started:.0f}} s to read and fit"
 """
 
 
-class Uniform(pg.Agent):
-    """Every action is as likely, whatever it costs."""
+class UniformAgent(pg.Agent):
+    """Chooses every action with equal probability, whatever it costs."""
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
         self._rng = rng
@@ -38,11 +39,12 @@ class Uniform(pg.Agent):
         return self._rng.integers(3, size=view.actions.shape)
 
 
-class Believer(pg.Agent):
-    """`lp-update` with a model of its own, through which it filters the signals."""
+class MisspecifiedPlanner(pg.Agent):
+    """`lp-update`, planning and filtering with a model that need not be the true one."""
 
     def __init__(self, model: pg.Problem) -> None:
-        self._arm, self._planner = model.arms[0], pg.make_agent("lp-update", model, softness=1)
+        self._arm = model.arms[0]
+        self._planner = pg.make_agent("lp-update", model, softness=1)
         self._kernel = np.einsum("ast,aso->aost", self._arm.transitions, self._arm.signals)
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
@@ -60,13 +62,19 @@ class Believer(pg.Agent):
 
 
 def _write_year(truth: pg.Problem, units: int, seed: int, path: Path, uniform: bool = True) -> None:
+    """Write a log of 52 steps, with uniform actions or with a fifth of the units contacted."""
     budget = 2.0 * units if uniform else 0.3 * units
     year = pg.Problem(truth.arms[:1] * units, budget, horizon=52)
-    pg.evaluate(year, Uniform() if uniform else "random", 1, seed, reduce_variance=False, log=path)
+    pg.evaluate(
+        year, UniformAgent() if uniform else "random", 1, seed, reduce_variance=False, log=path
+    )
 
 
-def _guess(truth: pg.Problem) -> pg.Problem:
-    """It knows the signals and the zeros. A state is kept three times as often as any other."""
+def _rough_guess(truth: pg.Problem) -> pg.Problem:
+    """Return a guess that knows only the signals, the mean rewards and the zero transitions.
+
+    In it, staying in a state is three times as likely as moving to any one other state.
+    """
     arm = truth.arms[0]
     moves = (arm.transitions[:, :3, :3] > 0) * (1 + 2 * np.eye(3))
     rough = pg.Arm(
@@ -82,28 +90,35 @@ def _guess(truth: pg.Problem) -> pg.Problem:
 
 
 def em_pass() -> Comparison:
+    """Time one EM step of a plain hidden Markov model, against hmmlearn's."""
     from hmmlearn.hmm import CategoricalHMM  # type: ignore[import-untyped]
 
-    rng, (units, steps) = np.random.default_rng(0), (2000, 52)
-    tables = rng.dirichlet(np.ones(3), (2, 1, 3))
-    arm, signals = pg.Arm(tables[0], tables[1], [0, 0, 1]), rng.integers(3, size=units * steps)
+    rng = np.random.default_rng(0)
+    units = 2000
+    steps = 52
+    transitions, emissions = rng.dirichlet(np.ones(3), (2, 1, 3))
+    arm = pg.Arm(transitions, emissions, [0, 0, 1])
+    signals = rng.integers(3, size=units * steps)
     unit, step = np.divmod(np.arange(units * steps), steps)
     log = pg.read_log(pd.DataFrame({"arm": unit, "step": step, "action": 0, "signal": signals}))
-    population = Population(arm, 1, learn_signals=True)
-    histories = grouped(log, pg.Problem([arm], 0))[0].histories
-    climb = EmRun(population, histories, Prior(population, 0), population.guessed)
+    model = MixtureModel(arm, 1, learn_signals=True)
+    histories = split_into_groups(log, pg.Problem([arm], 0))[0].histories
+    run = EmRun(model, histories, Prior(model, 0), model.guessed)
 
     def theirs() -> Any:
         peer = CategoricalHMM(3, n_iter=1, init_params="", implementation="scaling")
-        peer.startprob_, (peer.transmat_, peer.emissionprob_) = arm.belief, tables[:, 0]
+        peer.startprob_ = arm.belief
+        peer.transmat_ = transitions[0]
+        peer.emissionprob_ = emissions[0]
         return peer.fit(signals[:, None], [steps] * units)
 
-    ours = population.arm(climb.step(population.guessed)[1], None)
+    ours = model.to_arm(run.step(model.guessed).updated, None)
     agree(np.allclose(ours.transitions[0], theirs().transmat_), "an EM step")
-    return race(lambda: climb.step(population.guessed), theirs, 9)
+    return race(lambda: run.step(model.guessed), theirs, 9)
 
 
 def large_logs() -> None:
+    """Print the time and memory that it takes to fit logs of several sizes, and to plan on them."""
     print("| Units, for 52 steps | Time | Cores busy | Peak memory | Of which |")
     print("| --: | --: | --: | --: | --- |")
     truth = models.hidden_patients(1)
@@ -111,13 +126,16 @@ def large_logs() -> None:
         log, guess = Path(folder, "log.csv"), Path(folder, "guess.json")
         for units in (1000, 10_000, 30_000, 100_000, 300_000):
             _write_year(truth, units, _SEEDS[0], log)
-            _guess(truth).replace(budget=0.3 * units).save(guess)
-            figures = measured(_WHOLE_PATH.format(log=str(log), guess=str(guess)))
+            _rough_guess(truth).replace(budget=0.3 * units).save(guess)
+            figures = measured(_FIT_AND_PLAN.format(log=str(log), guess=str(guess)))
             print(f"| {units:,} | {figures} |", flush=True)
 
 
 def planning_on_fits() -> None:
-    """Scores on the truth, over 104 steps with new people. A cell has the mean and the worst."""
+    """Print the scores of planning on fits, over 104 steps with new people.
+
+    A cell has the mean over the seeds, and the worst.
+    """
     truths = {
         "Three outreach patients": models.hidden_patients(),
         "`UnknownPatients`": pg.make_problem("PORMAB-UnknownPatients-v0", arms=300),
@@ -128,28 +146,37 @@ def planning_on_fits() -> None:
     cases = (300, True, 1), (300, True, 3), (300, False, 3), (3000, True, 3)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         for name, truth in truths.items():
-            guess, log = _guess(truth), Path(folder, "log.csv")
-            cells = [f"{pg.evaluate(truth, Believer(own), 20).score:.1f}" for own in (truth, guess)]
+            guess = _rough_guess(truth)
+            log = Path(folder, "log.csv")
+            cells = [
+                f"{pg.evaluate(truth, MisspecifiedPlanner(model), 20).score:.1f}"
+                for model in (truth, guess)
+            ]
             for units, uniform, kinds in cases:
                 scores = []
                 for seed in _SEEDS:
                     _write_year(truth, units, seed, log, uniform)
                     model = truth.replace(arms=pg.fit(log, guess, kinds).problem.arms[:300])
-                    scores.append(pg.evaluate(truth, Believer(model), 20).score or 0.0)
+                    scores.append(pg.evaluate(truth, MisspecifiedPlanner(model), 20).score or 0.0)
                 cells.append(f"{np.mean(scores):.1f} ({min(scores):.1f})")
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def coverage() -> None:
+    """Print how often the true transitions lie inside their fitted intervals."""
     print("| One kind, 200 logs | People | Transitions inside their 95% interval | Mean width |")
     print("| --- | --: | --: | --: |")
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         for noise, units in ((0, 30), (0, 300), (0.3, 30), (0.3, 300)):
-            truth, log = pg.make_problem(arms=1, noise=noise), Path(folder, "log.csv")
-            moves, hits, widths = truth.arms[0].transitions, [], []
+            truth = pg.make_problem(arms=1, noise=noise)
+            log = Path(folder, "log.csv")
+            moves = truth.arms[0].transitions
+            hits, widths = [], []
             for seed in range(_SEEDS[0], _SEEDS[0] + 200):
                 _write_year(truth, units, seed, log)
-                rows = pg.fit(log, _guess(truth), 1).to_frame().query("table == 'transitions'")
+                rows = (
+                    pg.fit(log, _rough_guess(truth), 1).to_frame().query("table == 'transitions'")
+                )
                 hits.append((rows.low <= moves[moves > 0]) & (moves[moves > 0] <= rows.high))
                 widths.append(rows.high - rows.low)
             cells = f"{units} | {np.mean(hits):.1%} | {np.mean(widths):.2f}"

@@ -1,4 +1,4 @@
-"""A small model, and logs to fit."""
+"""A small model of a patient, and logs to fit."""
 
 import numpy as np
 import pandas as pd
@@ -22,12 +22,16 @@ def frame(rows):
 
 
 def drawn(arm, units, steps, rng, unseen=0.0):
-    """Random actions, in NumPy alone. A signal is blank with the chance `unseen`."""
+    """Simulate a log of random actions, in NumPy alone, so that it checks the package.
 
-    def draw(chances):
-        return (rng.random((units, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    Each signal is left blank with the probability `unseen`.
+    """
 
-    states, parts = draw(np.tile(arm.belief, (units, 1))), []
+    def draw(probabilities):
+        return (rng.random((units, 1)) > probabilities.cumsum(axis=1)[:, :-1]).sum(axis=1)
+
+    states = draw(np.tile(arm.belief, (units, 1)))
+    parts = []
     for step in range(steps):
         actions = rng.integers(arm.n_actions, size=units)
         following = draw(arm.transitions[actions, states])

@@ -1,9 +1,22 @@
-"""How sure the fitted chances are.
+"""Intervals for the fitted probabilities, from the observed information.
 
-The objective's curvature, which allows for the hidden states and kinds, is found by differences of
-its slope. It gives each chance a variance, and so the number of direct looks at its row that would
-tell as much. The interval is Jeffreys's for that many looks, which also holds near 0 and 1.
-The pull between kinds is left out, so that it adds no certainty.
+In each distribution the largest probability is the reference, and the log-odds of the others
+against it are the free parameters. With `J` the Jacobian of the probabilities `p` in those::
+
+    observed information = complete information - missing information
+    variance of p = diagonal of J @ inverse(observed information) @ J.T
+
+The complete information is that of multinomials with the expected counts and the Dirichlet prior's
+pseudo-counts. The missing information is what the hidden states and kinds take away. It is the
+derivative of the expected counts, and is found by finite differences of the E step. The prior's
+pull between kinds is left out, so that it adds no certainty.
+
+A normal interval would fail near 0 and 1. So each variance is turned into an effective sample size
+`n`, the number of direct observations that would give the same variance. The interval is
+Jeffreys's for that many::
+
+    n = p * (1 - p) / variance
+    low, high = the 2.5% and 97.5% quantiles of Beta(n * p + 1/2, n * (1 - p) + 1/2)
 """
 
 from typing import NamedTuple
@@ -11,81 +24,137 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.threads import check_stop, each
-from ..._util.arrays import Floats
-from .em import EmRun, sample
+from ..._util.arrays import Floats, Ints
+from .em import EmRun
+from .histories import Histories
+from .mixture_model import MixtureModel
 from .prior import Prior
 
 LEVEL = 0.95
-_STEP = 1e-5  # in the logarithm of a chance
-_LEAST_PRIOR = 0.05  # keeps chances off 0, where a logarithm has no curvature
-_MOST_FREE = 2000  # chances whose curvature is found
-_WORK, _FEWEST_STEPS = 6e10, 20_000  # for all differences; they are taken on a sample if need be
-_IDLE = 1e-6  # a row with less count is as the prior has it
+# This is the step of the finite differences, in the logarithm of a probability.
+_DIFFERENCE_STEP = 1e-5
+# A weaker prior is raised to this, because the log-odds of a probability of 0 have no information.
+_MIN_PRIOR = 0.05
+# With more free parameters than this no intervals are found, since each parameter takes an E step.
+_MAX_FREE_PARAMETERS = 2000
+# The units are sampled down so that all those E steps together take this many operations.
+_MAX_WORK = 6e10
+# That sample has at least this many steps, so that it still estimates the information well.
+_MIN_SAMPLE_STEPS = 20_000
+# A distribution with a smaller expected count was never used, and is as the prior has it.
+_MIN_COUNT = 1e-6
 
 
 class Intervals(NamedTuple):
-    """Each `[entry]`, and NaN if there are too many hidden chances."""
+    """Each array is `[entry]`, and is NaN if the model has too many free parameters."""
 
     low: Floats
     high: Floats
-    looks: Floats  # the direct looks at the entry's row that the log is worth
+    looks: Floats  # the effective sample size of the entry's distribution, without the prior's
 
 
-def intervals(fit: EmRun, prior: float, rng: np.random.Generator) -> Intervals:
+class _Mode(NamedTuple):
+    """The maximum of the objective, at which the information is found."""
+
+    model: MixtureModel
+    histories: Histories
+    prior: Prior
+    probabilities: Floats  # [entry]
+
+
+def find_intervals(
+    model: MixtureModel,
+    estimates: Floats,
+    histories: Histories,
+    prior_weight: float,
+    rng: np.random.Generator,
+) -> Intervals:
+    """Find an interval around each of the `estimates` that EM gave with this weight of prior."""
     from scipy.special import betaincinv
 
-    population, climb = fit.population, fit
-    if prior < _LEAST_PRIOR:
-        start = 0.999 * fit.chances + 0.001 * population.guessed
-        climb = EmRun(population, fit.histories, Prior(population, _LEAST_PRIOR), start).run()
-    chances, added = climb.chances, population.totals(climb.prior.counts)
-    counts = population.expected(chances, fit.histories)[1]
-    direct, spread = population.totals(counts) + added, chances * (1 - chances)
-    variances = np.maximum(_variances(climb, counts, rng), spread / direct) + 1e-300
-    own = np.where(spread > 1e-12, spread / variances, direct)
+    prior = Prior(model, max(prior_weight, _MIN_PRIOR))
+    probabilities = estimates
+    if prior_weight < _MIN_PRIOR:
+        start = 0.999 * estimates + 0.001 * model.guessed
+        probabilities = EmRun(model, histories, prior, start).run().probabilities
+    mode = _Mode(model, histories, prior, probabilities)
+    counts = model.e_step(probabilities, histories).counts
+    prior_sizes = model.totals(mode.prior.dirichlet_counts)
+    complete_sizes = model.totals(counts) + prior_sizes
+    bernoulli_variances = probabilities * (1 - probabilities)
+    # No estimate is more certain than it would be if nothing were hidden.
+    complete_variances = bernoulli_variances / complete_sizes
+    variances = np.maximum(_variances(mode, counts, rng), complete_variances) + 1e-300
+    sizes = np.where(bernoulli_variances > 1e-12, bernoulli_variances / variances, complete_sizes)
     tails = np.array([[1 - LEVEL], [1 + LEVEL]]) / 2
-    low, high = betaincinv(own * chances + 0.5, own * (1 - chances) + 0.5, tails)
-    fixed = population.totals(np.ones(len(chances))) == 1
-    looks = np.where(fixed, direct, population.totals(spread) / population.totals(variances))
+    low, high = betaincinv(sizes * probabilities + 0.5, sizes * (1 - probabilities) + 0.5, tails)
+    is_certain = model.is_certain()
+    distribution_sizes = np.where(
+        is_certain, complete_sizes, model.totals(bernoulli_variances) / model.totals(variances)
+    )
     return Intervals(
-        np.where(fixed, 1, np.minimum(low, fit.chances)),
-        np.maximum(high, fit.chances),
-        np.maximum(looks - added, 0),
+        low=np.where(is_certain, 1, np.minimum(low, estimates)),
+        high=np.maximum(high, estimates),
+        looks=np.maximum(distribution_sizes - prior_sizes, 0),
     )
 
 
-def _variances(climb: EmRun, counts: Floats, rng: np.random.Generator) -> Floats:
-    """0 where it is just that of the counts."""
-    population, chances, rows = climb.population, climb.chances, climb.population.total_of
-    order = np.lexsort((-chances, rows))
-    largest = order[np.searchsorted(rows[order], rows)]  # of the entry's row; the rest are free
-    free = np.flatnonzero((largest != np.arange(len(rows))) & (population.totals(counts) > _IDLE))
-    probe = population.normalised(chances * np.exp(0.1 * rng.standard_normal(len(rows))))
-    moved = population.expected(probe, climb.histories)[1] - counts
-    if not len(free) or np.abs(moved).max() < 1e-9 * counts.max():  # nothing is hidden
-        return np.zeros(len(rows))
-    if len(free) > _MOST_FREE:
-        return np.full(len(rows), np.nan)
-    few = sample(climb.histories, max(_WORK / len(free) / population.work, _FEWEST_STEPS), rng)
+def _variances(mode: _Mode, counts: Floats, rng: np.random.Generator) -> Floats:
+    """Return `[entry]` variances from the observed information, or zeros if nothing is hidden."""
+    model = mode.model
+    probabilities = mode.probabilities
+    distribution = model.distribution
+    n_entries = len(probabilities)
+    order = np.lexsort((-probabilities, distribution))
+    reference = order[np.searchsorted(distribution[order], distribution)]  # [entry]
+    free = np.flatnonzero((reference != np.arange(n_entries)) & (model.totals(counts) > _MIN_COUNT))
+    if _is_fully_observed(mode, counts, rng) or not len(free):
+        return np.zeros(n_entries)
+    if len(free) > _MAX_FREE_PARAMETERS:
+        return np.full(n_entries, np.nan)
 
-    def slope(entry: int | None) -> Floats:
-        """Of the sample's log-likelihood, but for the part that the counts alone would give."""
-        check_stop()
-        there = population.normalised(chances * np.exp(_STEP * (np.arange(len(rows)) == entry)))
-        own = population.expected(there, few)[1]
-        return (own - chances * population.totals(own))[free]
+    same_distribution = distribution[:, None] == distribution[free]
+    jacobian = np.where(same_distribution, -np.outer(probabilities, probabilities[free]), 0.0)
+    jacobian[free, np.arange(len(free))] += probabilities[free]  # [entry, free parameter]
+    sizes = model.totals(counts + mode.prior.dirichlet_counts)[free]
+    complete = sizes[:, None] * jacobian[free]
+    observed = complete - _missing_information(mode, free, rng)
 
-    slopes = np.array(each(slope, [None, *free.tolist()], few.steps * population.work))
-    missing = (slopes[1:] - slopes[0]) / _STEP * (climb.histories.steps / few.steps)
-    # How each chance moves with the logarithm of each free one.
-    sway = (rows[:, None] == rows[free]) * -np.outer(chances, chances[free])
-    sway[free, np.arange(len(free))] += chances[free]
-    totals = population.totals(counts + climb.prior.counts)[free]
-    complete = totals[:, None] * sway[free]
+    # The information is inverted on a scale on which the complete information has a unit diagonal.
     scale = np.sqrt(np.maximum(np.diag(complete), 1e-300))
-    curvature = (complete - (missing + missing.T) / 2) / np.outer(scale, scale)
-    sizes, axes = np.linalg.eigh(curvature)
-    # No direction is less sure than the prior alone would leave it.
-    least = (population.totals(climb.prior.counts)[free] / totals) @ axes**2
-    variances: Floats = ((sway / scale) @ axes) ** 2 @ (1 / np.maximum(sizes, least / 4))
+    eigenvalues, eigenvectors = np.linalg.eigh(observed / np.outer(scale, scale))
+    # Noise can leave an eigenvalue at or below 0 in a direction that the log cannot determine. So
+    # every direction keeps at least a quarter of the information that the prior alone gives it.
+    prior_information = (model.totals(mode.prior.dirichlet_counts)[free] / sizes) @ eigenvectors**2
+    eigenvalues = np.maximum(eigenvalues, prior_information / 4)
+    variances: Floats = ((jacobian / scale) @ eigenvectors) ** 2 @ (1 / eigenvalues)
     return variances
+
+
+def _is_fully_observed(mode: _Mode, counts: Floats, rng: np.random.Generator) -> bool:
+    """Return whether the expected counts stay the same when the probabilities are perturbed."""
+    factors = np.exp(0.1 * rng.standard_normal(len(counts)))
+    perturbed = mode.model.normalised(mode.probabilities * factors)
+    changes = mode.model.e_step(perturbed, mode.histories).counts - counts
+    return bool(np.abs(changes).max() < 1e-9 * counts.max())
+
+
+def _missing_information(mode: _Mode, free: Ints, rng: np.random.Generator) -> Floats:
+    """Return `[free parameter, free parameter]`, estimated on a sample if the log is large."""
+    model = mode.model
+    n_steps = max(_MAX_WORK / len(free) / model.step_work, _MIN_SAMPLE_STEPS)
+    sample = mode.histories.sample(n_steps, rng)
+
+    def score(perturbed_entry: int | None) -> Floats:
+        """Return the complete-data score at the mode, with counts expected at a point beside it."""
+        check_stop()
+        is_perturbed = np.arange(len(mode.probabilities)) == perturbed_entry
+        point = model.normalised(mode.probabilities * np.exp(_DIFFERENCE_STEP * is_perturbed))
+        counts = model.e_step(point, sample).counts
+        return (counts - mode.probabilities * model.totals(counts))[free]
+
+    scores = np.array(each(score, [None, *free.tolist()], sample.n_steps * model.step_work))
+    upscaling = mode.histories.n_steps / sample.n_steps
+    derivatives = (scores[1:] - scores[0]) / _DIFFERENCE_STEP * upscaling
+    symmetric: Floats = (derivatives + derivatives.T) / 2
+    return symmetric

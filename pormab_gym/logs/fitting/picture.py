@@ -1,4 +1,8 @@
-"""Predicted against observed signals. Each is predicted from its own unit's past."""
+"""A picture of predicted against observed signals, for the fit and for the guess.
+
+Each signal is predicted one step ahead, from its own unit's past. The left panel is a calibration
+plot, and the right one has each signal's share over time.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,71 +19,97 @@ from ...files.pictures import FIT_PICTURE, check_ending, save_picture
 from ...files.text import PathLike
 from ..reading.labels import signal_labels
 from ..reading.log import Log
-from .em import sample
-from .passes import extended, forecasts, step_work, timed
+from .filtering import predict_signals, step_work
 from .report import GroupFit
 
-_WORK = 5e8  # operations; beyond that, a sample of the units is drawn
-_BINS, _PERIODS, _SIGNALS = 10, 26, 6
-_FEWEST = 10  # cases behind a point
+# The units are sampled down so that the predictions take at most this many operations.
+_MAX_WORK = 5e8
+# The calibration plot divides the predicted probabilities into this many bins.
+_BINS = 10
+# A bin with fewer cases is too noisy to draw.
+_MIN_CASES = 10
+# The log's steps are pooled into at most this many periods.
+_PERIODS = 26
+# Only this many of the commonest signals are drawn over time.
+_MAX_SIGNALS = 6
+
+# These are the series of a tally.
+_FIT, _GUESS, _OBSERVED = range(3)
 
 
-class Tally:
-    """Sums of the fit's forecast, the guess's, and what was seen.
+class _Tally:
+    """Sums of predicted and observed signals, over the steps whose signal is informative.
 
-    by_chance: `[fit or guess, cases or forecast or seen, bin]`.
-    by_period: for each signal, `[fit or guess or seen, period]`; `cases` counts the signals.
+    Attributes:
+        calibration: `[_FIT or _GUESS, sum, bin]`. The three sums are the number of cases, their
+            predicted probabilities, and the number in which the signal was observed.
+        by_signal: `[series, period]` for each signal's name: its predicted and observed counts.
+        period_sizes: `[period]`, the number of informative signals.
+        period_length: The steps in a period.
     """
 
     def __init__(self, log: Log, fits: Sequence[GroupFit]) -> None:
-        self.length = -(-log.n_steps // _PERIODS)
-        self.by_chance, self.cases = np.zeros((2, 3, _BINS)), np.zeros(_PERIODS)
-        self.by_period: dict[str, Floats] = defaultdict(lambda: np.zeros((3, _PERIODS)))
-        work = sum(f.group.histories.steps * step_work(f.arm) * f.arm.n_signals for f in fits)
+        self.calibration = np.zeros((2, 3, _BINS))
+        self.by_signal: dict[str, Floats] = defaultdict(lambda: np.zeros((3, _PERIODS)))
+        self.period_sizes = np.zeros(_PERIODS)
+        self.period_length = -(-log.n_steps // _PERIODS)
+        work = sum(
+            fit.group.histories.n_steps * step_work(fit.arm) * fit.arm.n_signals for fit in fits
+        )
         for fit in fits:
-            self._add(log, fit, min(_WORK / max(work, 1), 1))
+            self._add_group(log, fit, sampled_share=min(_MAX_WORK / max(work, 1), 1))
 
-    def _add(self, log: Log, fit: GroupFit, share: float) -> None:
-        whole, count = fit.group.histories, fit.arm.n_signals
-        few = sample(whole, max(share * whole.steps, 100), np.random.default_rng(0))
-        places, lengths = few.places(), few.ends - few.firsts
-        steps = places - np.repeat(few.origins, lengths) + fit.group.timing.shift
-        shown = few.telling(fit.group.arm)
-        periods = steps[shown].clip(0, log.n_steps - 1) // self.length
-        seen, both = few.signals[places][shown, None] == np.arange(count), []
-        for row, arm in zip(self.by_chance, (fit.arm, fit.group.arm), strict=True):
-            chances = np.empty((len(places), count))
-            forecasts(timed(extended(arm), few), few, chances)
-            both.append(chances := chances[shown])
-            open_ = (chances > 1e-9) & (chances < 1 - 1e-9)
-            bins = (chances[open_] * _BINS).astype(int)
-            row += [np.bincount(bins, own, _BINS) for own in (None, chances[open_], seen[open_])]
-        self.cases += np.bincount(periods, minlength=_PERIODS)
-        for signal, name in enumerate(signal_labels(fit.arm).written):
-            self.by_period[name] += [
-                np.bincount(periods, own[:, signal], _PERIODS) for own in (*both, seen)
+    def _add_group(self, log: Log, fit: GroupFit, sampled_share: float) -> None:
+        group = fit.group
+        n_steps = max(sampled_share * group.histories.n_steps, 100)
+        sample = group.histories.sample(n_steps, np.random.default_rng(0))
+        positions = sample.positions()
+        origins = np.repeat(sample.origins, sample.ends - sample.firsts)
+        informative = sample.is_informative(group.arm)
+        steps = (positions - origins + group.timing.shift)[informative]
+        periods = steps.clip(0, log.n_steps - 1) // self.period_length
+        self.period_sizes += np.bincount(periods, minlength=_PERIODS)
+
+        observed = sample.signals[positions][informative, None] == np.arange(fit.arm.n_signals)
+        by_series = {  # Each is [step, signal].
+            _FIT: predict_signals(fit.arm, sample)[informative],
+            _GUESS: predict_signals(group.arm, sample)[informative],
+            _OBSERVED: observed,
+        }
+        for series in (_FIT, _GUESS):
+            predicted = by_series[series]
+            uncertain = (predicted > 1e-9) & (predicted < 1 - 1e-9)
+            bins = (predicted[uncertain] * _BINS).astype(int)
+            self.calibration[series] += [
+                np.bincount(bins, weights, _BINS)
+                for weights in (None, predicted[uncertain], observed[uncertain])
             ]
+        for signal, name in enumerate(signal_labels(fit.arm).written):
+            for series, values in by_series.items():
+                self.by_signal[name][series] += np.bincount(periods, values[:, signal], _PERIODS)
 
 
 def draw(log: Log, fits: Sequence[GroupFit], path: PathLike) -> None:
     check_ending(path)
-    tally = Tally(log, fits)
+    tally = _Tally(log, fits)
     with figure(11, 4.2) as drawing:
         left, right = drawing.subplots(1, 2, width_ratios=(2, 3))
-        _calibration(left, tally)
-        _shares(right, tally, log)
+        _draw_calibration(left, tally)
+        _draw_shares(right, tally, log)
         save_picture(drawing, f"Predicted and observed signals: {log}", path, FIT_PICTURE)
 
 
-def _calibration(axes: Axes, tally: Tally) -> None:
+def _draw_calibration(axes: Axes, tally: _Tally) -> None:
     axes.plot([0, 1], [0, 1], color="lightgrey", label="perfect")
-    styles = ("fit", "black", "o-"), ("guess", "grey", "s:")
-    for sums, (name, colour, style) in zip(tally.by_chance, styles, strict=True):
-        cases, forecast, seen = sums[:, sums[0] >= min(_FEWEST, max(sums[0].max(), 1))]
-        margins = 1.96 * np.sqrt(forecast * (1 - forecast / cases)) / cases
+    styles = (_FIT, "fit", "black", "o-"), (_GUESS, "guess", "grey", "s:")
+    for series, name, colour, style in styles:
+        cases, _, _ = sums = tally.calibration[series]
+        is_drawn = cases >= min(_MIN_CASES, max(cases.max(), 1))
+        cases, predicted, observed = sums[:, is_drawn]
+        margins = 1.96 * np.sqrt(predicted * (1 - predicted / cases)) / cases
         axes.errorbar(
-            forecast / cases,
-            seen / cases,
+            predicted / cases,
+            observed / cases,
             margins,
             fmt=style,
             color=colour,
@@ -91,19 +121,28 @@ def _calibration(axes: Axes, tally: Tally) -> None:
     axes.legend(frameon=False)
 
 
-def _shares(axes: Axes, tally: Tally, log: Log) -> None:
-    """Of the commonest signals, but for those that the actions alone decide."""
-    used = np.flatnonzero(tally.cases)
-    steps = np.minimum((used + 0.5) * tally.length - 0.5, log.n_steps - 1)
-    sums = {name: own for name, own in tally.by_period.items() if not np.allclose(own, own[2])}
-    commonest = sorted(sums, key=lambda name: -sums[name][2].sum())[:_SIGNALS]
-    names, handles = [name for name in sums if name in commonest], []
+def _draw_shares(axes: Axes, tally: _Tally, log: Log) -> None:
+    """Draw the commonest signals over time, except those that the actions alone decide."""
+    periods = np.flatnonzero(tally.period_sizes)
+    midpoints = np.minimum((periods + 0.5) * tally.period_length - 0.5, log.n_steps - 1)
+    counts = {
+        name: by_series
+        for name, by_series in tally.by_signal.items()
+        if not np.allclose(by_series, by_series[_OBSERVED])
+    }
+    commonest = sorted(counts, key=lambda name: -counts[name][_OBSERVED].sum())[:_MAX_SIGNALS]
+    names = [name for name in counts if name in commonest]
+    handles = []
     for index, name in enumerate(names):
-        for shares, style in zip(sums[name][:, used] / tally.cases[used], "-:o", strict=True):
-            axes.plot(steps, shares, style, color=f"C{index}", markersize=3)
+        for series, style in ((_FIT, "-"), (_GUESS, ":"), (_OBSERVED, "o")):
+            shares = counts[name][series, periods] / tally.period_sizes[periods]
+            axes.plot(midpoints, shares, style, color=f"C{index}", markersize=3)
         handles.append(Line2D([], [], color=f"C{index}", linewidth=5))
-    handles += [Line2D([], [], color="black"), Line2D([], [], color="black", linestyle=":")]
-    handles.append(Line2D([], [], color="black", linestyle="", marker="o", markersize=3))
+    handles += [
+        Line2D([], [], color="black"),
+        Line2D([], [], color="black", linestyle=":"),
+        Line2D([], [], color="black", linestyle="", marker="o", markersize=3),
+    ]
     labels = [" " + printable(name)[:24] for name in (*names, "fit", "guess", "observed")]
     axes.legend(handles, labels, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))

@@ -1,12 +1,14 @@
-"""From a log's rows to histories, in which each signal is read at the moment when it was seen.
+"""From a log's rows to histories, in which each signal is of the state that it was seen in.
 
-A step of an arm is a move and a signal, in the order that `signal_from` gives. If the log has the
-other order, each signal is moved to the neighbouring step, where it is of the same state. That
-credits it to the neighbouring row's action. Where the actions show that it came from its own row's
-action, as an inspection's result does, it stays, and the passes take the log's order instead.
+A step of an arm has a transition and a signal, in the order that `signal_from` gives. If the log
+has the other order, each signal is shifted to the neighbouring step, where it is of the same
+state. That credits it to the neighbouring row's action. But the actions may show that a signal came
+from its own row's action, as an inspection's result does. Then nothing is shifted, and the filter
+takes a step's transition and signal in the log's order instead of the arm's.
 
-A signal that belongs to no move, such as a baseline, gets a step that only reads the state. So each
-unit has a spare place before its first step, and another after the log's last.
+A signal that belongs to no transition, such as a baseline, gets a step that only reads the state
+(see `filtering.py`). So the arrays have a spare position before each unit's first step, and another
+after its last.
 """
 
 from typing import NamedTuple
@@ -20,237 +22,334 @@ from ...model.arm import Arm
 from ..reading.cells import Codes
 from ..reading.labels import action_labels, signal_labels
 from ..reading.log import Log
-from ..reading.translation import BLANK, Rows, default_signal_of
-from .passes import ASSUMED, Histories, settle_assumed
+from ..reading.translation import BLANK, TranslatedRows, default_signal_of
+from .filtering import ASSUMED, resolve_assumed
+from .histories import Histories
 
 Flags = NDArray[np.bool_]
 
-# So many equal signals of an action suggest that others go unrecorded. The first count does so only
-# if most of the action's steps show none.
-_FEW_ALIKE, _MANY_ALIKE = 5, 20
+# If an action shows the same signal this often and never another, the others may be unrecorded.
+_SUSPICIOUS_REPEATS = 20
+# This many are enough for that suspicion if most of the action's steps show no signal at all.
+_SUSPICIOUS_REPEATS_AMONG_BLANKS = 5
 
 
 class Timing(NamedTuple):
     """How the rows of one group were read."""
 
-    after: bool  # whether a row's signal was seen after its action
-    shift: int  # a step's signal is from the row so many steps later
-    baselines: int  # first rows that were read as the start state
-    # [unit]: whether the start belief rules out the baseline, so that it was not read as one.
-    ruled_out: Flags
-    entries_by_event: int  # units that start at an event, in a log that has no rows of enrolment
-    ambiguous: bool  # whether the shift changes the signals' chances, and the log could mean either
+    seen_after: bool  # whether a row's signal was seen after its action
+    shift: int  # -1, 0 or 1: a step's signal comes from the row this many steps later
+    n_baselines: int  # the first rows that were read as showing the start state
+    # [unit]: whether the start belief rules out its baseline, which was then not read as one.
+    baseline_ruled_out: Flags
+    n_entering_at_event: int  # the units that start at an event, in a log with no rows of enrolment
+    is_ambiguous: bool  # whether the shift changes the likelihood, and the log could mean either
+
+
+class _UnitRows(NamedTuple):
+    """The rows of some units, by unit and then by step."""
+
+    counts: Ints  # [unit]
+    steps: Ints  # [row]
+    contents: TranslatedRows
+
+    @property
+    def firsts(self) -> Ints:
+        """`[unit]`: the index of its first row, or of where that would be."""
+        return self.counts.cumsum() - self.counts
 
 
 class _Starts(NamedTuple):
-    steps: Ints  # [unit]: its first
-    baselines: Ints  # the rows that are baselines
-    ruled_out: Flags  # [unit], as in `Timing`
-    entries_by_event: int
+    """How each unit enters the log. The last two fields are as in `Timing`."""
+
+    first_steps: Ints  # [unit]
+    baseline_rows: Ints
+    baseline_ruled_out: Flags
+    n_entering_at_event: int
 
 
-class _Sensors:
-    """Which actions can give which signals, and so which one a bare reading is credited to."""
+class _SignalSupport:
+    """Which of an arm's actions can give which signals.
+
+    Attributes:
+        can_give: `[action, signal]`, whether the action gives the signal in any state.
+        is_uninformative: `[signal]`, whether the passive action gives it in every state.
+        possible_at_start: `[signal]`, whether the start belief allows it as a baseline.
+        depends_on_action: Whether any action has other signals than the passive one.
+    """
 
     def __init__(self, arm: Arm) -> None:
-        emissions, shape = arm.emissions.entries, (arm.n_actions, arm.n_signals)
+        emissions = arm.emissions.entries
         actions, states = np.divmod(emissions.rows, arm.n_states)
-        sums, at_start = np.zeros(shape), np.zeros(shape)
-        np.add.at(sums, (actions, emissions.columns), emissions.values)
-        np.add.at(at_start, (actions, emissions.columns), arm.belief[states])
-        self.can_give: Flags = sums > 0  # [action, signal]
-        self.says_nothing: Flags = sums[0] > arm.n_states - 1e-9  # passive always gives it
-        by_action = arm.emissions.matrix
-        first = by_action[np.tile(np.arange(arm.n_states), arm.n_actions)]
-        self.depend_on_action = bool(abs(by_action - first).max() > 1e-9)
+        sum_over_states, start_mass = np.zeros((2, arm.n_actions, arm.n_signals))
+        np.add.at(sum_over_states, (actions, emissions.columns), emissions.values)
+        np.add.at(start_mass, (actions, emissions.columns), arm.belief[states])
+        self.can_give: Flags = sum_over_states > 0
+        self.is_uninformative: Flags = sum_over_states[0] > arm.n_states - 1e-9
         signals = np.arange(arm.n_signals)
-        self.possible_at_start: Flags = at_start[self.of(signals, 0), signals] > 0
+        self.possible_at_start: Flags = start_mass[self.action_for(signals, 0), signals] > 0
+        matrix = arm.emissions.matrix
+        passive_rows = matrix[np.tile(np.arange(arm.n_states), arm.n_actions)]
+        self.depends_on_action = bool(abs(matrix - passive_rows).max() > 1e-9)
 
-    def of(self, signals: Ints | Codes, preferred: Codes | int) -> Ints:
-        """The preferred action where it can give the signal, and otherwise the first that can."""
-        fits = self.can_give[preferred, signals.clip(0)] | (signals == ASSUMED)
-        return np.where(fits, preferred, self.can_give.argmax(axis=0)[signals.clip(0)])
+    def action_for(self, signals: Ints | Codes, preferred: Codes | int) -> Ints:
+        """Return the preferred action where it can give the signal, or else the first that can."""
+        is_possible = self.can_give[preferred, signals.clip(0)] | (signals == ASSUMED)
+        return np.where(is_possible, preferred, self.can_give.argmax(axis=0)[signals.clip(0)])
 
 
-def histories_of(log: Log, arm: Arm, units: Ints, all_rows: Rows) -> tuple[Histories, Timing]:
-    """For these of the log's units. A row at step `n_steps` gives at most its signal."""
+def build_histories(
+    log: Log, arm: Arm, units: Ints, all_rows: TranslatedRows
+) -> tuple[Histories, Timing]:
+    """Lay out every step of these units, from each one's start to the log's end.
+
+    A row at step `log.n_steps` is today's, and gives only its signal.
+    """
     from_next = arm.signal_from == "next"
-    after = from_next if log.readings is None else log.readings == "after"
-    sensors, default = _Sensors(arm), default_signal_of(log, arm)
-    if default is not None and not sensors.can_give[0, default]:
+    seen_after = from_next if log.readings is None else log.readings == "after"
+    support = _SignalSupport(arm)
+    default_signal = default_signal_of(log, arm)
+    if default_signal is not None and not support.can_give[0, default_signal]:
         raise PormabError(
             f"by the model, action {action_labels(arm).written[0]!r} never gives the default "
-            f"signal {signal_labels(arm).written[default]!r}; give what a missing row means"
+            f"signal {signal_labels(arm).written[default_signal]!r}; give what a missing row means"
         )
-    counts, steps, rows = _rows_of(log, units, all_rows, arm.costs, sensors.can_give)
+    rows = _rows_of_units(log, units, all_rows)
+    rows = _one_row_per_step(rows, arm.costs, support, log.readings)
     if log.starts_together:
-        counts, steps, rows = _with_blank_first_cells(counts, steps, rows)
-    starts = _starts(counts, steps, rows, sensors, log.n_steps, after, default)
+        rows = _with_rows_at_step_zero(rows)
+    starts = _find_starts(rows, support, log.n_steps, seen_after, default_signal)
+    histories, positions = _as_written(log, arm, rows, starts, default_signal)
 
-    # Each step first gets the action and signal of its own row.
-    lengths, unseen = log.n_steps - starts.steps, arm.n_signals
-    ends = (lengths + 2).cumsum() - 1
-    firsts, origins = ends - lengths, ends - log.n_steps
-    places = np.repeat(origins, counts) + steps
-    actions = np.zeros((lengths + 2).sum(), np.int32)
-    signals = np.full(len(actions), unseen if default is None else ASSUMED, np.int32)
-    signals[firsts - 1] = signals[ends] = unseen
-    if default is not None and (log.entries.steps == log.n_steps).any():
-        signals[ends] = ASSUMED  # Today's signals are in, so a missing one is the default.
-    filled = rows.signals != BLANK
-    actions[places] = rows.actions
-    signals[places[filled]] = np.where(rows.signals < 0, unseen, rows.signals)[filled]
-    if default is not None:
-        signals[places[starts.baselines[~filled[starts.baselines]]]] = default
-    histories = Histories(firsts, ends, origins, actions, signals, from_next)
-
-    shift, ambiguous = 0, False
-    if after != from_next:
-        compared = (rows.signals >= 0) & (steps < log.n_steps)
-        compared[starts.baselines] = False
-        shift = -1 if after else 1
-        as_written, shifted = _count_impossible(histories, places[compared], shift, sensors)
-        ambiguous = as_written == shifted and sensors.depend_on_action and bool(compared.any())
-        if as_written < shifted:
-            histories, shift = histories._replace(from_next=after), 0
+    shift = 0
+    is_ambiguous = False
+    if seen_after != from_next:
+        shift = -1 if seen_after else 1
+        is_evidence = (rows.contents.signals >= 0) & (rows.steps < log.n_steps)
+        is_evidence[starts.baseline_rows] = False
+        as_written, if_shifted = _count_impossible(
+            histories, positions[is_evidence], shift, support
+        )
+        if as_written < if_shifted:
+            histories = histories._replace(from_next=seen_after)
+            shift = 0
+        elif as_written == if_shifted:
+            is_ambiguous = support.depends_on_action and bool(is_evidence.any())
     timing = Timing(
-        after, shift, len(starts.baselines), starts.ruled_out, starts.entries_by_event, ambiguous
+        seen_after=seen_after,
+        shift=shift,
+        n_baselines=len(starts.baseline_rows),
+        baseline_ruled_out=starts.baseline_ruled_out,
+        n_entering_at_event=starts.n_entering_at_event,
+        is_ambiguous=is_ambiguous,
     )
-    histories = _with_readings_placed(histories, places[starts.baselines], timing, sensors)
-    if default is not None:
-        settle_assumed(arm, histories, default)
+    histories = _with_signals_placed(histories, positions[starts.baseline_rows], timing, support)
+    if default_signal is not None:
+        resolve_assumed(arm, histories, default_signal)
     return histories, timing
 
 
-def _starts(
-    counts: Ints,
-    steps: Ints,
-    rows: Rows,
-    sensors: _Sensors,
-    n_steps: int,
-    after: bool,
-    default: int | None,
-) -> _Starts:
-    """Where each unit starts, and which first rows show a state and not an action's outcome."""
-    present = np.flatnonzero(counts)
-    first = (counts.cumsum() - counts)[present]
-    signals, is_passive = rows.signals[first], rows.actions[first] == 0
-    if default is not None:
-        signals = np.where(signals == BLANK, default, signals)
-    informative = (signals >= 0) & ~sensors.says_nothing[signals.clip(0)] & (steps[first] < n_steps)
-    possible = sensors.possible_at_start[signals.clip(0)]
-    shows_state, entries_by_event = rows.unnamed[first], 0
-    late_events = informative & is_passive & (signals != default) & (steps[first] > 0)
-    if default is not None and late_events.any():
-        # Such a unit is in the log only because of its event. To count that step, and none of the
-        # quiet ones before it, would overstate how often events happen. The start belief then
-        # describes units at their first signals, so an action's first row is a baseline as well,
-        # unless the start belief shows that it is a step.
-        actions_show_state = after and possible[informative & ~is_passive].all()
-        shows_state = is_passive | actions_show_state
-        if not (is_passive & (signals == default)).any():
-            entries_by_event = int((late_events & possible).sum())
-    is_baseline = shows_state & informative
-    ruled_out, first_steps = np.zeros(len(counts), bool), np.full(len(counts), n_steps)
-    first_steps[present] = steps[first]
-    if after or default is not None:
-        ruled_out[present] = is_baseline & ~possible
-    if default is not None:
-        first_steps[ruled_out] = 0  # Such a unit was there before its first event.
-        is_baseline &= possible
-    elif ruled_out.any():
-        is_baseline[:] = False  # The first rows are then steps from a known start.
-    return _Starts(first_steps, first[is_baseline], ruled_out, entries_by_event)
-
-
-def _count_impossible(
-    histories: Histories, places: Ints, shift: int, sensors: _Sensors
-) -> tuple[int, int]:
-    """How many of these signals their own rows' actions cannot give, and their neighbours'."""
-    is_step = np.ones(len(histories.actions), bool)
-    is_step[histories.firsts - 1] = is_step[histories.ends] = False
-    signals, neighbours = histories.signals[places], places - shift
-    as_written = ~sensors.can_give[histories.actions[places], signals]
-    shifted = ~sensors.can_give[histories.actions[neighbours], signals] & is_step[neighbours]
-    return int(as_written.sum()), int(shifted.sum())
-
-
-def _with_readings_placed(
-    histories: Histories, baselines: Ints, timing: Timing, sensors: _Sensors
-) -> Histories:
-    """Shift the signals, and give those that belong to no move a step that only reads the state."""
-    firsts, ends, _, actions, signals, _ = histories
-    n_actions, unseen = sensors.can_give.shape
-    readings = signals[baselines]
-    if timing.after:
-        signals[baselines] = unseen
-    signals = np.roll(signals, -timing.shift)
-    if timing.after:
-        preferred = actions[baselines + 1] if timing.shift else actions[baselines]
-        actions[baselines] = n_actions + sensors.of(readings, preferred)
-        signals[baselines] = readings
-    elif not timing.shift:
-        # The passive action reads most baselines itself. The rest need another action's signals.
-        moved = baselines[~sensors.can_give[0, readings]]
-        signals[moved - 1], signals[moved] = signals[moved], unseen
-    leading, trailing = signals[firsts - 1] != unseen, signals[ends] != unseen
-    spare = np.concatenate([firsts[leading] - 1, ends[trailing]])
-    actions[spare] = n_actions + sensors.of(signals[spare], actions[spare])
-    return histories._replace(firsts=firsts - leading, ends=ends + trailing, signals=signals)
-
-
-def _rows_of(
-    log: Log, units: Ints, all_rows: Rows, costs: Floats, can_give: Flags
-) -> tuple[Ints, Ints, Rows]:
-    """Each unit's count of rows, and their steps and contents, with one row for a step.
-
-    Of several rows in a step, that has the dearest action, and the last signal that it can give.
-    """
+def _rows_of_units(log: Log, units: Ints, all_rows: TranslatedRows) -> _UnitRows:
     starts = log.entries.starts
     counts = starts[units + 1] - starts[units]
     entries = np.arange(counts.sum()) + np.repeat(starts[units + 1] - counts.cumsum(), counts)
-    steps, rows = log.entries.steps[entries], Rows(*(part[entries] for part in all_rows))
-    is_new = np.diff(steps, prepend=-1) != 0
-    is_new[(counts.cumsum() - counts)[counts > 0]] = True
-    if is_new.all():
-        return counts, steps, rows
-    step_of, firsts = is_new.cumsum() - 1, np.flatnonzero(is_new)
-    lasts = np.append(firsts[1:], len(steps)) - 1
-    dearest = np.lexsort((rows.actions > 0, ~rows.unnamed, costs[rows.actions], step_of))[lasts]
-    seen = rows.signals >= 0
-    if log.readings == "before":  # A later row's signal is of the state after that action.
-        seen &= np.arange(len(steps)) <= dearest[step_of]
-    fits = seen & can_give[rows.actions[dearest][step_of], rows.signals.clip(0)]
-    # If the dearest action can give none of the signals, those of cheaper actions are dropped.
-    same_action = seen & (rows.actions == rows.actions[dearest][step_of])
-    latest = np.lexsort((np.maximum(2 * fits, same_action), step_of))[lasts]
-    signals = np.where((fits | same_action)[latest], rows.signals[latest], rows.signals[dearest])
-    counts = np.bincount(np.repeat(np.arange(len(units)), counts)[firsts], minlength=len(units))
-    return counts, steps[firsts], Rows(rows.actions[dearest], signals, rows.unnamed[dearest])
+    return _UnitRows(counts, log.entries.steps[entries], all_rows.select(entries))
 
 
-def _with_blank_first_cells(counts: Ints, steps: Ints, rows: Rows) -> tuple[Ints, Ints, Rows]:
+def _one_row_per_step(
+    rows: _UnitRows, costs: Floats, support: _SignalSupport, readings: str | None
+) -> _UnitRows:
+    """Merge a unit's rows in one step into the dearest action, with the last signal it can give.
+
+    Only a log that was read with `repeats="dearest"` has such rows.
+    """
+    actions, signals, no_action = rows.contents
+    opens_step = np.diff(rows.steps, prepend=-1) != 0
+    opens_step[rows.firsts[rows.counts > 0]] = True
+    if opens_step.all():
+        return rows
+    merged_of_row = opens_step.cumsum() - 1
+    first_rows = np.flatnonzero(opens_step)  # [merged row]
+    last_rows = np.append(first_rows[1:], len(rows.steps)) - 1
+
+    def best_rows(*keys: np.ndarray) -> Ints:
+        """Return each step's row with the greatest keys. The last key decides first."""
+        return np.lexsort((*keys, merged_of_row))[last_rows]
+
+    dearest = best_rows(actions > 0, ~no_action, costs[actions])
+    dearest_action = actions[dearest][merged_of_row]  # [row]
+    has_signal = signals >= 0
+    if readings == "before":  # A later row's signal is of the state after the dearest action.
+        has_signal &= np.arange(len(rows.steps)) <= dearest[merged_of_row]
+    is_possible = has_signal & support.can_give[dearest_action, signals.clip(0)]
+    # An impossible signal of a cheaper action is dropped. One of the dearest action itself is kept
+    # as a last resort, so that it is reported as an error.
+    is_of_dearest = has_signal & (actions == dearest_action)
+    chosen = best_rows(is_of_dearest & ~is_possible, is_possible)
+    is_usable = (is_possible | is_of_dearest)[chosen]
+    merged_signals = np.where(is_usable, signals[chosen], signals[dearest])
+    n_units = len(rows.counts)
+    unit_of_row = np.repeat(np.arange(n_units), rows.counts)
+    return _UnitRows(
+        np.bincount(unit_of_row[first_rows], minlength=n_units),
+        rows.steps[first_rows],
+        rows.contents.select(dearest)._replace(signals=merged_signals),
+    )
+
+
+def _with_rows_at_step_zero(rows: _UnitRows) -> _UnitRows:
     """Give a blank row at step 0 to each unit that has none there."""
-    firsts = counts.cumsum() - counts
-    missing = (counts == 0) | (np.append(steps, 0)[firsts] > 0)
-    at, blank = firsts[missing], (0, BLANK, True)
-    rows = Rows(*(np.insert(part, at, cell) for part, cell in zip(rows, blank, strict=True)))
-    return counts + missing, np.insert(steps, at, 0), rows
+    is_missing = (rows.counts == 0) | (np.append(rows.steps, 0)[rows.firsts] > 0)
+    where = rows.firsts[is_missing]
+    contents = TranslatedRows(
+        actions=np.insert(rows.contents.actions, where, 0),
+        signals=np.insert(rows.contents.signals, where, BLANK),
+        no_action=np.insert(rows.contents.no_action, where, True),
+    )
+    return _UnitRows(rows.counts + is_missing, np.insert(rows.steps, where, 0), contents)
+
+
+def _find_starts(
+    rows: _UnitRows,
+    support: _SignalSupport,
+    n_steps: int,
+    seen_after: bool,
+    default_signal: int | None,
+) -> _Starts:
+    """Find where each unit starts, and which first rows show a state and not an action's result."""
+    has_rows = rows.counts > 0
+    first_rows = rows.firsts[has_rows]
+    # Down to `is_baseline`, each array has an element for each of these first rows.
+    steps = rows.steps[first_rows]
+    actions, signals, shows_state = rows.contents.select(first_rows)
+    is_passive = actions == 0
+    if default_signal is not None:
+        signals = np.where(signals == BLANK, default_signal, signals)
+    is_informative = (signals >= 0) & ~support.is_uninformative[signals.clip(0)] & (steps < n_steps)
+    is_possible = support.possible_at_start[signals.clip(0)]
+    is_late_event = is_informative & is_passive & (signals != default_signal) & (steps > 0)
+    n_entering_at_event = 0
+    if default_signal is not None and is_late_event.any():
+        # Such a unit is in the log only because of its event. To count that step, and none of the
+        # quiet ones before it, would overstate how often events happen. So the row is a baseline,
+        # and the start belief describes units at their first signals. A first row with an action
+        # is then a baseline as well, unless the start belief shows that it must be a step.
+        actions_show_state = seen_after and is_possible[is_informative & ~is_passive].all()
+        shows_state = is_passive | actions_show_state
+        has_enrolment_rows = (is_passive & (signals == default_signal)).any()
+        if not has_enrolment_rows:
+            n_entering_at_event = int((is_late_event & is_possible).sum())
+    is_baseline = shows_state & is_informative
+
+    first_steps = np.full(len(rows.counts), n_steps)
+    first_steps[has_rows] = steps
+    ruled_out = np.zeros(len(rows.counts), bool)
+    if seen_after or default_signal is not None:
+        ruled_out[has_rows] = is_baseline & ~is_possible
+    if default_signal is not None:
+        first_steps[ruled_out] = 0  # Such a unit was there before its first event.
+        is_baseline &= is_possible
+    elif ruled_out.any():
+        is_baseline[:] = False  # The first rows are then steps from a known start.
+    return _Starts(first_steps, first_rows[is_baseline], ruled_out, n_entering_at_event)
+
+
+def _as_written(
+    log: Log, arm: Arm, rows: _UnitRows, starts: _Starts, default_signal: int | None
+) -> tuple[Histories, Ints]:
+    """Give each step the action and signal of its own row. Also return each row's position."""
+    unseen = arm.n_signals
+    lengths = log.n_steps - starts.first_steps
+    padded_lengths = lengths + 2
+    ends = padded_lengths.cumsum() - 1
+    firsts = ends - lengths
+    origins = ends - log.n_steps
+    positions = np.repeat(origins, rows.counts) + rows.steps
+
+    actions = np.zeros(padded_lengths.sum(), np.int32)
+    actions[positions] = rows.contents.actions
+    signals = np.full(len(actions), unseen if default_signal is None else ASSUMED, np.int32)
+    signals[firsts - 1] = signals[ends] = unseen
+    if default_signal is not None and (log.entries.steps == log.n_steps).any():
+        signals[ends] = ASSUMED  # Today's signals are in, so a missing one is the default.
+    written = rows.contents.signals
+    is_filled = written != BLANK
+    signals[positions[is_filled]] = np.where(written < 0, unseen, written)[is_filled]
+    if default_signal is not None:
+        blank_baselines = starts.baseline_rows[~is_filled[starts.baseline_rows]]
+        signals[positions[blank_baselines]] = default_signal
+    return Histories(firsts, ends, origins, actions, signals, arm.signal_from == "next"), positions
+
+
+def _count_impossible(
+    histories: Histories, positions: Ints, shift: int, support: _SignalSupport
+) -> tuple[int, int]:
+    """Count these signals that their actions cannot give, as they stand and if they are shifted."""
+    is_step = np.ones(len(histories.actions), bool)
+    is_step[histories.firsts - 1] = is_step[histories.ends] = False
+    signals = histories.signals[positions]
+    neighbours = positions - shift
+    as_written = ~support.can_give[histories.actions[positions], signals]
+    if_shifted = ~support.can_give[histories.actions[neighbours], signals] & is_step[neighbours]
+    return int(as_written.sum()), int(if_shifted.sum())
+
+
+def _with_signals_placed(
+    histories: Histories, baselines: Ints, timing: Timing, support: _SignalSupport
+) -> Histories:
+    """Shift the signals, and give a reading-only step to those that belong to no transition.
+
+    `baselines` has the positions of the baselines. The arrays of `histories` are changed.
+    """
+    firsts, ends = histories.firsts, histories.ends
+    actions, signals = histories.actions, histories.signals
+    n_actions, unseen = support.can_give.shape
+    baseline_signals = signals[baselines]
+    if timing.seen_after:
+        signals[baselines] = unseen
+    signals = np.roll(signals, -timing.shift)
+    if timing.seen_after:
+        preferred = actions[baselines + 1] if timing.shift else actions[baselines]
+        actions[baselines] = n_actions + support.action_for(baseline_signals, preferred)
+        signals[baselines] = baseline_signals
+    elif not timing.shift:
+        # The passive action reads most baselines itself. The rest need another action's signals,
+        # and move to the spare position before the unit's first step.
+        moved = baselines[~support.can_give[0, baseline_signals]]
+        signals[moved - 1] = signals[moved]
+        signals[moved] = unseen
+    uses_spare_before = signals[firsts - 1] != unseen
+    uses_spare_after = signals[ends] != unseen
+    spares = np.concatenate([firsts[uses_spare_before] - 1, ends[uses_spare_after]])
+    actions[spares] = n_actions + support.action_for(signals[spares], actions[spares])
+    return histories._replace(
+        firsts=firsts - uses_spare_before, ends=ends + uses_spare_after, signals=signals
+    )
 
 
 def one_sided_actions(arm: Arm, histories: Histories) -> list[tuple[int, int]]:
-    """The actions whose steps show one signal or none, though they can give others; each with it.
+    """Find the actions whose steps show either one signal or none, though they can give others.
 
     That is how a log of events looks. Units' first steps are not counted, since an enrolment
-    records what later steps leave out.
+    records what later steps leave out. The result has pairs of an action and its one signal.
     """
-    places = histories._replace(firsts=np.minimum(histories.firsts + 1, histories.ends)).places()
+    later_steps = histories._replace(firsts=np.minimum(histories.firsts + 1, histories.ends))
+    positions = later_steps.positions()
     width = arm.n_signals + 1
-    pairs = histories.actions[places].astype(np.int64) % arm.n_actions * width
-    tally = np.bincount(pairs + histories.signals[places], minlength=arm.n_actions * width)
-    seen, unseen = np.split(tally.reshape(arm.n_actions, width), [-1], axis=1)
-    n_seen, n_unseen = seen.sum(axis=1), unseen[:, 0]
-    one_sided = (np.count_nonzero(seen, axis=1) == 1) & (n_unseen > 0)
-    one_sided &= n_seen >= np.where(n_unseen > n_seen, _FEW_ALIKE, _MANY_ALIKE)
-    one_sided &= _Sensors(arm).can_give.sum(axis=1) > 1
-    return [(int(action), int(seen[action].argmax())) for action in np.flatnonzero(one_sided)]
+    actions = histories.actions[positions].astype(np.int64) % arm.n_actions
+    pairs = actions * width + histories.signals[positions]
+    counts = np.bincount(pairs, minlength=arm.n_actions * width).reshape(arm.n_actions, width)
+    signal_counts = counts[:, : arm.n_signals]  # [action, signal]
+    n_seen = signal_counts.sum(axis=1)
+    n_unseen = counts[:, arm.n_signals]
+    threshold = np.where(n_unseen > n_seen, _SUSPICIOUS_REPEATS_AMONG_BLANKS, _SUSPICIOUS_REPEATS)
+    is_one_sided = (
+        (np.count_nonzero(signal_counts, axis=1) == 1)
+        & (n_unseen > 0)
+        & (n_seen >= threshold)
+        & (_SignalSupport(arm).can_give.sum(axis=1) > 1)
+    )
+    return [
+        (int(action), int(signal_counts[action].argmax()))
+        for action in np.flatnonzero(is_one_sided)
+    ]

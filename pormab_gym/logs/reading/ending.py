@@ -3,22 +3,25 @@
 import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._util.errors import PormabError, warn
 from ...files import limits
-from .cells import and_more
+from ..wording import and_more, counted
 from .log import Entries, Log, check_total_steps
 
 _TODAY = "--today (today= in Python)"
-_THIN = 0.15  # Last steps that hold at most this share of the usual rows get a warning.
+# There is a warning if the log's last steps hold at most this share of the usual number of rows.
+_SPARSE_SHARE = 0.15
 
 
-def until(log: Log, today: object) -> tuple[Log, np.ndarray]:
-    """The log of the steps before today, and for each unit whether it has started by today.
+def truncate_at_today(log: Log, today: object) -> tuple[Log, NDArray[np.bool_]]:
+    """Return the log of the steps before today, and for each unit whether it has started by today.
 
     If signals are seen before actions, today's rows stay for their signals, at step `n_steps`.
     """
-    step, entries = log.step_of(today), log.entries
+    step = log.step_of(today)
+    entries = log.entries
     label = log.calendar.label(step)
     if step < entries.steps.min():
         raise PormabError(
@@ -30,74 +33,81 @@ def until(log: Log, today: object) -> tuple[Log, np.ndarray]:
             f"{log.source}: today is {label}, which is {step:,} steps after the log's first, and "
             f"the limit is {limits.LOG_SPAN:,}; correct it"
         )
-    # A unit with only blank cells counts as new.
-    has_begun = (np.diff(entries.starts) == 0) | log.starts_together
-    has_begun[entries.units[entries.steps <= step]] = True
-    is_reading = (log.readings == "before") & (entries.steps == step) & (entries.signals.codes > 0)
-    kept = np.flatnonzero((entries.steps < step) | is_reading)
+    # A unit that has only blank cells counts as new, and so as starting today.
+    has_started = (np.diff(entries.starts) == 0) | log.starts_together
+    has_started[entries.units[entries.steps <= step]] = True
+    is_todays_signal = (
+        (log.readings == "before") & (entries.steps == step) & (entries.signals.codes > 0)
+    )
+    retained = np.flatnonzero((entries.steps < step) | is_todays_signal)
     earlier = Entries(
-        np.searchsorted(kept, entries.starts),
-        entries.steps[kept],
-        entries.actions.of(kept),
-        entries.signals.of(kept),
-        entries.rows[kept],
+        np.searchsorted(retained, entries.starts),
+        entries.steps[retained],
+        entries.actions.select(retained),
+        entries.signals.select(retained),
+        entries.rows[retained],
     )
     check_total_steps(earlier, step, log.starts_together)
-    _name_what_is_left_out(log, step, is_reading, has_begun)
-    return dataclasses.replace(log, n_steps=step, entries=earlier), has_begun
+    _warn_of_later_rows(log, step, is_todays_signal, has_started)
+    return dataclasses.replace(log, n_steps=step, entries=earlier), has_started
 
 
-def _name_what_is_left_out(
-    log: Log, step: int, is_reading: np.ndarray, has_begun: np.ndarray
+def _warn_of_later_rows(
+    log: Log, step: int, is_todays_signal: NDArray[np.bool_], has_started: NDArray[np.bool_]
 ) -> None:
     entries = log.entries
-    # A row of today that has only a reading is used whole.
-    later = np.flatnonzero((entries.steps >= step) & ~(is_reading & (entries.actions.codes == 0)))
+    # Nothing is lost from a row of today that has a signal and no action.
+    is_used_whole = is_todays_signal & (entries.actions.codes == 0)
+    later = np.flatnonzero((entries.steps >= step) & ~is_used_whole)
     if not len(later):
         return
     message = (
         f"{log.source}: row {entries.rows[later].min():,}{and_more(len(later))} is not before "
         f"today, {log.calendar.label(step)}, and is left out"
     )
-    message += ", but for today's signals" * bool(is_reading.any())
-    if absent := int(np.count_nonzero(~has_begun)):
-        unit = log.units[has_begun.argmin()]
+    if is_todays_signal.any():
+        message += ", but for today's signals"
+    if absent := int(np.count_nonzero(~has_started)):
+        unit = log.units[has_started.argmin()]
         message += f"; unit {unit!r}{and_more(absent)} starts later, and gets no row"
     warn(message)
 
 
-def thin_end(log: Log) -> str | None:
-    """Describes the log's last steps if they hold very few rows, as appointments to come do."""
+def describe_sparse_ending(log: Log) -> str | None:
+    """Describe the log's last steps if they hold very few rows, as appointments to come do."""
     entries = log.entries
-    counts = np.bincount(entries.steps, minlength=log.n_steps)
-    # A step at which many units enrol does not show how many rows are usual.
-    enrolments = entries.steps[entries.starts[:-1][np.diff(entries.starts) > 0]]
-    returning = counts - np.bincount(enrolments, minlength=log.n_steps)
-    sizes = np.sort(returning if returning.any() else counts)
-    usual = sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 2)]  # the median over the rows
-    end = int(np.flatnonzero(counts > usual / 2)[-1]) + 1
-    n_steps, n_rows = log.n_steps - end, int(counts[end:].sum())
-    rate = min(counts[:end].mean(), usual)
-    if not n_steps or n_rows > _THIN * rate * n_steps:
+    counts = np.bincount(entries.steps, minlength=log.n_steps)  # [step]
+    # Units' first rows are left out, since a step at which many enrol is no usual one.
+    first_steps = entries.steps[entries.starts[:-1][np.diff(entries.starts) > 0]]
+    later_counts = counts - np.bincount(first_steps, minlength=log.n_steps)
+    sizes = np.sort(later_counts if later_counts.any() else counts)
+    # The usual count is that of the step in which the median row lies.
+    usual_count = sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 2)]
+    dense_end = int(np.flatnonzero(counts > usual_count / 2)[-1]) + 1
+    n_steps = log.n_steps - dense_end
+    n_rows = int(counts[dense_end:].sum())
+    rows_per_step = min(counts[:dense_end].mean(), usual_count)
+    if not n_steps or n_rows > _SPARSE_SHARE * rows_per_step * n_steps:
         return None
-    last = entries.rows[entries.steps.argmax()]
+    last_row = entries.rows[entries.steps.argmax()]
     return (
-        f"{log.source}: after step {log.calendar.label(end - 1)} the log has only {n_rows:,} "
-        f"row{'s' * (n_rows > 1)} in {n_steps:,} step{'s' * (n_steps > 1)} (the last is row "
-        f"{last:,}), where earlier steps have about {rate:,.0f} each"
+        f"{log.source}: after step {log.calendar.label(dense_end - 1)} the log has only "
+        f"{counted(n_rows, 'row')} in {counted(n_steps, 'step')} (the last is row {last_row:,}), "
+        f"where earlier steps have about {rows_per_step:,.0f} each"
     )
 
 
 def check_today(log: Log) -> None:
     """Warn if the step after the log's last may not be today."""
-    entries, following = log.entries, log.calendar.label(log.n_steps)
-    last = entries.steps == log.n_steps - 1
-    if thin := thin_end(log):
-        warn(f"{thin}. The plan is for step {following}; say which step it is with {_TODAY}")
+    entries = log.entries
+    following = log.calendar.label(log.n_steps)
+    in_last_step = entries.steps == log.n_steps - 1
+    if ending := describe_sparse_ending(log):
+        warn(f"{ending}. The plan is for step {following}; say which step it is with {_TODAY}")
     elif (
         log.readings == "before"
-        and entries.actions.codes[~last].any()
-        and not entries.actions.codes[last].any()
+        and entries.actions.codes[~in_last_step].any()
+        and not entries.actions.codes[in_last_step].any()
     ):
         warn(
             f"{log.source}: the last step, {log.calendar.label(log.n_steps - 1)}, has no action, "

@@ -1,4 +1,4 @@
-"""Played episodes as a log."""
+"""Writing played episodes as a log, and recognising such a log later."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,14 +11,17 @@ from ...files import limits
 from ...files.output import OutputKind
 from ...files.text import PathLike, at
 from ...model.problem import Problem
-from .labels import action_labels, groups_of, signal_labels
+from .labels import action_labels, distinct_arms, signal_labels
 from .writer import Row, check_table, write_table, written_rows
 
 _COLUMNS = ["arm", "step", "action", "signal"]
 
 
 def empty_record(problem: Problem, episodes: int, path: PathLike) -> NDArray[np.int32]:
-    """`[episode, step, action or signal, arm]`, if so much can be written to `path`."""
+    """Return zeros `[episode, step, action or signal, arm]`, in which to record episodes.
+
+    It raises an error first if a log of that size cannot be written to `path`.
+    """
     rows = episodes * problem.horizon * problem.n_arms
     with at(path):
         limits.check_log("rows", rows, limits.LOG_ROWS)
@@ -27,39 +30,44 @@ def empty_record(problem: Problem, episodes: int, path: PathLike) -> NDArray[np.
 
 
 def write_episodes(path: PathLike, problem: Problem, record: NDArray[np.int32]) -> None:
-    """Each episode's arms are units of their own."""
-    arms, group_of, groups = groups_of(problem)
-    names = [(action_labels(arm).written, signal_labels(arm).written) for arm in arms]
-    extra = [(name,) * (len(arms) > 1) for name in groups.written]
+    """Write a filled `empty_record` as a log. Each episode's arms are units of their own."""
+    distinct = distinct_arms(problem)
+    has_groups = len(distinct.arms) > 1
+    action_names = [action_labels(arm).written for arm in distinct.arms]
+    signal_names = [signal_labels(arm).written for arm in distinct.arms]
 
     def rows() -> Iterator[Row]:
         for episode, played in enumerate(record):
-            for arm, group in enumerate(group_of):
-                unit, (actions, signals) = (
-                    f"e{episode}-a{arm}" if len(record) > 1 else arm,
-                    names[group],
-                )
+            for arm, group in enumerate(distinct.index_of_arm):
+                unit = f"e{episode}-a{arm}" if len(record) > 1 else arm
+                actions, signals = action_names[group], signal_names[group]
+                group_cell = [distinct.labels.written[group]] if has_groups else []
                 for step, (action, signal) in enumerate(played[:, :, arm].tolist()):
-                    yield unit, step, actions[action], signals[signal], *extra[group]
+                    yield unit, step, actions[action], signals[signal], *group_cell
 
-    header = _COLUMNS + ["group"] * (len(arms) > 1)
-    texts = {text for pair in names for own in pair for text in own}
-    write_table(path, header, rows(), [*texts, *groups.written], SIMULATED_LOG)
+    header = [*_COLUMNS, "group"] if has_groups else _COLUMNS
+    texts = itertools.chain(*action_names, *signal_names, distinct.labels.written)
+    write_table(path, header, rows(), texts, SIMULATED_LOG)
 
 
 def _is_simulated(file: BufferedReader) -> bool:
-    """A real log may have the same headings, so every row must be as `write_episodes` puts it.
+    """Return whether a file is exactly as `write_episodes` would write it.
 
-    That is: text in quotes, no blank cell, our IDs in our order, and the same steps for each unit.
+    A real log may have the same headings, so every row is checked. It must have its text in quotes
+    and no blank cell. The IDs must be ours and in our order, each with the same steps.
     """
     rows = written_rows(file, quoted=True)
     header = list(next(rows, ()))
     if header not in (_COLUMNS, [*_COLUMNS, "group"]):
         return False
-    units, horizons = [], set()
+    units = []
+    horizons = set()
     for unit, unit_rows in itertools.groupby(rows, lambda row: row[0] if row else None):
         for step, row in enumerate(unit_rows):
-            if len(row) != len(header) or row[1] != step or not all(row[2:]):
+            if len(row) != len(header):
+                return False
+            _, written_step, *labels = row
+            if written_step != step or not all(labels):
                 return False
         units.append(unit)
         horizons.add(step + 1)

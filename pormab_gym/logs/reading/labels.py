@@ -1,8 +1,9 @@
-"""What a log calls a model's actions, signals and arms."""
+"""The labels by which a log names a model's actions, signals and arms."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,47 +16,76 @@ from .cells import cleaned, folded
 _NUMBER = re.compile(r"[+-]?\d{1,15}(?:[.,]\d{1,20})?(?:[eE][+-]\d\d)?")
 
 
-def _loosely(label: str) -> str | float:
+def _loose_key(label: str) -> str | float:
+    """Return a key that is equal for "2" and "2.0", and for names in any letter case."""
     return float(label.replace(",", ".")) if _NUMBER.fullmatch(label) else folded(label)
 
 
 class Labels:
-    """A name in any letter case, or a number that counts from 0 unless some name is a number.
+    """The labels of some things, such as an arm's actions.
 
-    A name that is blank, or the same as another, cannot be used. `written` has each one's label.
-    If `numbers` are given, they stand in for such names, and the others have no number.
+    A thing goes by its name, in any letter case, or by its index, unless some name is itself a
+    number. A name that is blank, or the same as another, cannot be used.
+
+    Args:
+        names: Each thing's name, if it has one.
+        numbers: The number that stands for each thing that has no usable name. If these are given,
+            the things that have names cannot be called by a number.
+
+    Attributes:
+        written: Each thing's label, as it is written in tables and messages.
     """
 
     def __init__(self, names: Sequence[str | None], numbers: Sequence[int] | None = None) -> None:
         texts = [cleaned(inert(name or "")) for name in names]
         counts = Counter(texts)
-        texts = [text if counts[text] == 1 else "" for text in texts]
-        numeric = any(map(_NUMBER.fullmatch, texts))
-        if numeric and not all(texts):
-            texts, numeric = [""] * len(texts), False
-        self._texts = texts
+        usable_names = [text if counts[text] == 1 else "" for text in texts]
+        has_numeric_name = any(map(_NUMBER.fullmatch, usable_names))
+        if has_numeric_name and not all(usable_names):
+            # Such a name could be confused with the number of a thing that has none.
+            usable_names = [""] * len(names)
+            has_numeric_name = False
+        self._usable_names = usable_names
         self.written = [
-            text or str(numbers[at] if numbers else at) for at, text in enumerate(texts)
+            name or str(numbers[index] if numbers else index)
+            for index, name in enumerate(usable_names)
         ]
-        self._exact = {cleaned(names[at] or ""): at for at, text in enumerate(texts) if text}
-        self._exact |= {text: at for at, text in enumerate(self.written)}
-        loose = Counter(map(_loosely, self.written))
-        self._loose = {
-            _loosely(own): at for own, at in self._exact.items() if loose[_loosely(own)] < 2
+        self._by_exact_label = {
+            cleaned(name or ""): index for index, name in enumerate(names) if usable_names[index]
         }
-        if numbers is None and not numeric:
-            self._loose |= {float(at): at for at in range(len(texts))}
+        self._by_exact_label |= {label: index for index, label in enumerate(self.written)}
+        key_counts = Counter(map(_loose_key, self.written))
+        self._by_loose_key = {
+            _loose_key(label): index
+            for label, index in self._by_exact_label.items()
+            if key_counts[_loose_key(label)] < 2
+        }
+        if numbers is None and not has_numeric_name:
+            self._by_loose_key |= {float(index): index for index in range(len(names))}
 
     def find(self, label: str) -> int | None:
-        return self._exact.get(label, self._loose.get(_loosely(label)))
+        """Return the index of the thing that a label names, if any."""
+        return self._by_exact_label.get(label, self._by_loose_key.get(_loose_key(label)))
 
     def is_numbered(self, index: int) -> bool:
-        return not self._texts[index]
+        """Return whether a thing goes by a number, because it has no usable name."""
+        return not self._usable_names[index]
 
     def __str__(self) -> str:
-        return ", ".join(repr(own[:30]) for own in self.written[:12]) + ", ..." * (
-            len(self.written) > 12
-        )
+        text = ", ".join(repr(label[:30]) for label in self.written[:12])
+        return f"{text}, ..." if len(self.written) > 12 else text
+
+
+class DistinctArms(NamedTuple):
+    """A problem's arms without repeats. Arms that differ only in their names are distinct."""
+
+    arms: list[Arm]
+    index_of_arm: list[int]  # for each of `problem.arms`, its index in `arms`
+    labels: Labels  # An arm without a name goes by its first position in the problem.
+
+
+def state_labels(arm: Arm) -> Sequence[str]:
+    return arm.state_names or [f"state {state}" for state in range(arm.n_states)]
 
 
 def action_labels(arm: Arm) -> Labels:
@@ -63,18 +93,15 @@ def action_labels(arm: Arm) -> Labels:
 
 
 def signal_labels(arm: Arm) -> Labels:
-    """Signals that are the states go by those names, unless they have their own."""
+    """Unnamed signals that show the state exactly go by the states' names."""
     names = arm.signal_names or (is_identity(arm.emissions) and arm.state_names)
     return Labels(names or [None] * arm.n_signals)
 
 
-def groups_of(problem: Problem) -> tuple[list[Arm], list[int], Labels]:
-    """The different arms, which of them each arm is, and their labels.
-
-    An arm without a name goes by its first position in the problem.
-    """
-    index_of: dict[int, int] = {}  # a problem keeps equal arms as one object
-    group_of = [index_of.setdefault(id(arm), len(index_of)) for arm in problem.arms]
-    positions = np.unique(group_of, return_index=True)[1].tolist()
-    arms = [problem.arms[position] for position in positions]
-    return arms, group_of, Labels([arm.name for arm in arms], positions)
+def distinct_arms(problem: Problem) -> DistinctArms:
+    index_of_id: dict[int, int] = {}  # A problem stores equal arms as one object.
+    index_of_arm = [index_of_id.setdefault(id(arm), len(index_of_id)) for arm in problem.arms]
+    _, first_positions = np.unique(index_of_arm, return_index=True)
+    arms = [problem.arms[position] for position in first_positions]
+    labels = Labels([arm.name for arm in arms], first_positions.tolist())
+    return DistinctArms(arms, index_of_arm, labels)

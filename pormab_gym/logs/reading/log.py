@@ -1,4 +1,4 @@
-"""A log, once it is read. It knows no model, so its actions and signals are still text."""
+"""A log that has been read. It knows no model, so its actions and signals are still text."""
 
 import numbers
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import numpy as np
 from ..._util.arrays import Ints
 from ..._util.text import printable
 from ...files import limits
+from ..wording import counted
 from .cells import Codes, Column, cleaned
 from .sheets import as_text
 from .steps import Calendar, step_at
@@ -18,23 +19,25 @@ if TYPE_CHECKING:
 
 
 class Entries(NamedTuple):
-    """A log's rows or filled cells, by unit and then by step.
+    """A long log's rows, or a wide log's filled periods, sorted by unit and then by step.
 
     With `repeats="dearest"` a unit may have several in one step, in the order of their times.
     """
 
-    starts: Ints  # [unit + 1], into the others
-    steps: Ints
-    actions: Column
-    signals: Column
-    rows: Codes  # in the source
+    starts: Ints  # [unit + 1]: unit `i` has the entries from `starts[i]` up to `starts[i + 1]`
+    steps: Ints  # [entry], counted from 0
+    actions: Column  # [entry]
+    signals: Column  # [entry]
+    rows: Codes  # [entry]: its row's number in the source, for messages
 
     @property
     def units(self) -> Ints:
+        """`[entry]`: the position of its unit in `Log.units`."""
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
 
 def check_total_steps(entries: Entries, n_steps: int, starts_together: bool) -> None:
+    """Refuse a log whose histories would be too large once the missing steps are filled in."""
     counts = np.diff(entries.starts)
     lengths = n_steps - entries.steps[entries.starts[:-1][counts > 0]]
     total = len(counts) * n_steps if starts_together else int(lengths.sum())
@@ -43,10 +46,14 @@ def check_total_steps(entries: Entries, n_steps: int, starts_together: bool) -> 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Log:
-    """`units` has the IDs, in natural order, and `n_steps` counts the steps from first to last.
+    """Who got which action when, and what was seen, as `read_log` returns it.
 
-    `notes` has sentences that name what the reader left out, and how it read what was unclear.
-    The other attributes are not public.
+    Only the attributes below and `to_frame` are public.
+
+    Attributes:
+        units: The IDs as text, in natural order, so that "2" comes before "10".
+        n_steps: The number of steps from the log's first to its last.
+        notes: Sentences that say what the reader left out, and how it read what was unclear.
     """
 
     units: tuple[str, ...]
@@ -54,56 +61,60 @@ class Log:
     entries: Entries
     groups: Column | None  # [unit]
     calendar: Calendar
-    source: str  # for messages
+    source: str  # what messages call the log
     default_action: str | None
-    mixed: bool  # whether a signal's cell may also hold the action
+    has_mixed_cells: bool  # whether a signal's cell may also hold the action
     readings: str | None  # whether a row's signal was seen "before" or "after" its action
     default_signal: str | None
-    starts_together: bool  # in a wide log with a default signal, whose blank cells are steps too
+    starts_together: bool  # whether all units start at step 0, as in a wide log of events
     date_format: str | None
     path: str | None  # the file's absolute path when it was read
     notes: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each unit and step that the log names. Blank cells are missing values."""
+        """List the log as it was read.
+
+        Returns:
+            A row for each unit and step that the log names, with the columns `arm`, `step`,
+            `action`, `signal` and perhaps `group`. A blank cell is a missing value.
+        """
         import pandas as pd
 
         def texts(column: Column) -> "pd.Categorical[str]":
             return pd.Categorical.from_codes(column.codes - 1, pd.Index(column.labels[1:]))
 
-        entries, calendar, unit = self.entries, self.calendar, self.calendar.unit
-        counts = np.round(calendar.origin + calendar.spacing * entries.steps, 9)
+        entries = self.entries
+        calendar = self.calendar
+        steps = np.round(calendar.origin + calendar.spacing * entries.steps, 9)
+        if calendar.unit:
+            steps = steps.astype(f"datetime64[{calendar.unit}]").astype("datetime64[s]")
         columns = {
             "arm": texts(Column(entries.units.astype(np.int32) + 1, ["", *self.units])),
-            "step": counts.astype(f"datetime64[{unit}]").astype("datetime64[s]")
-            if unit
-            else counts,
+            "step": steps,
             "action": texts(entries.actions),
             "signal": texts(entries.signals),
         }
         if self.groups is not None:
-            columns["group"] = texts(self.groups.of(entries.units))
+            columns["group"] = texts(self.groups.select(entries.units))
         return pd.DataFrame(columns)
 
     def step_of(self, label: object) -> int:
-        """The step, from 0, in which a user's `today` falls. It may lie outside the log."""
-        is_typed = isinstance(label, str | numbers.Real)  # a date object has no format
-        return step_at(
-            cleaned(as_text(label)), self.calendar, self.date_format if is_typed else None
-        )
+        """Return the step, from 0, in which a user's `today` falls. It may lie outside the log."""
+        # The log's format applies to text and numbers, and not to a date object.
+        date_format = self.date_format if isinstance(label, str | numbers.Real) else None
+        return step_at(cleaned(as_text(label)), self.calendar, date_format)
 
     @property
     def step_length(self) -> str | None:
-        """In words, if the steps are dates."""
+        """The length of a step in words, such as "a week", if the steps are dates."""
         return self.calendar.length if self.calendar.unit and self.n_steps > 1 else None
 
     def __str__(self) -> str:
-        calendar, units = self.calendar, len(self.units)
-        each = f" of {self.step_length}" if self.step_length else ""
-        return (
-            f"{units:,} unit{'s' * (units != 1)}, {self.n_steps:,} step{'s' * (self.n_steps != 1)}"
-            f"{each} from {calendar.label(0)} to {calendar.label(self.n_steps - 1)}"
-        )
+        steps = counted(self.n_steps, "step")
+        if self.step_length:
+            steps += f" of {self.step_length}"
+        first, last = self.calendar.label(0), self.calendar.label(self.n_steps - 1)
+        return f"{counted(len(self.units), 'unit')}, {steps} from {first} to {last}"
 
     def __repr__(self) -> str:
         return printable("\n".join([f"<Log: {self}>", *self.notes]), keep="\n")

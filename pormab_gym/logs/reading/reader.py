@@ -1,4 +1,4 @@
-"""`read_log`."""
+"""`read_log`, which takes a file or a DataFrame through the stages that this package lists."""
 
 import os
 import re
@@ -13,12 +13,14 @@ from ..._util.progress import shown
 from ..._util.remarks import remarks_at
 from ...files import limits
 from ...files.text import PathLike, at
-from .cells import BLANK, Codes, Column, and_more, cleaned, folded, listed, read_frame, read_rows
-from .header import Header, Names, account_for_rest, find_header, no_header
+from ..wording import and_more, listed
+from .cells import NO_COLUMN, Column, cleaned, folded, read_frame, read_rows
+from .header import FieldNames, Header, describe_missing_header, find_header, report_unused
 from .log import Entries, Log, check_total_steps
-from .rows import Records, Table, filled_rows, in_order
-from .sheets import HEAD, Sheet, Use, as_text, sheets
-from .steps import Calendar, Timeline, steps_of
+from .rows import FilledRows, Records, Table, filled_rows, sorted_records
+from .sheets import HEAD_ROWS, Sheet, as_text, open_sheets
+from .steps import Calendar, timeline_of
+from .workbooks import LogArea
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,74 +42,92 @@ def read_log(
     default_signal: str | int | None = None,
     repeats: str | None = None,
 ) -> Log:
-    """Read who got which action when, and what was seen.
+    """Read a log of who got which action when, and what was seen.
 
     Args:
-        source: a CSV file, an `.xlsx` workbook or a DataFrame. It has the columns `arm`, `step`,
-            `action`, `signal` and perhaps `group`; or `arm`, and columns for each period.
-        columns: other headings, as in `{"arm": "Patient"}`. `{"group": None}` leaves that out.
-        date_format: as for `strptime`, where day and month cannot be told apart.
-        every: the length of a step, such as `"week"`, `"2 months"`, or 7 for numbered steps.
-            Each row then counts for the step that it falls in, or for the nearest one if the
-            steps' numbers have fractions.
-        default_action: that of rows which name none. Default: the passive action.
-        sheet: a workbook's, if several hold a log.
-        encoding: a text file's, if it is none of UTF-8, UTF-16, UTF-32 and Windows-1252.
-        readings: whether a row's signal was seen `"before"` or `"after"` its action. Default: as
-            the arm's `signal_from` says.
-        default_signal: what a missing row or a blank cell showed, for a log that records only
-            events. Default: nothing was seen there.
-        repeats: how to combine a unit's rows in one step: keep the `"first"` or the `"last"`, or
-            take the `"dearest"` action with the last signal seen. Default: they are an error.
+        source: A CSV file, an `.xlsx` workbook or a DataFrame. It has the columns `arm`, `step`,
+            `action`, `signal` and perhaps `group`; or it has `arm`, and columns for each period.
+        columns: Other headings for those columns, as in `{"arm": "Patient"}`. With
+            `{"group": None}`, a column that is headed `group` is not used.
+        date_format: The format of the dates, as for `strptime`. It is needed only if the dates do
+            not show whether the day or the month comes first.
+        every: The length of a step, such as `"week"`, `"2 months"`, or 7 for numbered steps. Each
+            row then counts for the step that it falls in, or for the nearest one if the steps'
+            numbers have fractions.
+        default_action: The action of rows that name none. By default it is the passive action.
+        sheet: The sheet of a workbook to read, if several hold a log or it is hidden.
+        encoding: A text file's encoding, if it is none of UTF-8, UTF-16, UTF-32 and Windows-1252.
+        readings: Whether a row's signal was seen `"before"` or `"after"` its action. By default
+            the arm's `signal_from` decides.
+        default_signal: The signal that a missing row or a blank cell showed, for a log that records
+            only events. By default nothing was seen there.
+        repeats: How to combine a unit's rows in one step: keep the `"first"` or the `"last"`, or
+            take the `"dearest"` action with the last signal seen. By default they are an error.
+
+    Returns:
+        The log, for `fit` and `plan`. It has `units`, `n_steps`, `notes` and `to_frame()`.
+
+    Raises:
+        PormabError: If the source is no log, or has a fault. The message names the row and the fix.
     """
     if readings is not None:
         check_choice("readings", readings, ("before", "after"))
     if repeats is not None:
         check_choice("repeats", repeats, ("first", "last", "dearest"))
-    names, is_path = Names(columns), isinstance(source, str | os.PathLike)
-    place = str(source) if is_path else "the DataFrame"
-    default = None if default_action is None else cleaned(as_text(default_action))
+    names = FieldNames(columns)
+    is_path = isinstance(source, str | os.PathLike)
+    source_name = str(source) if is_path else "the DataFrame"
+    action_label = None if default_action is None else cleaned(as_text(default_action))
+    signal_label = None if default_signal is None else cleaned(as_text(default_signal))
     notes: list[str] = []
-    with at(place), remarks_at(place):
+    with at(source_name), remarks_at(source_name):
         if isinstance(source, str | os.PathLike):
-            table = _from_file(source, names, bool(default), sheet, encoding, notes)
+            table = _from_file(source, names, bool(action_label), sheet, encoding, notes)
         else:
-            for option in ["sheet"] * (sheet is not None) + ["encoding"] * (encoding is not None):
-                ignored(option, "the log is a DataFrame")
-            table = _from_frame(source, names, bool(default))
+            for option, value in (("sheet", sheet), ("encoding", encoding)):
+                if value is not None:
+                    ignored(option, "the log is a DataFrame")
+            table = _from_frame(source, names, bool(action_label))
         header = table.header
-        labels = {*table.fields["signal"].labels, *table.fields.get("action", BLANK).labels}
-        account_for_rest(header, table.head, table.stray, labels, notes)
-        fields, rows, has_entry = filled_rows(table, notes)
+        labels = {*table.fields["signal"].labels, *table.fields.get("action", NO_COLUMN).labels}
+        report_unused(header, table.head, table.unheaded, labels, notes)
+        rows = filled_rows(table, notes)
         del table  # Its columns are as large as the log.
-        units, unit_of = _units(fields["arm"], rows)
-        groups = _groups(fields["group"], units, unit_of, rows) if "group" in fields else None
-        if not has_entry.all():
-            kept = np.flatnonzero(has_entry)
-            fields = {field: column.of(kept).used() for field, column in fields.items()}
-            rows, unit_of = rows[kept], unit_of[kept]
-        records, calendar = _records(header, fields, rows, unit_of, date_format, every, notes)
-        entries = _entries(records, in_order(records, units, calendar, repeats, notes), len(units))
-        starts_together = header.periods is not None and default_signal is not None
-        _check_histories(entries, units, starts_together)
-        if not default and default_signal is None:
-            _check_end(entries, calendar)
-    mixed = header.periods is not None and "action" not in fields
+
+        units, unit_of_row = _units(rows)
+        groups = _groups(rows, units, unit_of_row) if "group" in rows.fields else None
+        if not rows.has_entry.all():
+            unit_of_row = unit_of_row[rows.has_entry]
+            rows = rows.select(np.flatnonzero(rows.has_entry))
+        if header.periods is None:
+            records, calendar = _long_records(rows, unit_of_row, date_format, every, notes)
+        else:
+            records, calendar = _wide_records(header, rows, unit_of_row, date_format, every, notes)
+        order = sorted_records(records, units, calendar, repeats, notes)
+        entries = _entries(records, order, len(units))
+
+        n_steps = int(entries.steps.max()) + 1
+        starts_together = header.periods is not None and signal_label is not None
+        if not starts_together:
+            _warn_of_blank_units(entries, units)
+        check_total_steps(entries, n_steps, starts_together)
+        if not action_label and signal_label is None:
+            _warn_of_blank_ending(entries, calendar)
     return Log(
-        units,
-        int(entries.steps.max()) + 1,
-        entries,
-        groups,
-        calendar,
-        place,
-        default,
-        mixed,
-        readings,
-        None if default_signal is None else cleaned(as_text(default_signal)),
-        starts_together,
-        date_format,
-        os.path.abspath(place) if is_path else None,
-        tuple(notes),
+        units=units,
+        n_steps=n_steps,
+        entries=entries,
+        groups=groups,
+        calendar=calendar,
+        source=source_name,
+        default_action=action_label,
+        has_mixed_cells=header.periods is not None and "action" not in header.columns,
+        readings=readings,
+        default_signal=signal_label,
+        starts_together=starts_together,
+        date_format=date_format,
+        path=os.path.abspath(source_name) if is_path else None,
+        notes=tuple(notes),
     )
 
 
@@ -117,58 +137,65 @@ def as_log(source: Source) -> Log:
 
 def _from_file(
     path: PathLike,
-    names: Names,
-    has_default: bool,
-    sheet: str | None,
+    names: FieldNames,
+    has_default_action: bool,
+    sheet_name: str | None,
     encoding: str | None,
     notes: list[str],
 ) -> Table:
-    with sheets(path, sheet, encoding) as ways:
-        way, header = _chosen(ways, sheet, names, has_default)
-        if others := [other.name for other in ways if other.name not in (None, way.name)]:
+    with open_sheets(path, sheet_name, encoding) as sheets:
+        sheet, header = _sheet_with_log(sheets, sheet_name, names, has_default_action)
+        if others := [other.name for other in sheets if other.name not in (None, sheet.name)]:
             notes.append(
-                f"Only sheet {way.name!r} is read, and not {listed(list(map(str, others)), 8)}."
+                f"Only sheet {sheet.name!r} is read, and not {listed(list(map(str, others)), 8)}."
             )
-        used = header.used
-        header_rows = range(header.rows - len(header.lines) + 1, header.rows + 1)
-        rows = way.rows(Use(header.rows, used, header_rows if header.periods else ()), notes)
-        headed = [bool(heading) or place in used for place, heading in enumerate(header.headings)]
-        fields, stray = read_rows(rows, header.rows, headed, header.places, way.name is None)
-        return Table(header, way.head(), fields, stray, header.rows + 1)
+        used = header.used_columns
+        header_rows = range(header.end - len(header.rows) + 1, header.end + 1)
+        rows = sheet.rows(LogArea(header.end, used, header_rows if header.periods else ()), notes)
+        is_headed = [bool(text) or column in used for column, text in enumerate(header.headings)]
+        fields, unheaded = read_rows(
+            rows, header.end, is_headed, header.columns, is_text=sheet.name is None
+        )
+        return Table(header, sheet.head(), fields, unheaded, first_row=header.end + 1)
 
 
-def _chosen(
-    ways: list[Sheet], sheet: str | None, names: Names, has_default: bool
+def _sheet_with_log(
+    sheets: list[Sheet], sheet_name: str | None, names: FieldNames, has_default_action: bool
 ) -> tuple[Sheet, Header]:
-    """The one sheet, or the first separator, that gives a log."""
-    offered = [way for way in ways if way.name in (None, sheet) or not (sheet or way.is_hidden)]
+    """Find the one sheet of a workbook, or the first separator of a text file, that gives a log."""
+    eligible = [
+        sheet
+        for sheet in sheets
+        if sheet.name in (None, sheet_name) or not (sheet_name or sheet.is_hidden)
+    ]
     logs = []
-    for way in offered:
-        if (header := find_header(way.head(), names, has_default)) is not None:
-            logs.append((way, header))
-            if way.name is None:
+    for sheet in eligible:
+        if (header := find_header(sheet.head(), names, has_default_action)) is not None:
+            logs.append((sheet, header))
+            if sheet.name is None:
                 break
     if len(logs) > 1:
         raise PormabError(
-            f"the sheets {', '.join(repr(way.name) for way, _ in logs)} each hold a log; choose "
-            "one with --sheet (sheet= in Python), or join them"
+            f"the sheets {', '.join(repr(sheet.name) for sheet, _ in logs)} each hold a log; "
+            "choose one with --sheet (sheet= in Python), or join them"
         )
     if logs:
         return logs[0]
-    hidden = [way for way in ways if way.is_hidden and sheet is None]
-    for way in hidden:
-        if find_header(way.head(), names, has_default):
+    hidden = [sheet for sheet in sheets if sheet.is_hidden and sheet_name is None]
+    for sheet in hidden:
+        if find_header(sheet.head(), names, has_default_action):
             raise PormabError(
-                f"the log is on the hidden sheet {way.name!r}; unhide it, or choose it with "
+                f"the log is on the hidden sheet {sheet.name!r}; unhide it, or choose it with "
                 "--sheet (sheet= in Python)"
             )
-    fault = no_header([way.head() for way in offered], names)
+    fault = describe_missing_header([sheet.head() for sheet in eligible], names)
     if hidden:
-        fault += f". Hidden sheets, here {listed([str(way.name) for way in hidden])}, need --sheet"
+        hidden_names = listed([str(sheet.name) for sheet in hidden])
+        fault += f". Hidden sheets, here {hidden_names}, need --sheet"
     raise PormabError(fault)
 
 
-def _from_frame(frame: object, names: Names, has_default: bool) -> Table:
+def _from_frame(frame: object, names: FieldNames, has_default_action: bool) -> Table:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -179,145 +206,164 @@ def _from_frame(frame: object, names: Names, has_default: bool) -> Table:
         ["" if pd.isna(cell) else as_text(cell) for cell in frame.columns.get_level_values(level)]
         for level in range(frame.columns.nlevels)
     ]
-    if (header := find_header(head, names, has_default)) is None:
-        raise PormabError(no_header([head], names))
-    if header.periods is not None and len(header.used) < frame.shape[1]:
-        top = frame.head(HEAD)
+    if (header := find_header(head, names, has_default_action)) is None:
+        raise PormabError(describe_missing_header([head], names))
+    if header.periods is not None and len(header.used_columns) < frame.shape[1]:
+        # The first rows may show that an unused column is a period.
+        top = frame.head(HEAD_ROWS)
         cells = np.where(top.isna(), "", top.to_numpy(object))
         head += [list(map(as_text, row)) for row in cells]
-    stray = {place for place, heading in enumerate(header.headings) if not heading} - header.used
-    return Table(header, head, read_frame(frame, header.places), stray, 0)
+    unheaded = {
+        column for column, heading in enumerate(header.headings) if not heading
+    } - header.used_columns
+    return Table(header, head, read_frame(frame, header.columns), unheaded, first_row=0)
 
 
-def _records(
-    header: Header,
-    fields: dict[str, Column],
-    rows: Codes,
-    unit_of: Ints,
+def _natural_key(label: str) -> tuple[str, str]:
+    """Return a key that sorts the numbers within IDs by value, so that 2 comes before 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label.casefold()), label
+
+
+def _units(rows: FilledRows) -> tuple[tuple[str, ...], Ints]:
+    """Return the IDs in natural order, and the position of each row's ID among them."""
+    labels = rows.fields["arm"].labels
+    codes = rows.fields["arm"].codes[:, 0]
+    limits.check_log("units", len(labels) - 1, limits.ARMS)
+    order = sorted(range(1, len(labels)), key=lambda code: _natural_key(labels[code]))
+
+    def describe(code: int) -> str:
+        return f"{labels[code]!r} (row {rows.numbers[(codes == code).argmax()]:,})"
+
+    # IDs that differ only in letter case, leading zeros or a final ".0" may be one unit.
+    first_code_with: dict[str, int] = {}
+    for code in order:
+        key = re.sub(r"^0+(?=\d)|\.0$", "", folded(labels[code]))
+        if (other := first_code_with.setdefault(key, code)) != code:
+            warn(
+                f"{describe(other)} and {describe(code)} count as two units; if they are one, "
+                "spell them alike"
+            )
+            break
+    position_of_code = np.zeros(len(labels), np.int64)
+    position_of_code[order] = np.arange(len(order))
+    return tuple(labels[code] for code in order), position_of_code[codes]
+
+
+def _groups(rows: FilledRows, units: tuple[str, ...], unit_of_row: Ints) -> Column:
+    """Return each unit's group. One of its rows is enough to name it, and no other may disagree."""
+    column = rows.fields["group"]
+    labels = column.labels
+    first_code_with: dict[str, int] = {}
+    merged_codes = [
+        first_code_with.setdefault(folded(text), code) for code, text in enumerate(labels)
+    ]
+    codes = np.array(merged_codes, np.int32)[column.codes[:, 0]]
+    named = np.flatnonzero(codes)
+    group_of_unit = np.zeros(len(units), np.int32)
+    group_of_unit[unit_of_row[named[::-1]]] = codes[named[::-1]]  # The first row is written last.
+    conflicts = named[group_of_unit[unit_of_row[named]] != codes[named]]
+    if len(conflicts):
+        row = conflicts[0]
+        unit = unit_of_row[row]
+        raise PormabError(
+            f"row {rows.numbers[row]:,}: arm {units[unit]!r} is in group {labels[codes[row]]!r}, "
+            f"but before in {labels[group_of_unit[unit]]!r}; give it one group"
+        )
+    return Column(group_of_unit, labels).compacted()
+
+
+def _actions_and_signals(rows: FilledRows) -> tuple[Column, Column]:
+    """Return both as `[row, period]`. The actions are blank where they have no column."""
+    signals = rows.fields["signal"]
+    actions = rows.fields.get("action", NO_COLUMN)
+    if actions.codes.shape == signals.codes.shape:
+        return actions, signals
+    n_rows, n_columns = actions.codes.shape
+    codes = np.zeros(signals.codes.shape, np.int32)
+    codes[:n_rows, :n_columns] = actions.codes
+    return Column(codes, actions.labels), signals
+
+
+def _long_records(
+    rows: FilledRows,
+    unit_of_row: Ints,
     date_format: str | None,
     every: float | str | None,
     notes: list[str],
 ) -> tuple[Records, Calendar]:
-    """One for each row, or for each period of a row in which a cell is filled."""
-    signals = fields["signal"]
-    actions = _widened(fields.get("action", BLANK), signals.codes.shape)
-    cells: tuple[slice, int] | tuple[Ints, ...]
-    if header.periods is None:
-        cells = slice(None), 0
-        timeline = _steps_by_row(fields["step"], rows, date_format, every, notes)
-    else:
-        cells = row_of, column_of = np.nonzero(actions.codes | signals.codes)
-        timeline = _steps_by_column(header, column_of, date_format, every, notes)
-        rows, unit_of = rows[row_of], unit_of[row_of]
-    actions, signals = (Column(codes[cells], labels) for codes, labels in (actions, signals))
-    return Records(
-        unit_of, timeline.steps, timeline.times, actions, signals, rows
-    ), timeline.calendar
+    """Make a record of each row of a long log."""
+    # No step is blank here, so the blank label is left out.
+    labels = rows.fields["step"].labels[1:]
+    label_of_row = rows.fields["step"].codes[:, 0] - 1
+
+    def locate(label: int) -> str:
+        return f"row {rows.numbers[(label_of_row == label).argmax()]:,}"
+
+    timeline = timeline_of(labels, locate, date_format, every, notes).select(label_of_row)
+    actions, signals = _actions_and_signals(rows)
+    records = Records(
+        units=unit_of_row,
+        steps=timeline.steps,
+        times=timeline.times,
+        actions=Column(actions.codes[:, 0], actions.labels),
+        signals=Column(signals.codes[:, 0], signals.labels),
+        rows=rows.numbers,
+    )
+    return records, timeline.calendar
+
+
+def _wide_records(
+    header: Header,
+    rows: FilledRows,
+    unit_of_row: Ints,
+    date_format: str | None,
+    every: float | str | None,
+    notes: list[str],
+) -> tuple[Records, Calendar]:
+    """Make a record of each row and period of a wide log that has an action or a signal."""
+
+    def locate(period: int) -> str:
+        return f"column {header.columns['signal'][period] + 1}"
+
+    timeline = timeline_of(header.periods or [], locate, date_format, every, notes)
+    actions, signals = _actions_and_signals(rows)
+    row_of_record, period_of_record = np.nonzero(actions.codes | signals.codes)
+    if not len(row_of_record):
+        raise PormabError("has nothing under any period; fill in what was done or seen")
+    records = Records(
+        units=unit_of_row[row_of_record],
+        steps=timeline.steps[period_of_record],
+        times=timeline.times[period_of_record],
+        actions=Column(actions.codes[row_of_record, period_of_record], actions.labels),
+        signals=Column(signals.codes[row_of_record, period_of_record], signals.labels),
+        rows=rows.numbers[row_of_record],
+    )
+    if (last_step := records.steps.max()) < timeline.steps.max():
+        warn(
+            f"the columns after step {timeline.calendar.label(last_step)} are blank, so the log "
+            "ends there; if they have passed, write the passive action in one cell of the last"
+        )
+    return records, timeline.calendar
 
 
 def _entries(records: Records, order: Ints, n_units: int) -> Entries:
-    actions, signals = records.actions.of(order), records.signals.of(order)
+    """Keep the records in `order`, which is sorted by unit and step."""
+    actions, signals = records.actions.select(order), records.signals.select(order)
     if len(order) < len(records.rows):
-        actions, signals = actions.used(), signals.used()
+        actions, signals = actions.compacted(), signals.compacted()
     starts = np.searchsorted(records.units[order], np.arange(n_units + 1))
     return Entries(starts, records.steps[order], actions, signals, records.rows[order])
 
 
-def _widened(column: Column, shape: tuple[int, ...]) -> Column:
-    """With blank cells for the actions that have no column."""
-    if column.codes.shape == shape:
-        return column
-    codes = np.zeros(shape, np.int32)
-    codes[: len(column.codes), : column.codes.shape[1]] = column.codes
-    return Column(codes, column.labels)
+def _warn_of_blank_units(entries: Entries, units: tuple[str, ...]) -> None:
+    is_blank = np.diff(entries.starts) == 0
+    if is_blank.any():
+        more = and_more(int(is_blank.sum()))
+        unit = units[is_blank.argmax()]
+        warn(f"arm {unit!r}{more} has only blank cells, and counts as a new unit")
 
 
-def _naturally(label: str) -> tuple[str, str]:
-    """So that 2 comes before 10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label.casefold()), label
-
-
-def _units(arms: Column, rows: Codes) -> tuple[tuple[str, ...], Ints]:
-    """The IDs, and each row's position among them."""
-    labels, codes = arms.labels, arms.codes[:, 0]
-    limits.check_log("units", len(labels) - 1, limits.ARMS)
-    order = sorted(range(1, len(labels)), key=lambda code: _naturally(labels[code]))
-    seen: dict[str, int] = {}
-    for code in order:
-        key = re.sub(r"^0+(?=\d)|\.0$", "", folded(labels[code]))
-        if (other := seen.setdefault(key, code)) != code:
-            warn(
-                f"{labels[other]!r} (row {rows[(codes == other).argmax()]:,}) and {labels[code]!r} "
-                f"(row {rows[(codes == code).argmax()]:,}) count as two units; if they are one, "
-                "spell them alike"
-            )
-            break
-    position = np.zeros(len(labels), np.int64)
-    position[order] = np.arange(len(order))
-    return tuple(labels[code] for code in order), position[codes]
-
-
-def _groups(groups: Column, units: tuple[str, ...], unit_of: Ints, rows: Codes) -> Column:
-    """`[unit]`. One of a unit's rows is enough to name it."""
-    first: dict[str, int] = {}
-    same = [first.setdefault(folded(label), code) for code, label in enumerate(groups.labels)]
-    codes, group_of = np.array(same, np.int32)[groups.codes[:, 0]], np.zeros(len(units), np.int32)
-    named = np.flatnonzero(codes)
-    group_of[unit_of[named[::-1]]] = codes[named[::-1]]
-    for row in named[group_of[unit_of[named]] != codes[named]][:1]:
-        earlier = groups.labels[group_of[unit_of[row]]]
-        raise PormabError(
-            f"row {rows[row]:,}: arm {units[unit_of[row]]!r} is in group "
-            f"{groups.labels[codes[row]]!r}, but before in {earlier!r}; give it one group"
-        )
-    return Column(group_of, groups.labels).used()
-
-
-def _steps_by_row(
-    column: Column,
-    rows: Codes,
-    date_format: str | None,
-    every: float | str | None,
-    notes: list[str],
-) -> Timeline:
-    codes = column.codes[:, 0] - 1
-
-    def where(label: int) -> str:
-        return f"row {rows[(codes == label).argmax()]:,}"
-
-    return steps_of(column.labels[1:], where, date_format, every, notes).of(codes)
-
-
-def _steps_by_column(
-    header: Header,
-    columns: Ints,
-    date_format: str | None,
-    every: float | str | None,
-    notes: list[str],
-) -> Timeline:
-    """For the cells in these of the periods' columns."""
-    periods, places = header.periods or [], header.places["signal"]
-    timeline = steps_of(periods, lambda at: f"column {places[at] + 1}", date_format, every, notes)
-    steps, _, calendar = timeline
-    if not len(columns):
-        raise PormabError("has nothing under any period; fill in what was done or seen")
-    if (last := steps[columns].max()) < steps.max():
-        warn(
-            f"the columns after step {calendar.label(last)} are blank, so the log ends there; if "
-            "they have passed, write the passive action in one cell of the last"
-        )
-    return timeline.of(columns)
-
-
-def _check_histories(entries: Entries, units: tuple[str, ...], starts_together: bool) -> None:
-    empty = np.diff(entries.starts) == 0
-    if empty.any() and not starts_together:
-        more = and_more(int(empty.sum()))
-        warn(f"arm {units[empty.argmax()]!r}{more} has only blank cells, and counts as a new unit")
-    check_total_steps(entries, int(entries.steps.max()) + 1, starts_together)
-
-
-def _check_end(entries: Entries, calendar: Calendar) -> None:
+def _warn_of_blank_ending(entries: Entries, calendar: Calendar) -> None:
     filled = entries.steps[(entries.actions.codes | entries.signals.codes) > 0]
     if len(filled) and (blank := entries.steps.max() - filled.max()) > 1:
         warn(

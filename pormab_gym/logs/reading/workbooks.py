@@ -10,10 +10,16 @@ from collections.abc import Collection, Iterator
 from typing import BinaryIO, NamedTuple
 
 from ..._util.errors import PormabError, warn
+from ..wording import and_more
 
-_BLOCK, _OVERLAP = 2**20, 2**16  # bytes; the overlap is longer than any formula
+# A sheet's XML is searched in blocks of this many bytes, so that it is never all in memory.
+_BLOCK_BYTES = 2**20
+# Each block starts with this much of the last one, which is more than any formula takes.
+_OVERLAP_BYTES = 2**16
 _MERGE = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):([A-Z]{1,3})(\d{1,7})"')
+# This quick search spares most blocks the slow one that follows it.
 _ANY_FORMULA = re.compile(rb"f(?<=[<:]f)[ >/]")
+# This matches a cell with a formula. Its groups are the cell's attributes and the stored result.
 _FORMULA = re.compile(
     rb"<(?:\w+:)?c( [^<>]*)?>\s*<(?:\w+:)?f\b[^<]*(?:</(?:\w+:)?f>\s*)?"
     rb"(?:<(?:\w+:)?v ?/>\s*|<(?:\w+:)?v>([^<]*)</(?:\w+:)?v>\s*)?</(?:\w+:)?c>"
@@ -24,8 +30,16 @@ _RECALCULATE = (
 )
 
 
+class LogArea(NamedTuple):
+    """The part of a sheet that holds a log. Rows count from 1, and columns from 0."""
+
+    header_end: int  # the header's last row
+    columns: Collection[int]
+    period_rows: Collection[int]  # the header's rows, if they name periods
+
+
 class Merge(NamedTuple):
-    """Rows count from 1 and columns from 0. Both ends are included."""
+    """A range of merged cells, with both ends included. Rows count from 1, and columns from 0."""
 
     top: int
     bottom: int
@@ -34,109 +48,136 @@ class Merge(NamedTuple):
 
 
 class Formula(NamedTuple):
-    row: int  # 0 if the cell does not say where it is
+    row: int  # It is 0 if the cell does not say where it is.
     column: int
-    name: str
+    name: str  # what messages call the cell
 
 
 class Markup(NamedTuple):
+    """What a search of one sheet's XML has found."""
+
     merges: list[Merge]
-    blank: list[Formula]  # with no result
-    zero: list[Formula]  # with a result of 0, in a workbook that asks to be calculated
-    has_results: bool  # whether any formula has another result
+    without_result: list[Formula]
+    with_doubtful_zero: list[Formula]  # Their result is 0, in a workbook that awaits calculation.
+    has_results: bool  # whether any formula has some other result
+
+
+class _Fill(NamedTuple):
+    """A merged cell's text, which goes in one column of the rows that follow."""
+
+    last_row: int
+    text: str
 
 
 def awaits_calculation(archive: zipfile.ZipFile) -> bool:
-    """XlsxWriter stores 0 for each formula, and asks the spreadsheet to calculate them all."""
-    parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
-    return any(re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read(name)) for name in parts[:1])
+    """Return whether a workbook asks to be calculated when it is opened.
+
+    XlsxWriter does that, and stores 0 as the result of every formula.
+    """
+    for name in archive.namelist():
+        if name.endswith("workbook.xml"):
+            return bool(re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read(name)))
+    return False
 
 
 @functools.cache
 def _column(letters: bytes) -> int:
-    return functools.reduce(lambda number, letter: 26 * number + letter - 64, letters, 0) - 1
+    """Return the index of a column such as `AB`, where `A` is 0."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number - 1
 
 
 def scan(source: BinaryIO, zeros_are_doubtful: bool) -> Markup:
-    merges, blank, zero = set[Merge](), set[Formula](), set[Formula]()
-    has_results, block = False, b""
-    while more := source.read(_BLOCK):
-        block = block[-_OVERLAP:] + more
+    """Search a sheet's XML for merged cells and formulas."""
+    merges: set[Merge] = set()
+    without_result: set[Formula] = set()
+    with_doubtful_zero: set[Formula] = set()
+    has_results = False
+    block = b""
+    while new_bytes := source.read(_BLOCK_BYTES):
+        block = block[-_OVERLAP_BYTES:] + new_bytes
         for left, top, right, bottom in _MERGE.findall(block):
             merges.add(Merge(int(top), int(bottom), _column(left), _column(right)))
-        for attributes, result in _FORMULA.findall(block) if _ANY_FORMULA.search(block) else ():
-            if not result and b't="str"' not in attributes:
-                blank.add(_formula(attributes))
+        if not _ANY_FORMULA.search(block):
+            continue
+        for attributes, result in _FORMULA.findall(block):
+            if not result and b't="str"' not in attributes:  # Empty text is a result too.
+                without_result.add(_formula(attributes))
             elif result == b"0" and zeros_are_doubtful:
-                zero.add(_formula(attributes))
+                with_doubtful_zero.add(_formula(attributes))
             else:
                 has_results = True
-    return Markup(sorted(merges), sorted(blank), sorted(zero), has_results)
+    return Markup(sorted(merges), sorted(without_result), sorted(with_doubtful_zero), has_results)
 
 
 def _formula(attributes: bytes) -> Formula:
     if not (cell := _REFERENCE.search(attributes)):
         return Formula(0, 0, "a cell")
-    return Formula(int(cell[2]), _column(cell[1]), f"cell {(cell[1] + cell[2]).decode()}")
+    letters, row = cell.groups()
+    return Formula(int(row), _column(letters), f"cell {(letters + row).decode()}")
 
 
-def check_formulas(
-    markup: Markup, header_rows: int, columns: Collection[int], period_rows: Collection[int]
-) -> None:
+def check_formulas(markup: Markup, area: LogArea) -> None:
     """Refuse a formula that was never computed, if the log needs its result."""
 
     def is_needed(cell: Formula) -> bool:
-        below = cell.row > header_rows and cell.column in columns
-        return below or cell.row in period_rows or not cell.row
+        is_in_body = cell.row > area.header_end and cell.column in area.columns
+        return is_in_body or cell.row in area.period_rows or not cell.row
 
-    blank, zero = (list(filter(is_needed, cells)) for cells in (markup.blank, markup.zero))
-    if uncomputed := blank or ([] if markup.has_results else zero):
+    uncomputed = list(filter(is_needed, markup.without_result))
+    zeros = list(filter(is_needed, markup.with_doubtful_zero))
+    if not markup.has_results:
+        uncomputed += zeros
+    if uncomputed:
         raise PormabError(
             f"{uncomputed[0].name} has a formula that was never computed; {_RECALCULATE}"
         )
-    if zero:
+    if zeros:
         warn(
-            f"{zero[0].name} has a formula whose result of 0 may never have been computed; "
+            f"{zeros[0].name} has a formula whose result of 0 may never have been computed; "
             + _RECALCULATE
         )
 
 
 def unmerged(
-    rows: Iterator[list[str]],
-    markup: Markup,
-    header_rows: int,
-    columns: Collection[int],
-    notes: list[str],
+    rows: Iterator[list[str]], markup: Markup, area: LogArea, notes: list[str]
 ) -> Iterator[list[str]]:
-    """The rows, with each merged cell's value in all of its range below the header.
+    """Yield the rows, with each merged cell's value copied to all of its range below the header.
 
     A row that holds nothing but one cell across several of the log's columns is a footnote or a
-    subheading, and comes blank.
+    subheading. It is made blank, and named in a note.
     """
-    starting: dict[int, list[tuple[Merge, list[int]]]] = {}
+    # For each row, these are the merges that start in it, each with the log's columns it covers.
+    merges_from: dict[int, list[tuple[Merge, list[int]]]] = {}
     for merge in markup.merges:
-        places = [place for place in columns if merge.left <= place <= merge.right]
-        if merge.top > header_rows and places:
-            starting.setdefault(merge.top, []).append((merge, places))
-    if not starting:
+        columns = [column for column in area.columns if merge.left <= column <= merge.right]
+        if merge.top > area.header_end and columns:
+            merges_from.setdefault(merge.top, []).append((merge, columns))
+    if not merges_from:
         yield from rows
         return
-    fills: dict[int, tuple[int, str]] = {}  # by column: the last row to fill, and the text
-    footnotes, width = [], max(columns) + 1
+    fill_of_column: dict[int, _Fill] = {}
+    footnotes = []
+    width = max(area.columns) + 1
     for number, row in enumerate(rows, 1):
-        for merge, places in starting.get(number, ()):
+        if fill_of_column:
+            fill_of_column = {
+                column: fill for column, fill in fill_of_column.items() if fill.last_row >= number
+            }
+        for merge, columns in merges_from.get(number, ()):
             text = row[merge.left] if merge.left < len(row) else ""
-            is_continued = any(bottom >= number for bottom, _ in fills.values())
-            if text and len(places) > 1 and sum(map(bool, row)) == 1 and not is_continued:
+            if text and len(columns) > 1 and sum(map(bool, row)) == 1 and not fill_of_column:
                 footnotes.append(text)
                 row[merge.left] = ""
-            elif text:
-                fills |= dict.fromkeys(places, (merge.bottom, text))
-        if fills := {place: fill for place, fill in fills.items() if fill[0] >= number}:
+            elif text and merge.bottom >= number:
+                fill_of_column |= dict.fromkeys(columns, _Fill(merge.bottom, text))
+        if fill_of_column:
             row.extend([""] * (width - len(row)))
-            for place, (_, text) in fills.items():
-                row[place] = text
+            for column, fill in fill_of_column.items():
+                row[column] = fill.text
         yield row
     if footnotes:
-        more = f" (and {len(footnotes) - 1:,} more)" * (len(footnotes) > 1)
+        more = and_more(len(footnotes))
         notes.append(f"The text {footnotes[0][:30]!r}{more}, merged across its row, is not used.")

@@ -14,15 +14,15 @@ def test_the_buses_give_the_published_counts():
     """Rust (1987), group 4: of the kept engines' months, so many add 0, 1 and 2 bins of mileage."""
     if not (folder := os.environ.get("PORMAB_LOG_DIR")):
         pytest.skip("PORMAB_LOG_DIR is not set")
-    kept = sum(np.eye(80, k=rise) for rise in range(3))
+    maintained = sum(np.eye(80, k=rise) for rise in range(3))
     replaced = np.tile(np.arange(80) < 3, (80, 1))
-    moves = [own / own.sum(axis=1, keepdims=True) for own in (kept, replaced)]
+    moves = [table / table.sum(axis=1, keepdims=True) for table in (maintained, replaced)]
     bus = pg.Arm(
         moves, "observed", -np.arange(80), belief=np.eye(80)[0], action_names=["keep", "replace"]
     )
     fit = pg.fit(Path(folder) / "buses.csv", pg.Problem([bus], 1), kinds=1, prior=0)
     table = fit.to_frame().query("table == 'transitions'")
-    state, to = (table[own].str.removeprefix("state ").astype(int) for own in ("state", "to"))
+    state, to = (table[column].str.removeprefix("state ").astype(int) for column in ("state", "to"))
     counts, keep = table.chance * table.looks, table.action == "keep"
     assert counts[keep].groupby(to - state).sum().tolist() == pytest.approx([1682, 2522, 55])
     assert counts[~keep].groupby(to).sum().tolist() == pytest.approx([33, 0, 0])
@@ -110,7 +110,7 @@ def test_rewards_by_next_state_follow_the_fit():
 
 
 def test_too_many_hidden_chances_get_no_intervals(monkeypatch):
-    monkeypatch.setattr(intervals, "_MOST_FREE", 3)
+    monkeypatch.setattr(intervals, "_MAX_FREE_PARAMETERS", 3)
     fit = pg.fit(drawn(PATIENT, 20, 10, np.random.default_rng(0)), VAGUE, 1)
     assert fit.to_frame().query("table == 'transitions'").low.isna().all()
     assert "Too many chances are hidden" in str(fit)

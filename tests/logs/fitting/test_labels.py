@@ -38,8 +38,8 @@ def test_a_numbered_group_is_a_position_among_all_arms():
 def test_groups_that_may_count_the_different_arms_get_a_warning():
     log = frame([("x", 0, 0, 2, 0), ("y", 0, 0, 2, 1)])
     with pytest.warns(UserWarning, match="'0' and '1' get equal arms.* write '0', '10'"):
-        found = beliefs([A] * 10 + [B] * 10, log)
-    np.testing.assert_allclose(found, after_a_passive_step([A, A]))
+        actual = beliefs([A] * 10 + [B] * 10, log)
+    np.testing.assert_allclose(actual, after_a_passive_step([A, A]))
 
 
 @pytest.mark.parametrize("arms", [[B, B], [B, B, A]])

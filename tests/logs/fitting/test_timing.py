@@ -59,10 +59,10 @@ def test_first_rows_that_a_known_start_rules_out_are_steps_from_it():
 @pytest.mark.parametrize("timing", ["current", "next"])
 def test_a_baseline_that_only_an_action_could_show_informs_the_start(timing):
     log = frame([("a", 0, None, "low"), ("b", 0, None, "nothing")])
-    found = beliefs(log, PATIENT.replace(signal_from=timing))
+    actual = beliefs(log, PATIENT.replace(signal_from=timing))
     start, passive = np.array([0.85, 0.1]) / 0.95, PATIENT.transitions[0]
-    np.testing.assert_allclose(found[0], start @ passive if timing == "current" else start)
-    np.testing.assert_allclose(found[1], PATIENT.belief @ passive)
+    np.testing.assert_allclose(actual[0], start @ passive if timing == "current" else start)
+    np.testing.assert_allclose(actual[1], PATIENT.belief @ passive)
 
 
 @given(SEEDS)
@@ -76,12 +76,12 @@ def test_states_beside_the_actions_that_followed_them_are_counted(seed):
     np.add.at(counts, (moves.action, moves.signal, following.dropna().astype(int)), 1)
     counts += 2 * arm.transitions
     starts = np.bincount(log.groupby("arm").signal.first(), minlength=3) + 2 * arm.belief
-    found = fitted(log, arm, {"readings": "before"}, prior=2).problem.arms[0]
-    np.testing.assert_allclose(found.transitions, counts / counts.sum(2, keepdims=True), atol=1e-6)
-    np.testing.assert_allclose(found.belief, starts / starts.sum(), atol=1e-6)
+    actual = fitted(log, arm, {"readings": "before"}, prior=2).problem.arms[0]
+    np.testing.assert_allclose(actual.transitions, counts / counts.sum(2, keepdims=True), atol=1e-6)
+    np.testing.assert_allclose(actual.belief, starts / starts.sum(), atol=1e-6)
     last = log[log.step == 5]
-    wanted = arm.transitions[last.action, last.signal]
-    np.testing.assert_allclose(beliefs(log, arm, {"readings": "before"}), wanted, atol=1e-12)
+    expected = arm.transitions[last.action, last.signal]
+    np.testing.assert_allclose(beliefs(log, arm, {"readings": "before"}), expected, atol=1e-12)
 
 
 @given(SEEDS, st.sampled_from(["current", "next"]), st.sampled_from(["before", "after"]))
@@ -93,8 +93,8 @@ def test_either_layout_gives_bayes_beliefs_for_an_arm_of_either_timing(seed, tim
     log = log[(rng.random(len(log)) < 0.7) | (log.step == 4)].copy()
     log.loc[(log.action == 0) & (rng.random(len(log)) < 0.5), "action"] = np.nan
     log.loc[log.step == 4, "action"] = 1
-    found = beliefs(log, arm, {"readings": readings})
-    for (_, rows), actual in zip(log.groupby("arm"), found, strict=True):
+    actual = beliefs(log, arm, {"readings": readings})
+    for (_, rows), actual in zip(log.groupby("arm"), actual, strict=True):
         belief, rows = arm.belief, rows.set_index("step").reindex(range(int(rows.step.min()), 5))
         for index, (action, signal) in enumerate(zip(rows.action, rows.signal, strict=True)):
             likelihood = 1 if np.isnan(signal) else arm.signals[0, :, int(signal)]
@@ -114,10 +114,10 @@ def test_a_signal_stays_with_the_action_that_gave_it(timing, readings):
     other = "next" if timing == "current" else "current"
     log = drawn(PATIENT.replace(signal_from=other), 40, 8, np.random.default_rng(0))
     guess, read = VAGUE.arms[0].replace(signal_from=timing), {"readings": readings}
-    found, wanted = fitted(log, guess, read), fitted(log, guess.replace(signal_from=other))
-    assert found.log_likelihood == pytest.approx(wanted.log_likelihood)
-    assert found.problem.arms[0] == wanted.problem.arms[0].replace(signal_from=timing)
-    assert "given by that row's action" in str(found)
+    actual, expected = fitted(log, guess, read), fitted(log, guess.replace(signal_from=other))
+    assert actual.log_likelihood == pytest.approx(expected.log_likelihood)
+    assert actual.problem.arms[0] == expected.problem.arms[0].replace(signal_from=timing)
+    assert "given by that row's action" in str(actual)
 
 
 @pytest.mark.parametrize(("timing", "readings"), [("current", "after"), ("next", "before")])
@@ -126,16 +126,16 @@ def test_a_log_whose_signals_stand_a_row_away_gives_the_same_fit(timing, reading
     log.loc[log.step == (0 if readings == "after" else 7), "signal"] = np.nan
     moved = log.assign(signal=log.groupby("arm").signal.shift(-1 if readings == "after" else 1))
     guess = VAGUE.arms[0].replace(signal_from=timing)
-    found, wanted = fitted(moved, guess, {"readings": readings}), fitted(log, guess)
-    assert found.problem == wanted.problem
-    found.plot(tmp_path / "fit.png")
+    actual, expected = fitted(moved, guess, {"readings": readings}), fitted(log, guess)
+    assert actual.problem == expected.problem
+    actual.plot(tmp_path / "fit.png")
 
 
 def test_baselines_count_towards_learned_signals():
     arm = pg.Arm([np.eye(2)], [[[0.5, 0.5]] * 2], [0, 1], belief=[1, 0], signal_from="next")
     rows = [(unit, 0, None, 1) for unit in range(6)] + [(unit, 1, 0, 0) for unit in range(2)]
-    found = fitted(frame(rows), arm, learn_signals=True).problem.arms[0]
-    np.testing.assert_allclose(found.signals[0, 0], [0.25, 0.75])
+    actual = fitted(frame(rows), arm, learn_signals=True).problem.arms[0]
+    np.testing.assert_allclose(actual.signals[0, 0], [0.25, 0.75])
 
 
 def test_an_impossible_signal_is_blamed_on_its_own_row():
@@ -164,21 +164,21 @@ def test_a_log_of_events_gets_a_warning_until_it_has_a_default_signal():
     log = calls_and_deaths(enrolled=True)
     with pytest.warns(UserWarning, match="action 'none' show only signal 'dead'.*default-signal"):
         assert "informs every row" not in str(fitted(log, MORTAL))
-    found = fitted(log, MORTAL, {"default_signal": "alive"}).problem.arms[0]
+    actual = fitted(log, MORTAL, {"default_signal": "alive"}).problem.arms[0]
     deaths = log[log.signal == "dead"]
     weeks, calls = 2000 * 52 - (51 - deaths.step).sum(), (log.action == "call").sum()
-    wanted = deaths.action.value_counts()[["none", "call"]] / [weeks - calls, calls]
-    np.testing.assert_allclose(found.transitions[:, 0, 1], wanted, atol=1e-7)
-    dead = beliefs(log, found, {"default_signal": "alive"})[:, 1]
+    expected = deaths.action.value_counts()[["none", "call"]] / [weeks - calls, calls]
+    np.testing.assert_allclose(actual.transitions[:, 0, 1], expected, atol=1e-7)
+    dead = beliefs(log, actual, {"default_signal": "alive"})[:, 1]
     np.testing.assert_array_equal(np.flatnonzero(dead), deaths.arm)
 
 
 def test_units_that_a_log_has_only_because_they_died_do_not_raise_the_rate():
     log, read = calls_and_deaths(enrolled=False), {"default_signal": "alive"}
     with pytest.warns(UserWarning, match="left out of the fit"):
-        found = fitted(log, MORTAL, read).problem.arms[0]
-    assert found.transitions[0, 0, 1] == pytest.approx(0.005, abs=0.0006)
-    assert beliefs(log, found, read)[:, 1].sum() == (log.signal == "dead").sum()
+        actual = fitted(log, MORTAL, read).problem.arms[0]
+    assert actual.transitions[0, 0, 1] == pytest.approx(0.005, abs=0.0006)
+    assert beliefs(log, actual, read)[:, 1].sum() == (log.signal == "dead").sum()
 
 
 @pytest.mark.filterwarnings("ignore:.*chances depend on the action")
@@ -191,8 +191,8 @@ def test_a_default_signal_is_as_good_as_writing_it(timing, readings):
     events = log[(log.action > 0) | (log.signal > 0) | (log.step == 0)]
     events = events.assign(signal=events.signal.where(events.signal > 0))
     read = {"readings": readings}
-    found = fitted(events, arm, read | {"default_signal": 0})
-    assert found.problem == fitted(log, arm, read).problem
+    actual = fitted(events, arm, read | {"default_signal": 0})
+    assert actual.problem == fitted(log, arm, read).problem
 
 
 @pytest.mark.parametrize(
@@ -221,8 +221,8 @@ def test_an_appointment_does_not_move_today():
 
 def test_the_steps_up_to_a_later_today_are_passive():
     log = drawn(PATIENT, 5, 4, np.random.default_rng(0))
-    wanted = beliefs(log, PATIENT) @ np.linalg.matrix_power(PATIENT.transitions[0], 3)
-    np.testing.assert_allclose(beliefs(log, PATIENT, today=7), wanted)
+    expected = beliefs(log, PATIENT) @ np.linalg.matrix_power(PATIENT.transitions[0], 3)
+    np.testing.assert_allclose(beliefs(log, PATIENT, today=7), expected)
     with pytest.raises(pg.PormabError, match="today is -1, before the log's first step, 0"):
         beliefs(log, PATIENT, today=-1)
     with pytest.raises(pg.PormabError, match="the limit is 1,000,000"):
@@ -240,16 +240,16 @@ def test_the_dearest_action_of_a_step_gets_the_last_signal_that_it_can_give():
     arm = PATIENT.replace(costs=[0, 5, 1])
     rows = [("a", 0, "call", "low"), ("a", 0, "visit", "high"), ("a", 0, "None", "nothing")]
     rows += [("b", 0, "None", "nothing"), ("b", 0, "visit", None), ("b", 1, "call", "low")]
-    wanted = frame([("a", 0, "call", "high"), ("b", 0, "visit", None), ("b", 1, "call", "low")])
-    found = beliefs(frame(rows), arm, {"repeats": "dearest"})
-    np.testing.assert_array_equal(found, beliefs(wanted, arm))
+    expected = frame([("a", 0, "call", "high"), ("b", 0, "visit", None), ("b", 1, "call", "low")])
+    actual = beliefs(frame(rows), arm, {"repeats": "dearest"})
+    np.testing.assert_array_equal(actual, beliefs(expected, arm))
 
 
 def test_a_state_that_was_seen_after_the_dearest_action_is_not_put_before_it():
     arm = OBSERVED.replace(transitions=[[[0.5, 0.5], [0, 1]], [[1, 0], [0.3, 0.7]]])
     log = frame([("a", 0, None, "ill"), ("a", 0, "call", None), ("a", 0, None, "well")])
-    found = beliefs(log, arm, {"readings": "before", "repeats": "dearest"})
-    np.testing.assert_allclose(found, [[0.3, 0.7]])
+    actual = beliefs(log, arm, {"readings": "before", "repeats": "dearest"})
+    np.testing.assert_allclose(actual, [[0.3, 0.7]])
 
 
 RELAPSING = OBSERVED.replace(transitions=[[[0.95, 0.05], [0.5, 0.5]]] * 2, belief=[0.9, 0.1])
@@ -271,22 +271,22 @@ def relapses(units):
 def test_units_that_enter_by_an_event_give_a_useless_action_no_effect():
     events = relapses(30_000).query("action == 'call' or signal == 'ill'")
     with pytest.warns(UserWarning, match="start at an event.*overstates"):
-        found = fitted(events, RELAPSING, {"default_signal": "well"}).problem.arms[0]
-    np.testing.assert_allclose(found.transitions, RELAPSING.transitions, atol=0.04)
+        actual = fitted(events, RELAPSING, {"default_signal": "well"}).problem.arms[0]
+    np.testing.assert_allclose(actual.transitions, RELAPSING.transitions, atol=0.04)
 
 
 def test_blank_cells_at_a_units_start_show_the_default_signal():
     whole, read = relapses(200), {"default_signal": "well"}
-    wanted = fitted(whole, RELAPSING).problem
+    expected = fitted(whole, RELAPSING).problem
     blanked = whole.assign(signal=whole.signal.replace("well", ""))
-    assert fitted(blanked, RELAPSING, read).problem == wanted
+    assert fitted(blanked, RELAPSING, read).problem == expected
     wide = blanked.pivot(index="arm", columns="step", values=["action", "signal"])
     wide.columns = [f"{field}_{step}" for field, step in wide.columns]
     assert (wide == "").all(axis=1).any()
-    assert fitted(wide, RELAPSING, read).problem == wanted
+    assert fitted(wide, RELAPSING, read).problem == expected
     with pytest.warns(UserWarning, match="is left out$"):
-        found = beliefs(wide, RELAPSING, read, today=3)
-    np.testing.assert_array_equal(found, beliefs(whole[whole.step < 3], RELAPSING))
+        actual = beliefs(wide, RELAPSING, read, today=3)
+    np.testing.assert_array_equal(actual, beliefs(whole[whole.step < 3], RELAPSING))
 
 
 @pytest.mark.parametrize("timing", ["current", "next"])

@@ -30,15 +30,16 @@ def test_beliefs_are_the_filters(seed, timing):
     log = drawn(arm, 4, 6, rng, unseen=0.3)
     log = log[(rng.random(len(log)) < 0.6) | (log.arm == 0) | (log.step == 3)]
     plan, kernel = pg.plan(pg.Problem([arm], 2, horizon=1), log), joint_kernel(arm)
-    for (_, own), found in zip(log.groupby("arm"), plan.beliefs, strict=True):
-        belief, own = arm.belief, own.set_index("step")
-        for step in range(int(own.index.min()), 6):
+    for (_, rows), actual in zip(log.groupby("arm"), plan.beliefs, strict=True):
+        belief = arm.belief
+        rows = rows.set_index("step")
+        for step in range(int(rows.index.min()), 6):
             action, signal = (
-                own.loc[step, ["action", "signal"]] if step in own.index else (0, np.nan)
+                rows.loc[step, ["action", "signal"]] if step in rows.index else (0, np.nan)
             )
             matrices = kernel[int(action)]
             belief = belief @ (matrices.sum(axis=0) if np.isnan(signal) else matrices[int(signal)])
-        np.testing.assert_allclose(found, belief / belief.sum(), atol=1e-12)
+        np.testing.assert_allclose(actual, belief / belief.sum(), atol=1e-12)
 
 
 @given(st.integers(0, 2**32), st.sampled_from([0, 1, 2.5, 4, 100]), st.booleans())
@@ -57,14 +58,19 @@ def test_a_last_step_gets_the_best_actions_that_fit(seed, budget, required):
     ]
     assert plan.actions.tolist() in allowed
     np.testing.assert_allclose(plan.gains, gains[units, plan.actions], atol=1e-9)
-    assert plan.gains.sum() == pytest.approx(max(gains[units, own].sum() for own in allowed))
+    assert plan.gains.sum() == pytest.approx(
+        max(gains[units, actions].sum() for actions in allowed)
+    )
 
 
 def test_with_budget_to_spare_gains_are_those_of_the_whole_belief_tree():
     plan = pg.plan(PROBLEM, LOG, budget=100, steps_left=4, require={"8": "call"})
     kernel = joint_kernel(PATIENT)
     for belief, action, gain in zip(plan.beliefs, plan.actions, plan.gains, strict=True):
-        later = [sum(tree_value(PATIENT, belief @ m, 0.9, [0] * 3) for m in own) for own in kernel]
+        later = [
+            sum(tree_value(PATIENT, belief @ m, 0.9, [0] * 3) for m in by_signal)
+            for by_signal in kernel
+        ]
         assert gain == pytest.approx(0.9 * (later[action] - later[0]), abs=1e-6)
 
 
@@ -82,7 +88,9 @@ def test_the_table(tmp_path):
 
 def test_kinds_get_columns_of_their_own():
     arm = pg.mixture([PATIENT.replace(name="keen"), PATIENT.replace(name="deaf")], [0.7, 0.3])
-    table, plain = (pg.plan(PROBLEM.replace(arms=[own]), LOG).to_frame() for own in (arm, PATIENT))
+    table, plain = (
+        pg.plan(PROBLEM.replace(arms=[model]), LOG).to_frame() for model in (arm, PATIENT)
+    )
     assert list(table)[4:] == ["p(ill)", "p(well)", "p(keen)", "p(deaf)"]
     np.testing.assert_allclose(table["p(ill)"], plain["p(ill)"])
     np.testing.assert_allclose(table["p(keen)"], 0.7)
@@ -102,7 +110,7 @@ def test_units_are_left_out_or_required():
 
 def test_the_steps_left_are_the_last_of_a_budget_for_each():
     problem = PROBLEM.replace(budget=[4, 1, 2, 0], horizon=4)
-    assert [pg.plan(problem, LOG, steps_left=own).costs.sum() for own in (4, 3, 2)] == [4, 1, 2]
+    assert [pg.plan(problem, LOG, steps_left=left).costs.sum() for left in (4, 3, 2)] == [4, 1, 2]
     with pytest.warns(UserWarning, match="today gets the first"):
         assert pg.plan(problem, LOG).budget == 4
     with pytest.raises(pg.PormabError, match="budgets for 4 steps"):

@@ -37,7 +37,10 @@ ROWS = [
 
 def rows(log):
     entries = log.entries
-    actions, signals = ([own.labels[c] for c in own.codes] for own in entries[2:4])
+    actions, signals = (
+        [column.labels[code] for code in column.codes]
+        for column in (entries.actions, entries.signals)
+    )
     units = [log.units[unit] for unit in entries.units]
     return list(zip(units, entries.steps.tolist(), actions, signals, strict=True))
 
@@ -140,8 +143,8 @@ def test_data_frames(read):
     frame = pd.DataFrame(ROWS, columns=["Arm", "step", "action", "signal"]).replace("", None)
     weekly = frame.assign(step=pd.Timestamp("2026-01-05") + pd.to_timedelta(7 * frame.step, "D"))
     wide = frame.pivot(index="Arm", columns="step", values=["action", "signal"])
-    for own in (frame, weekly, frame.set_index(["Arm", "step"]), wide, read(CLEAN).to_frame()):
-        assert rows(pg.read_log(own)) == ROWS
+    for source in (frame, weekly, frame.set_index(["Arm", "step"]), wide, read(CLEAN).to_frame()):
+        assert rows(pg.read_log(source)) == ROWS
     numbers = pd.DataFrame({"arm": [1, 1], "step": [0.0, 1.0], "action": 1, "signal": [2, None]})
     assert rows(pg.read_log(numbers)) == [("1", 0, "1", "2"), ("1", 1, "1", "")]
 
@@ -253,6 +256,7 @@ def test_limits(read, tmp_path, monkeypatch):
             read(CLEAN)
 
 
+@pytest.mark.slow
 def test_damaged_files_end_in_a_log_or_our_own_error(read, tmp_path):
     rng, ends = random.Random(0), set()
     texts = [SPELLINGS[name].encode() for name in ("clean", "by period", "two header rows")]

@@ -56,7 +56,8 @@ class _UnitRows(NamedTuple):
     @property
     def firsts(self) -> Ints:
         """`[unit]`: the index of its first row, or of where that would be."""
-        return self.counts.cumsum() - self.counts
+        firsts: Ints = self.counts.cumsum() - self.counts
+        return firsts
 
 
 class _Starts(NamedTuple):
@@ -174,7 +175,8 @@ def _one_row_per_step(
 
     def best_rows(*keys: np.ndarray) -> Ints:
         """Return each step's row with the greatest keys. The last key decides first."""
-        return np.lexsort((*keys, merged_of_row))[last_rows]
+        order: Ints = np.lexsort((*keys, merged_of_row))
+        return order[last_rows]
 
     dearest = best_rows(actions > 0, ~no_action, costs[actions])
     dearest_action = actions[dearest][merged_of_row]  # [row]

@@ -43,6 +43,7 @@ def test_where_states_are_seen_the_fit_is_counting():
         assert fit.log_likelihood == pytest.approx((counts * np.log(wanted + 1e-300)).sum())
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_as_often_as_they_claim():
     rng, hits, widths = np.random.default_rng(0), [], []
     for _ in range(60):
@@ -62,6 +63,17 @@ def two_kinds():
     return pg.mixture([PATIENT, deaf], [0.65, 0.35])
 
 
+def test_two_very_different_kinds_are_told_apart():
+    ill, well = (
+        PATIENT.replace(transitions=np.tile(row, (3, 2, 1))) for row in ([0.9, 0.1], [0.1, 0.9])
+    )
+    log = drawn(pg.mixture([ill, well], [0.7, 0.3]), 60, 20, np.random.default_rng(0))
+    arm = pg.fit(log, VAGUE, starts=2).problem.arms[0]
+    assert arm.n_states == 4
+    assert arm.belief[:2].sum() == pytest.approx(0.7, abs=0.15)
+
+
+@pytest.mark.slow
 def test_the_kinds_are_counted_and_found(tmp_path):
     rng, truth = np.random.default_rng(0), two_kinds()
     assert pg.fit(drawn(PATIENT, 200, 30, rng), VAGUE).problem.arms[0].n_states == 2
@@ -79,14 +91,16 @@ def test_the_kinds_are_counted_and_found(tmp_path):
     assert pg.fit(log.sample(frac=1, random_state=0), VAGUE).problem == fit.problem
 
 
-def test_learned_signals_leave_the_states_in_their_order():
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))]
+)
+def test_learned_signals_leave_the_states_in_their_order(seed):
     signals = [[[0, 0, 1]] * 2, [[0.6, 0.4, 0], [0.4, 0.6, 0]], [[0.6, 0.4, 0], [0.4, 0.6, 0]]]
     guess = VAGUE.replace(arms=[VAGUE.arms[0].replace(signals=signals)])
-    for seed in range(3):
-        log = drawn(PATIENT, 1500, 30, np.random.default_rng(seed))
-        arm = pg.fit(log, guess, 1, learn_signals=True, seed=seed).problem.arms[0]
-        np.testing.assert_allclose(arm.signals, PATIENT.signals, atol=0.06)
-        np.testing.assert_allclose(arm.transitions, PATIENT.transitions, atol=0.1)
+    log = drawn(PATIENT, 1500, 30, np.random.default_rng(seed))
+    arm = pg.fit(log, guess, 1, learn_signals=True, seed=seed).problem.arms[0]
+    np.testing.assert_allclose(arm.signals, PATIENT.signals, atol=0.06)
+    np.testing.assert_allclose(arm.transitions, PATIENT.transitions, atol=0.1)
 
 
 @pytest.mark.parametrize("prior", [0, 2])

@@ -93,8 +93,8 @@ def test_either_layout_gives_bayes_beliefs_for_an_arm_of_either_timing(seed, tim
     log = log[(rng.random(len(log)) < 0.7) | (log.step == 4)].copy()
     log.loc[(log.action == 0) & (rng.random(len(log)) < 0.5), "action"] = np.nan
     log.loc[log.step == 4, "action"] = 1
-    actual = beliefs(log, arm, {"readings": readings})
-    for (_, rows), actual in zip(log.groupby("arm"), actual, strict=True):
+    filtered = beliefs(log, arm, {"readings": readings})
+    for (_, rows), actual in zip(log.groupby("arm"), filtered, strict=True):
         belief, rows = arm.belief, rows.set_index("step").reindex(range(int(rows.step.min()), 5))
         for index, (action, signal) in enumerate(zip(rows.action, rows.signal, strict=True)):
             likelihood = 1 if np.isnan(signal) else arm.signals[0, :, int(signal)]

@@ -23,6 +23,8 @@ LOG = frame(
 )
 
 
+# By chance, a small random log can look like a log of events.
+@pytest.mark.filterwarnings("ignore:.*show only signal")
 @given(st.integers(0, 2**32), st.sampled_from(["current", "next"]))
 def test_beliefs_are_the_filters(seed, timing):
     rng = np.random.default_rng(seed)

@@ -25,9 +25,9 @@ from .model.problem import Problem as Problem
 from .report.leaderboard import leaderboard as leaderboard
 from .scenarios.families import make_problem as make_problem
 from .solvers.allocation.allocator import knapsack as knapsack
+from .solvers.dual.certificate import Bound as Bound
 from .solvers.dual.lagrangian import lagrangian_bound as lagrangian_bound
 from .solvers.dual.optimal import optimal_value as optimal_value
-from .solvers.dual.relaxation import Bound as Bound
 from .solvers.horizon import passive_value as passive_value
 from .solvers.indices.indexability import check_indexability as check_indexability
 from .solvers.indices.whittle import whittle_indices as whittle_indices

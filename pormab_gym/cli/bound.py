@@ -8,8 +8,8 @@ from .._util.errors import PormabError, check_real, ignored
 from ..files.output import claim_outputs
 from ..model.problem import Problem
 from ..runs.names import path_in, read_problem
+from ..solvers.dual.certificate import Bound
 from ..solvers.dual.lagrangian import DEFAULT_TOL, lagrangian_bound
-from ..solvers.dual.relaxation import Bound
 from ..solvers.horizon import passive_value
 from .arguments import ForceOption, JsonOption, PlotOption, ProblemArgument
 from .budget_sweep import parse_budgets, print_sweep, print_sweep_json, sweep_budgets

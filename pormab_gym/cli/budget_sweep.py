@@ -10,7 +10,7 @@ from ..evaluation.result import Result
 from ..evaluation.runner import evaluate
 from ..model.problem import Problem
 from ..solvers.dual.budget_sweep import bounds_by_budget
-from ..solvers.dual.relaxation import Bound
+from ..solvers.dual.certificate import Bound
 from ..solvers.horizon import check_episode_length, passive_value
 from ..solvers.pomdp.interval import check_points
 from .output import print_json, print_table, rounded_outwards, say

@@ -20,8 +20,8 @@ from ..files.pictures import (
 )
 from ..model.arm import Arm
 from ..model.problem import Problem
+from ..solvers.dual.certificate import Bound
 from ..solvers.dual.lagrangian import bound_curve, lagrangian_bound
-from ..solvers.dual.relaxation import Bound
 from ..solvers.dual.score_scale import score_scale
 from ..solvers.horizon import passive_value
 from ..solvers.indices.price_path import levels_of

@@ -1,1 +1,1 @@
-"""Bounds, values and choices of action, from the model alone. No Gymnasium."""
+"""The solvers. This folder holds what its subfolders share: horizons, prices, limits and caches."""

@@ -14,33 +14,33 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Solve = Callable[Concatenate[Problem, Arguments], Output]
 
-_WORTH_A_FILE = 0.02  # seconds
+_WORTH_A_FILE = 0.02  # A solve that takes fewer seconds is not written to disk.
 
 
 class Solved(NamedTuple):
     result: Any
-    seconds: dict[str, float]  # that it and each of its inputs took
-    portable: bool
+    seconds: dict[str, float]  # what it took, and what each solve that it used took
+    portable: bool  # whether it may be stored, or sent to another process
 
 
-class Kept(dict[str, Solved]):
-    """By function and arguments."""
+class _Solves(dict[str, Solved]):
+    """One problem's solves, by function and arguments. A plain dict takes no weak reference."""
 
 
 # Each problem holds its own results. This finds those of a living problem with the same numbers.
-_BY_FINGERPRINT: weakref.WeakValueDictionary[str, Kept] = weakref.WeakValueDictionary()
+_BY_FINGERPRINT: weakref.WeakValueDictionary[str, _Solves] = weakref.WeakValueDictionary()
 
 
-def kept_work(problem: Problem) -> Kept:
-    """The results so far."""
+def kept_work(problem: Problem) -> _Solves:
+    """Return the solves that have been made for this problem so far."""
     if "_kept" not in vars(problem):
-        vars(problem)["_kept"] = _BY_FINGERPRINT.setdefault(problem.fingerprint, Kept())
-    kept: Kept = vars(problem)["_kept"]
-    return kept
+        vars(problem)["_kept"] = _BY_FINGERPRINT.setdefault(problem.fingerprint, _Solves())
+    solves: _Solves = vars(problem)["_kept"]
+    return solves
 
 
 def portable_work(problem: Problem) -> dict[str, Solved]:
-    """Those that are worth adding to another process's."""
+    """Return those that are worth sending to another process."""
     return {key: solved for key, solved in kept_work(problem).items() if solved.portable}
 
 
@@ -59,18 +59,21 @@ def once_per_problem(
         def cached(
             problem: Problem, /, *args: Arguments.args, **kwargs: Arguments.kwargs
         ) -> Output:
-            kept = kept_work(problem)
+            solves = kept_work(problem)
             key = repr((function.__module__, function.__name__, args, kwargs))
-            if key not in kept and on_disk and (found := store.load(problem.fingerprint + key)):
-                kept[key] = Solved(found[0], dict(found[1]), True)
-            if key not in kept:
+            if key not in solves and on_disk and (stored := store.load(problem.fingerprint + key)):
+                result, seconds = stored
+                solves[key] = Solved(result, dict(seconds), True)
+            if key not in solves:
                 with activity(doing), billed() as bill:
                     result = function(problem, *args, **kwargs)
-                kept[key] = Solved(result, bill.shared | {key: bill.own}, on_disk)
+                solves[key] = Solved(result, bill.shared | {key: bill.own}, on_disk)
                 if on_disk and bill.seconds > _WORTH_A_FILE:
-                    store.save(problem.fingerprint + key, (result, list(kept[key].seconds.items())))
-            charge(kept[key].seconds)
-            output: Output = kept[key].result
+                    store.save(
+                        problem.fingerprint + key, (result, list(solves[key].seconds.items()))
+                    )
+            charge(solves[key].seconds)
+            output: Output = solves[key].result
             return output
 
         return cached

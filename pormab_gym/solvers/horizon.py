@@ -11,18 +11,23 @@ from ..model.arm import Arm, warn_of_final_rewards
 from ..model.budget import Budget
 from ..model.problem import Problem
 
-# Steps that weigh less than this together are left out; `rounding_margins` covers them.
+# Steps whose discount is below this are left out. The rounding margin of a bound covers them.
 _NEGLIGIBLE = 1e-14
-# A row's rounding error grows with each step that it is applied. Up to this many, that is harmless.
-_SHORT = 256
-_CALL, _PRODUCT_SPEED = 5000, 10  # in entries of a sparse product: a call, and a whole one's pace
-MOST_STEPS = 100_000  # that are not negligible, for a solver
-LONGEST_EPISODE = 1_000_000  # for work that is done for every step, negligible or not
+# The rounding error in a row's sum grows with each step. For up to this many, that is harmless.
+_FEW_STEPS = 256
+# Calling a sparse product costs as much as this many of its entries.
+_CALL_COST = 5000
+# A dense product is this many times as fast, entry for entry.
+_DENSE_SPEEDUP = 10
+# The solvers take up to this many steps that are not negligible.
+MOST_STEPS = 100_000
+# This is the limit for work that is done in every step, negligible or not.
+LONGEST_EPISODE = 1_000_000
 
 
 class Horizon(NamedTuple):
     discount: float
-    steps: int | None  # None: infinite
+    steps: int | None  # None stands for an infinite horizon.
 
     @classmethod
     def checked(cls, discount: float, steps: int | None) -> "Horizon":
@@ -47,7 +52,7 @@ class Horizon(NamedTuple):
         return cls.checked(problem.discount, None if infinite else problem.horizon)
 
     def constant(self, price: float) -> Floats:
-        """`[step]`: one price throughout."""
+        """Return `prices[step]` with one price throughout."""
         return np.full(self.steps or 1, price)
 
     def total(self, budget: Budget) -> float:
@@ -64,8 +69,8 @@ class Horizon(NamedTuple):
     def steps_that_matter(self) -> int:
         if self.discount == 1:
             return self.steps or 0
-        most = math.ceil(math.log(_NEGLIGIBLE) / math.log(max(self.discount, 1e-300)))
-        return min(self.steps or most, most)
+        until_negligible = math.ceil(math.log(_NEGLIGIBLE) / math.log(max(self.discount, 1e-300)))
+        return min(self.steps or until_negligible, until_negligible)
 
     @property
     def weights(self) -> Floats:
@@ -88,7 +93,9 @@ class Horizon(NamedTuple):
 def check_episode_length(problem: Problem, work: str) -> None:
     if problem.horizon > LONGEST_EPISODE:
         matter = Horizon(problem.discount, problem.horizon).steps_that_matter
-        why = f": at this discount only the first {matter:,} count" * (matter <= LONGEST_EPISODE)
+        why = ""
+        if matter <= LONGEST_EPISODE:
+            why = f": at this discount only the first {matter:,} count"
         raise PormabError(
             f"the horizon of {problem.horizon:,} steps is over the limit of {LONGEST_EPISODE:,} "
             f"for {work}; shorten it{why}"
@@ -96,30 +103,39 @@ def check_episode_length(problem: Problem, work: str) -> None:
 
 
 def repeated_value(arm: Arm, action: int, horizon: Horizon) -> Floats:
-    """`[state]`: the discounted reward of taking `action` at every step, and the final one."""
-    states, steps = arm.n_states, horizon.steps or horizon.steps_that_matter
-    reward, total, span = arm.rewards[action], arm.final_rewards * bool(horizon.steps), 1
-    sparse, own = arm.moves.sparse, slice(action * states, (action + 1) * states)
-    rows: Any = arm.moves.matrix[own] if sparse else arm.transitions[action]
-    # One step at a time, unless products of whole matrices are less work.
-    if steps * (rows.size + _CALL) < states**3 * math.log2(steps + 1) / _PRODUCT_SPEED:
-        for _ in range(steps):
-            total = reward + horizon.discount * (rows @ total)
-        return total
-    moves = horizon.discount * (rows.toarray() if sparse else rows)
-    if horizon.steps is None and horizon.length < _SHORT:
-        return np.asarray(np.linalg.solve(np.eye(states) - moves, reward), np.float64)
-    while steps:  # by doubling: `reward` and `moves` are those of `span` steps
-        if steps % 2:
-            total = reward + moves @ total
-        reward, moves, steps, span = reward + moves @ reward, moves @ moves, steps // 2, 2 * span
-        if span >= _SHORT and (weight := horizon.discount**span) > _NEGLIGIBLE:
-            moves *= weight / moves.sum(axis=1, keepdims=True)
-    return total
+    """Return each state's value if `action` is taken at every step, final reward included."""
+    n_states, n_steps = arm.n_states, horizon.steps or horizon.steps_that_matter
+    rewards = arm.rewards[action]
+    values = arm.final_rewards if horizon.steps else np.zeros(n_states)
+    is_sparse, rows = arm.moves.sparse, slice(action * n_states, (action + 1) * n_states)
+    transitions: Any = arm.moves.matrix[rows] if is_sparse else arm.transitions[action]
+    squaring_work = n_states**3 * math.log2(n_steps + 1) / _DENSE_SPEEDUP
+    if n_steps * (transitions.size + _CALL_COST) < squaring_work:
+        for _ in range(n_steps):
+            values = rewards + horizon.discount * (transitions @ values)
+        return values
+    discounted = horizon.discount * (transitions.toarray() if is_sparse else transitions)
+    if horizon.steps is None and horizon.length < _FEW_STEPS:
+        return np.asarray(np.linalg.solve(np.eye(n_states) - discounted, rewards), np.float64)
+    # In repeated squaring, `rewards` and `discounted` are those of `span` steps together.
+    span = 1
+    while n_steps:
+        if n_steps % 2:
+            values = rewards + discounted @ values
+        rewards, discounted = rewards + discounted @ rewards, discounted @ discounted
+        n_steps, span = n_steps // 2, 2 * span
+        if span >= _FEW_STEPS and (row_sum := horizon.discount**span) > _NEGLIGIBLE:
+            discounted *= row_sum / discounted.sum(axis=1, keepdims=True)
+    return values
 
 
 def passive_value(problem: Problem, infinite: bool = False) -> float:
-    """The exact value of leaving every arm passive."""
+    """Return the exact value of leaving every arm passive, which is a score of 0.
+
+    Args:
+        problem: the problem.
+        infinite: use an infinite horizon in place of `problem.horizon`.
+    """
     horizon = Horizon(problem.discount, problem.horizon)
     if check_flag("infinite", infinite):
         horizon = Horizon.of(problem, True)

@@ -9,7 +9,6 @@ import io
 import json
 import os
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,49 +19,54 @@ import scipy
 from .._util.errors import PormabError
 from .._util.text import means_off
 
-_MEGABYTES = 1000  # the default limit
-_LARGEST_SHARE = 0.2  # of it, for one solve
+_DEFAULT_MEGABYTES = 1000
+_LARGEST_SHARE = 0.2  # One solve may take at max_bytes this share of the cache.
 _SUFFIX = ".solve"
 _PACKAGE = Path(__file__).parents[1]
+_SOURCE_FOLDERS = ("_util", "_jit", "model", "solvers")  # A solve depends on no other code.
 
 
 def _code_digest() -> str:
-    digest = hashlib.sha256(repr([one.__version__ for one in (np, scipy, numba)]).encode())
-    folders = (_PACKAGE / name for name in ("model", "solvers"))
+    versions = [library.__version__ for library in (np, scipy, numba)]
+    digest = hashlib.sha256(repr(versions).encode())
     with contextlib.suppress(OSError):
-        for file in sorted(
-            [*_PACKAGE.glob("*.py"), *(f for one in folders for f in one.rglob("*.py"))]
-        ):
-            digest.update(hashlib.sha256(file.read_bytes()).digest())
+        for folder in _SOURCE_FOLDERS:
+            for file in sorted((_PACKAGE / folder).rglob("*.py")):
+                digest.update(hashlib.sha256(file.read_bytes()).digest())
     return digest.hexdigest()
 
 
-_CODE = _code_digest()  # as it was imported
+_CODE = _code_digest()  # This is the code as it was imported.
 
 
 def _settings() -> tuple[Path | None, float]:
-    """The folder, unless the cache is off, and the most bytes in it."""
-    given, size = os.environ.get("PORMAB_CACHE"), os.environ.get("PORMAB_CACHE_MB") or _MEGABYTES
+    """Return the folder, or None if the cache is off, and the most bytes that it may hold."""
+    setting = os.environ.get("PORMAB_CACHE")
+    size = os.environ.get("PORMAB_CACHE_MB") or _DEFAULT_MEGABYTES
     try:
-        most = float(size) * 1e6
+        max_bytes = float(size) * 1e6
     except ValueError:
-        most = np.nan
-    if not most >= 0:
+        max_bytes = np.nan
+    if not max_bytes >= 0:
         raise PormabError(f"PORMAB_CACHE_MB is {size!r}; give a number of megabytes, such as 500")
+    # Without the source files, two versions of the code could not be told apart.
+    has_source = (_PACKAGE / "__init__.py").is_file()
+    if means_off(setting or "") or max_bytes == 0 or not has_source:
+        return None, max_bytes
     home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    folder = Path(os.path.expanduser(given or os.path.join(home, "pormab-gym", "solves")))
-    off = means_off(given or "") or most == 0
-    off |= not (_PACKAGE / "__init__.py").is_file()  # without the source, code cannot be told apart
-    return None if off else folder, most
+    folder = setting or os.path.join(home, "pormab-gym", "solves")
+    return Path(os.path.expanduser(folder)), max_bytes
 
 
 def _place(key: str) -> tuple[Path | None, bytes]:
-    folder, name = _settings()[0], hashlib.sha256((_CODE + key).encode())
-    return folder and folder / (name.hexdigest()[:32] + _SUFFIX), name.digest()
+    """Return a key's file, and the salt that ties the file's checksum to that key."""
+    folder, _ = _settings()
+    digest = hashlib.sha256((_CODE + key).encode())
+    return folder and folder / (digest.hexdigest()[:32] + _SUFFIX), digest.digest()
 
 
 def load(key: str) -> Any:
-    """What was saved under `key`, or None."""
+    """Return what was saved under `key`, or None."""
     path, salt = _place(key)
     if path is None:
         return None
@@ -70,22 +74,23 @@ def load(key: str) -> Any:
         stored = memoryview(path.read_bytes())
         if _checksum(salt, stored[32:]) == stored[:32]:
             with np.load(io.BytesIO(stored[32:]), allow_pickle=False) as arrays:
-                found = _rebuilt(json.loads(arrays["outline"].tobytes()), arrays)
+                value = _rebuilt(json.loads(arrays["outline"].tobytes()), arrays)
             with contextlib.suppress(OSError):
-                os.utime(path)  # the least recently used go first
-            return found
+                os.utime(path)  # The least recently used files are deleted first.
+            return value
     return None
 
 
 def save(key: str, value: object) -> None:
     """`value` is made of arrays, plain values, lists, tuples and this package's named tuples."""
-    (path, salt), most = _place(key), _settings()[1]
+    path, salt = _place(key)
+    _, max_bytes = _settings()
     arrays: list[Any] = []
-    outline = json.dumps(_outline(value, arrays.append, arrays.__len__)).encode()
-    if path is None or sum(array.nbytes for array in arrays) > _LARGEST_SHARE * most:
+    outline = json.dumps(_outline(value, arrays)).encode()
+    if path is None or sum(array.nbytes for array in arrays) > _LARGEST_SHARE * max_bytes:
         return
     if _code_digest() != _CODE:
-        return  # the source was edited while this process ran
+        return  # The source was edited while this process ran.
     content, draft = io.BytesIO(), path.with_suffix(f".{os.urandom(8).hex()}{_SUFFIX}")
     np.savez(content, *arrays, outline=np.frombuffer(outline, np.uint8))
     try:
@@ -94,7 +99,7 @@ def save(key: str, value: object) -> None:
             file.write(_checksum(salt, content.getbuffer()))
             file.write(content.getbuffer())
         draft.replace(path)
-        _trim(path.parent, most)
+        _trim(path.parent, max_bytes)
     except OSError:
         pass
     finally:
@@ -108,26 +113,27 @@ def _checksum(salt: bytes, content: memoryview) -> bytes:
     return digest.digest()
 
 
-def _trim(folder: Path, most: float) -> None:
+def _trim(folder: Path, max_bytes: float) -> None:
     files = []
     for path in folder.glob(f"{'[0-9a-f]' * 32}*{_SUFFIX}"):
-        with contextlib.suppress(OSError):  # another process may have been quicker
+        with contextlib.suppress(OSError):  # Another process may have deleted it.
             files.append((path.stat().st_mtime_ns, path.stat().st_size, path))
     for _, size, path in sorted(files, reverse=True):
-        most -= size
-        if most < 0:
+        max_bytes -= size
+        if max_bytes < 0:
             path.unlink(missing_ok=True)
 
 
-def _outline(value: object, keep: Callable[[Any], None], kept: Callable[[], int]) -> Any:
+def _outline(value: object, arrays: list[Any]) -> Any:
+    """Return the value as JSON, with its arrays moved to the end of `arrays`."""
     if isinstance(value, np.ndarray):
-        keep(value)
-        return {"array": kept() - 1}
-    if isinstance(value, list | tuple):
-        parts, kind = [_outline(part, keep, kept) for part in value], type(value)
-        return (
-            parts if kind is list else {"class": [kind.__module__, kind.__name__], "parts": parts}
-        )
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, list):
+        return [_outline(part, arrays) for part in value]
+    if isinstance(value, tuple):
+        name = [type(value).__module__, type(value).__name__]
+        return {"class": name, "parts": [_outline(part, arrays) for part in value]}
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -140,4 +146,4 @@ def _rebuilt(outline: Any, arrays: Any) -> Any:
         return arrays[f"arr_{outline['array']}"]
     module, name = outline["class"]
     kind = getattr(sys.modules[module], name) if module.startswith("pormab_gym.") else tuple
-    return tuple.__new__(kind, _rebuilt(outline["parts"], arrays))  # runs none of the class's code
+    return tuple.__new__(kind, _rebuilt(outline["parts"], arrays))  # No class code runs.

@@ -18,18 +18,19 @@ import numpy as np
 from ..._util.arrays import Floats, Ints
 from ...model.arm import Arm
 from ...model.problem import Problem
-from ...solvers.effort import Effort
-from ...solvers.graph import upper_bound as upper
 from ...solvers.graph.belief_graph import new_graph, with_targets
 from ...solvers.graph.bundle import Beliefs, Bundle, bundle_of
-from ...solvers.graph.finite_backups import Pruning, Stages
+from ...solvers.graph.finite_backups import FiniteBackups, Pruning
 from ...solvers.graph.groups import grouped
-from ...solvers.graph.interpolation import MOST_SCANS, relink
-from ...solvers.graph.successors import Children, children_of
+from ...solvers.graph.interpolation import MAX_SCANS, reinterpolate
+from ...solvers.graph.successors import Successors, successors_of
+from ...solvers.graph.upper_bound import backward_induction, target_values
 from ...solvers.horizon import Horizon
 from ...solvers.pomdp.finite import FiniteSolver
 from ...solvers.pomdp.interval import narrow
 from ...solvers.pomdp.search import Search
+from ...solvers.prices import charges_at, costs_by_arm
+from ...solvers.work_limit import WorkLimit
 
 _NOISE = 1e-11  # A gain that is a smaller share of the value is none.
 # The search first gets about a third of a second to be exact, and then a few seconds to bring the
@@ -59,7 +60,7 @@ class Gains:
     def __init__(self, problem: Problem, beliefs: Floats, prices: Floats) -> None:
         self._prices, self._horizon = prices, Horizon(problem.discount, len(prices))
         groups, arms, bundles = grouped(problem, len(prices) + 1)
-        self._scales, self._proven = groups.scales[problem.type_of], not groups.told
+        self._scales, self._proven = groups.scales[problem.type_of], not groups.states_revealed
         self._parts = list(_parts(arms, bundles, groups.group_of[problem.type_of], beliefs))
         self._solvers = [
             FiniteSolver(new_graph(_from_successors(part)), self._horizon) for part in self._parts
@@ -97,10 +98,18 @@ class Gains:
     def _narrow(self, solvers: list[FiniteSolver], width: float, work: float) -> None:
         """Search until the two sides of `V` are this near on average, or the work runs out."""
         if len(self._prices):
-            mass = sum(solver.mass for solver in solvers)
+            n_arms = sum(solver.n_arms for solver in solvers)
             size = max(np.abs(solver.graph.mdp.rewards).max() for solver in solvers) or 1.0
             width = max(width, _NOISE * size * self._horizon.length)
-            narrow(Search(list(solvers), Effort(work)), self._prices, mass * width, 0.0)
+            narrow(
+                Search(list(solvers), WorkLimit(work)),
+                list(map(self._charges, solvers)),
+                n_arms * width,
+                0.0,
+            )
+
+    def _charges(self, solver: FiniteSolver) -> Floats:
+        return charges_at(self._prices, costs_by_arm(solver.graph.bundle.tables))
 
     def _set_values(self) -> None:
         self._lower = list(map(self._lower_side, self._parts, self._solvers))
@@ -110,44 +119,51 @@ class Gains:
 
     def _lower_side(self, part: _Part, solver: FiniteSolver) -> Floats:
         """`[belief, action]`"""
-        stages = Stages(
-            solver.graph, solver.points, self._horizon.discount, Pruning(0, noise=1e-14)
+        backups = FiniteBackups(
+            solver.graph,
+            solver.points,
+            self._horizon.discount,
+            Pruning(0, relative_tolerance=1e-14),
         )
-        stages.advance(self._prices)
-        plans = stages.plans()
+        backups.advance(self._charges(solver))
+        alphas = backups.vectors()
 
         def later(beliefs: Beliefs) -> Floats:
-            return plans.best(part.bundle.blocks, beliefs, np.arange(len(beliefs.sizes)))[0]
+            return alphas.best(part.bundle.blocks, beliefs, np.arange(len(beliefs.support_sizes)))[
+                0
+            ]
 
-        return self._backup(part, np.arange(len(part.beliefs.sizes)), later)
+        return self._backup(part, np.arange(len(part.beliefs.support_sizes)), later)
 
     def _upper_side(self, part: _Part, solver: FiniteSolver, rows: Ints) -> Floats:
         """`[row, action]`, for these of the part's beliefs."""
         if not len(self._prices):
-            return self._backup(part, rows, lambda beliefs: beliefs.means(part.bundle.finals))
+            return self._backup(
+                part, rows, lambda beliefs: beliefs.expectation(part.bundle.final_rewards)
+            )
         mdp, discount = solver.graph.mdp, self._horizon.discount
-        at_nodes = upper.backward_induction(mdp, self._prices, discount, 0.0)[0][0]
-        heights = at_nodes[:, : mdp.costs.shape[1]]
+        at_nodes = backward_induction(mdp, self._charges(solver), discount).q_values[0]
+        heights = at_nodes[:, : mdp.n_actions]
         heights = (heights - heights.min()) / (np.ptp(heights) or 1.0)
 
         def later(beliefs: Beliefs) -> Floats:
             graph, targets = with_targets(solver.graph, beliefs)
-            as_linked = upper.target_values(graph.mdp, at_nodes)[targets]
+            as_interpolated = target_values(graph.mdp, at_nodes)[targets]
             between_nodes = np.unique(targets[graph.node_of[targets] < 0])
-            relink(graph, heights, between_nodes, np.full(len(between_nodes), MOST_SCANS))
-            return np.minimum(as_linked, upper.target_values(graph.mdp, at_nodes)[targets])
+            reinterpolate(graph, heights, between_nodes, np.full(len(between_nodes), MAX_SCANS))
+            return np.minimum(as_interpolated, target_values(graph.mdp, at_nodes)[targets])
 
         return self._backup(part, rows, later)
 
     def _backup(self, part: _Part, rows: Ints, later: Callable[[Beliefs], Floats]) -> Floats:
         """`[row, action]`: `Q` at these of the part's beliefs, where `later` gives `V`."""
-        n_actions, values = part.bundle.costs.shape[1], []
-        n_chunks = 1 + part.beliefs.sizes[rows].sum() // _CHUNK_ENTRIES
+        n_actions, values = part.bundle.n_actions, []
+        n_chunks = 1 + part.beliefs.support_sizes[rows].sum() // _CHUNK_ENTRIES
         for chunk in np.array_split(rows, min(n_chunks, len(rows))):
-            children = _successors(part, chunk)
-            pair_of = np.repeat(np.arange(len(children.counts)), children.counts)
-            expected = np.bincount(pair_of, children.chances * later(children.beliefs))
-            values.append(children.rewards + self._horizon.discount * expected)
+            successors = _successors(part, chunk)
+            pair_of = np.repeat(np.arange(len(successors.counts)), successors.counts)
+            expected = np.bincount(pair_of, successors.probabilities * later(successors.beliefs))
+            values.append(successors.rewards + self._horizon.discount * expected)
         return np.concatenate(values).reshape(-1, n_actions)
 
 
@@ -157,21 +173,23 @@ def over_passive(values: Floats) -> Floats:
     return np.where(np.abs(gains) > _NOISE * np.abs(values[:, :1]), gains, 0.0)
 
 
-def _successors(part: _Part, rows: Ints) -> Children:
+def _successors(part: _Part, rows: Ints) -> Successors:
     """Of these beliefs, after each action in turn."""
-    actions = np.arange(part.bundle.costs.shape[1])
+    actions = np.arange(part.bundle.n_actions)
     pairs = np.repeat(rows, len(actions)), np.tile(actions, len(rows))
-    return children_of(part.bundle, part.beliefs, *pairs)
+    return successors_of(part.bundle, part.beliefs, *pairs)
 
 
 def _from_successors(part: _Part) -> Bundle:
     """The bundle that starts tomorrow, after any action today, from a sample of the beliefs."""
-    blocks, rows = part.bundle.blocks, np.arange(len(part.beliefs.sizes))
-    first_of_arm = np.unique(blocks.arm_of[blocks.holding(part.beliefs, rows)], return_index=True)
-    children = _successors(
+    blocks, rows = part.bundle.blocks, np.arange(len(part.beliefs.support_sizes))
+    first_of_arm = np.unique(
+        blocks.arm_of[blocks.block_of_beliefs(part.beliefs, rows)], return_index=True
+    )
+    successors = _successors(
         part, np.union1d(rows[:: 1 + len(rows) // _MOST_SAMPLED], first_of_arm[1])
     )
-    return part.bundle._replace(roots=children.beliefs, masses=children.chances)
+    return part.bundle._replace(roots=successors.beliefs, root_weights=successors.probabilities)
 
 
 def _parts(
@@ -193,7 +211,7 @@ def _parts(
             is_spread = (held & (block_of != block_of[held.argmax(axis=1), None])).any(axis=1)
             within += [(arm, units[~is_spread])] * (not is_spread.all())
             spread += [(arm, units[is_spread])] * bool(is_spread.any())
-        first += len(bundle.tables.layout)
+        first += bundle.n_arms
         yield from (_part(members, beliefs) for members in (within, spread) if members)
 
 

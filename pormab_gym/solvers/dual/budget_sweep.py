@@ -4,22 +4,23 @@ from collections.abc import Sequence
 
 from ..._util.progress import shown
 from ...model.problem import Problem
-from ..effort import Effort
-from .lagrangian import roughly, tightened
-from .relaxation import Bound, Relaxation, Tolerance
+from ..work_limit import WorkLimit
+from .certificate import Bound, Tolerance
+from .lagrangian import find_rough_price, tighten
+from .relaxation import Relaxation
 
 
 @shown("bounding at each budget")
 def bounds_by_budget(
     problems: Sequence[Problem], per_step: bool, tol: float, points: float, seconds: float | None
 ) -> list[Bound]:
-    """For problems that differ only in their budget. The limits are for each."""
-    shared, bounds = Relaxation(problems[0], False), []
+    """Bound problems that differ only in their budget. Each gets the whole of the limits."""
+    shared, bounds = Relaxation(problems[0], infinite=False), []
     for problem in problems:
         shared.restart(problem, points)
-        effort = Effort.checked(seconds, points)
-        effort.spend(roughly(shared, effort).spent)
-        # Graphs that are fine for one price are dear, and do little for another.
-        own = shared.fork()
-        bounds.append(Bound(*tightened(problem, own, per_step, Tolerance(per_arm=tol), effort)))
+        limit = WorkLimit.from_options(seconds, points)
+        find_rough_price(shared, limit)
+        limit.spend(shared.work_spent)
+        # Graphs that are refined for one price are dear, and do little for another.
+        bounds.append(tighten(problem, shared.fork(), per_step, Tolerance(per_arm=tol), limit))
     return bounds

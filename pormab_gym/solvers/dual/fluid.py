@@ -1,177 +1,216 @@
 """The lower side of the per-step bound: a real policy that keeps each step's budget on average.
 
-The distribution of the arms' hidden states is followed exactly, in groups. A group draws its action
-by its plans' softened values. Those that then follow the same plan become one group, and forget
-the rest; the signal splits them again. An arm can do all this alone, so the reward is a real
-policy's value. Where a step would overspend on average, a share of the arms is made passive.
+The distribution of the arms' hidden states is followed exactly, in cohorts that share a belief. A
+cohort draws its action by the sparsemax of its alpha vectors' values. The arms that then follow the
+same vector become one cohort, and forget the rest of their past; the next signal splits them again.
+An arm can do all of this alone, so the expected reward is a real policy's value.
+
+`affordable_policy` makes it feasible: where a step would overspend on average, a share of the arms
+is made passive.
 """
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ..._util.arrays import Floats, Ints, ranges
-from ...model.budget import Budget, at_step
-from ..graph.alpha_vectors import Plans
+from ...model.budget import at_step
+from ..graph.alpha_vectors import AlphaVectors
 from ..graph.bundle import Beliefs
-from ..graph.finite_backups import Stages
-from ..graph.successors import children_of
-from ..graph.upper_bound import policy_of
-from ..pomdp.finite import pruning
+from ..graph.finite_backups import FiniteBackups
+from ..graph.smoothing import smoothed_policy, sparsemax
+from ..graph.successors import successors_of
+from ..pomdp.finite import pruning_for
 from ..pomdp.search import Search
 from ..pomdp.solver import Solver
+from ..settings import SETTINGS
+from .relaxation import Relaxation
 
-_MOST_REACHES, _REACH_GROWTH = 30, 4  # to enclose the clearing price: 18 orders of magnitude
-_PRICE_ACCURACY = 1e-6  # of the softness, and so about the share of the spend that it leaves wrong
-_LENIENCE = 0.1  # an action's values may be off by this share of how far it is behind
-_MOST_SHARE = 0.18  # of the limit; to keep to it, fewer points are used
-_FEWEST_POINTS = 12  # a block
-_PLANNING = 6  # passes of the plans, to which making and following them by action comes
-_STEP_WORK = 2e5  # for a step's Python, which threads cannot share
+# To bracket the clearing price, a step grows so often by this factor: over 18 orders of magnitude.
+_MAX_BRACKETING_STEPS = 30
+_BRACKETING_GROWTH = 4
+# That price is found to this share of the temperature, which leaves about that share of the spend.
+_PRICE_ACCURACY = 1e-6
+# Making the vectors for each action and following them takes as long as this many ordinary passes.
+_PASSES = 6
+# The Python of one step, which threads cannot share, takes about this many operations.
+_STEP_WORK = 2e5
 
 
 def fluid_work(search: Search) -> float:
-    """About the operations that a `Fluid` and one of its values take."""
-    steps = len(search.solvers[0].horizon.weights)
-    planning = _PLANNING * search.plan_work * _share_of_points(search)
-    return planning + 1.5 * steps * _STEP_WORK * (1 + len(search.solvers))
+    """Estimate the operations for making a `FluidPolicy` and evaluating it once."""
+    n_steps = len(search.solvers[0].horizon.weights)
+    backups = _PASSES * search.policy_work * _share_of_points(search)
+    return backups + 1.5 * n_steps * _STEP_WORK * (1 + len(search.solvers))
 
 
 def _share_of_points(search: Search) -> float:
-    most = _MOST_SHARE * (search.effort.spent + max(search.effort.left, 0.0))
-    blocks, points = np.sum([(len(s.graph.centres), len(s.points)) for s in search.solvers], axis=0)
-    return float(
-        min(max(most / (_PLANNING * search.plan_work + 1), _FEWEST_POINTS * blocks / points), 1)
-    )
+    """Return the share of the solvers' points at which the policy's work limit allows backups."""
+    allowed = SETTINGS.fluid_share * (search.limit.spent + max(search.limit.left, 0.0))
+    n_blocks = sum(len(solver.graph.centres) for solver in search.solvers)
+    n_points = sum(len(solver.points) for solver in search.solvers)
+    least = SETTINGS.fluid_min_points * n_blocks / n_points
+    return min(max(allowed / (_PASSES * search.policy_work + 1), least), 1.0)
 
 
-class Fluid:
-    """The policies that act on plans at these prices, which are good to `accuracy` an arm."""
+class FluidPolicy:
+    """Acts on alpha vectors that are made at `prices[step]`, to within `accuracy` for an arm."""
 
     def __init__(
-        self, search: Search, budget: Budget, prices: Floats, softness: float, accuracy: float
+        self,
+        relaxation: Relaxation,
+        search: Search,
+        prices: Floats,
+        temperature: float,
+        accuracy: float,
     ) -> None:
-        share = _share_of_points(search)
+        share, horizon = _share_of_points(search), relaxation.horizon
+        pruning = pruning_for(accuracy, horizon)._replace(regret_share=SETTINGS.fluid_regret_share)
 
-        def plan(solver: Solver) -> list[Plans]:
-            kept = pruning(accuracy, solver)._replace(lenience=_LENIENCE)
+        def vectors_by_step(solver: Solver, charges: Floats) -> list[AlphaVectors]:
             points = solver.points[: int(share * len(solver.points))]
-            stages = Stages(solver.graph, points, solver.horizon.discount, kept, softness)
-            plans = []
-            for price in prices[::-1]:
-                stages.advance(np.array([price]), by_action=True)
-                plans.append(stages.action_plans())
-            solver.work += stages.work + _STEP_WORK * len(prices)
-            return plans[::-1]
-
-        self._search, self._budget, self._prices, self._softness = search, budget, prices, softness
-        self._plans = search.each(plan)
-
-    def value(self, clear: bool) -> tuple[float, Floats]:
-        """The policy's value, and the price that it used at each step.
-
-        With `clear`, that is moved until the budget is met. Keeping the planned prices is better
-        where clearing is unstable.
-        """
-        search, total, used = self._search, 0.0, self._prices.copy()
-        crowds = list(map(_Crowd, search.solvers, self._plans))
-        for step, price in enumerate(self._prices):
-            search.each(lambda _, crowd: crowd.score(), crowds, share=1 / len(used))
-            ends = np.cumsum([len(crowd.arms) for crowd in crowds])
-            actions = max(crowd.scores.shape[1] for crowd in crowds)
-            scores, costs = np.full((ends[-1], actions), -np.inf), np.zeros((ends[-1], actions))
-            rows = [
-                np.s_[end - len(c.arms) : end, : c.scores.shape[1]]
-                for c, end in zip(crowds, ends, strict=True)
-            ]
-            for crowd, own in zip(crowds, rows, strict=True):
-                scores[own], costs[own] = crowd.scores, crowd.costs
-            arms = np.concatenate([crowd.arms for crowd in crowds])
-            terms = at_step(self._budget, step), price, self._softness, clear
-            policy, used[step] = affordable(scores, costs, arms, *terms)
-            search.effort.spend((10 if clear else 1) * (8 * scores.size + _STEP_WORK / 10))
-            shares = [policy[own] for own in rows]
-            rewards = search.each(
-                lambda _, crowd, own: crowd.move(own), crowds, shares, share=1 / len(used)
+            backups = FiniteBackups(
+                solver.graph, points, horizon.discount, pruning, sparsemax(temperature)
             )
-            total += search.solvers[0].horizon.discount ** step * sum(rewards)
-        left = sum(float((c.arms * c.beliefs.means(c.finals)).sum()) for c in crowds)
-        return total + search.solvers[0].horizon.discount ** len(used) * left, used
+            vectors = []
+            for step in reversed(range(len(prices))):
+                backups.advance(charges[step : step + 1], by_action=True)
+                vectors.append(backups.vectors_by_action())
+            solver.work += backups.work + _STEP_WORK * len(prices)
+            return vectors[::-1]
 
+        self._relaxation, self._search = relaxation, search
+        self._prices, self._temperature = prices, temperature
+        self._vectors = search.map(vectors_by_step, relaxation.charges(prices))
 
-class _Crowd:
-    """One bundle's arms, in groups: each has a belief, and a count of `arms`."""
+    def evaluate(self, clear: bool) -> tuple[float, Floats]:
+        """Return the policy's exact value, and the price at which it acted in each step.
 
-    def __init__(self, solver: Solver, plans: list[Plans]) -> None:
-        self._solver, self._plans, self._bundle = solver, plans, solver.graph.bundle
-        self.beliefs, self.arms, self._step = self._bundle.roots, self._bundle.masses, 0
-        self.finals = self._bundle.finals
-
-    def score(self) -> None:
-        """Find `scores[group, action]` and `costs[group, action]`."""
-        blocks, every = self._bundle.blocks, np.arange(len(self.arms))
-        self.scores, self._rows, work = self._plans[self._step].best_by_action(
-            blocks, self.beliefs, every
+        With `clear`, each step's price is moved until that step's budget is met. Otherwise the
+        planned prices stand.
+        """
+        relaxation, search, discount = (
+            self._relaxation,
+            self._search,
+            self._relaxation.horizon.discount,
         )
-        self.costs = self._bundle.costs[blocks.holding(self.beliefs, every)]
-        self._solver.work += work + _STEP_WORK
+        bundles = list(map(_Cohorts, search.solvers, relaxation.costs, self._vectors))
+        value, used_prices, step_share = 0.0, self._prices.copy(), 1 / len(self._prices)
+        for step, price in enumerate(self._prices):
+            search.map(lambda _, cohorts: cohorts.look_up_values(), bundles, share=step_share)
+            values, costs, places = _stacked(bundles)
+            sizes = np.concatenate([cohorts.sizes for cohorts in bundles])
+            budget = at_step(relaxation.proof.budget, step)
+            policy, used_prices[step] = affordable_policy(
+                values, costs, sizes, budget, price, self._temperature, clear
+            )
+            search.limit.spend((10 if clear else 1) * (8 * values.size + _STEP_WORK / 10))
+            policies = [policy[place] for place in places]
+            rewards = search.map(
+                lambda _, cohorts, shares: cohorts.step(shares), bundles, policies, share=step_share
+            )
+            value += discount**step * sum(rewards)
+        final_reward = sum(cohorts.final_reward() for cohorts in bundles)
+        return value + discount ** len(used_prices) * final_reward, used_prices
 
-    def move(self, policy: Floats) -> float:
-        """Advance by one step, and return its reward."""
-        blocks, beliefs, plans = self._bundle.blocks, self.beliefs, self._plans[self._step]
-        group, action = np.nonzero(policy)
-        starts, at = ranges(beliefs.starts[group], beliefs.starts[group + 1])
-        shares, rows = (
-            np.repeat(one, np.diff(starts))
-            for one in (self.arms[group] * policy[group, action], self._rows[group, action])
+
+class _Cohorts:
+    """One bundle's arms. Each cohort has a belief, and an expected number of arms in `sizes`."""
+
+    def __init__(self, solver: Solver, costs: Floats, vectors: list[AlphaVectors]) -> None:
+        self._solver, self._bundle = solver, solver.graph.bundle
+        self._arm_costs, self._vectors, self._step = costs, vectors, 0
+        self._beliefs, self.sizes = self._bundle.roots, self._bundle.root_weights
+
+    def look_up_values(self) -> None:
+        """Set `values[cohort, action]` and `costs[cohort, action]` for the present step."""
+        blocks, every_cohort = self._bundle.blocks, np.arange(len(self.sizes))
+        best = self._vectors[self._step].best_by_action(blocks, self._beliefs, every_cohort)
+        self.values, self._best_vectors = best.values, best.vectors
+        arms = blocks.arm_of[blocks.block_of_beliefs(self._beliefs, every_cohort)]
+        self.costs = self._arm_costs[arms]
+        self._solver.work += best.work + _STEP_WORK
+
+    def step(self, policy: Floats) -> float:
+        """Act by `policy[cohort, action]`, and return the step's expected reward."""
+        blocks, beliefs, alphas = self._bundle.blocks, self._beliefs, self._vectors[self._step]
+        # Add up the unnormalised beliefs of the arms that follow each vector.
+        cohorts, actions = np.nonzero(policy)
+        starts, entries = ranges(beliefs.starts[cohorts], beliefs.starts[cohorts + 1])
+        n_arms = np.repeat(self.sizes[cohorts] * policy[cohorts, actions], np.diff(starts))
+        vectors = np.repeat(self._best_vectors[cohorts, actions], np.diff(starts))
+        corners, length = beliefs.corners[entries], alphas.values.shape[1]
+        cells = vectors * length + corners - blocks.corner_starts[blocks.block_of[corners]]
+        mass = np.bincount(cells, n_arms * beliefs.probabilities[entries])
+
+        # Each of those sums is one cohort, which takes its vector's first action.
+        vectors, positions = np.divmod(np.flatnonzero(mass), length)
+        sets = np.searchsorted(alphas.set_starts, vectors, "right") - 1
+        corners = (blocks.corner_starts[sets % len(blocks.arm_of)] + positions).astype(np.uint32)
+        firsts: Ints = np.flatnonzero(np.diff(vectors, prepend=-1))
+        merged = Beliefs(np.append(firsts, len(vectors)), corners, mass[mass != 0])
+        successors = successors_of(
+            self._bundle, merged, np.arange(len(firsts)), alphas.actions[vectors[firsts]]
         )
-        corners, width = beliefs.corners[at], plans.values.shape[1]
-        cells = rows * width + corners - blocks.firsts[blocks.block_of[corners]]
-        mass = np.bincount(cells, shares * beliefs.chances[at])
-        row, place = np.divmod(np.flatnonzero(mass), width)
-        block = (np.searchsorted(plans.firsts, row, "right") - 1) % len(blocks.arm_of)
-        firsts: Ints = np.flatnonzero(np.diff(row, prepend=-1))
-        corners = (blocks.firsts[block] + place).astype(np.uint32)
-        merged = Beliefs(np.append(firsts, len(row)), corners, mass[mass != 0])
-        children = children_of(
-            self._bundle, merged, np.arange(len(firsts)), plans.actions[row[firsts]]
-        )
-        self.beliefs, self.arms, self._step = children.beliefs, children.chances, self._step + 1
-        self._solver.work += 40 * (len(at) + len(self.beliefs.chances)) + _STEP_WORK
-        return float(children.rewards.sum())
+        self._beliefs, self.sizes = successors.beliefs, successors.probabilities
+        self._step += 1
+        self._solver.work += 40 * (len(entries) + len(self._beliefs.probabilities)) + _STEP_WORK
+        return float(successors.rewards.sum())
+
+    def final_reward(self) -> float:
+        return float((self.sizes * self._beliefs.expectation(self._bundle.final_rewards)).sum())
 
 
-def affordable(
-    scores: Floats,
+def _stacked(bundles: list[_Cohorts]) -> tuple[Floats, Floats, list[tuple[slice, slice]]]:
+    """Return all cohorts' values and costs, padded to the most actions, and each bundle's place."""
+    ends = np.cumsum([len(cohorts.sizes) for cohorts in bundles])
+    shape = ends[-1], max(cohorts.values.shape[1] for cohorts in bundles)
+    values, costs, places = np.full(shape, -np.inf), np.zeros(shape), []
+    for cohorts, end in zip(bundles, ends, strict=True):
+        place = slice(end - len(cohorts.sizes), end), slice(cohorts.values.shape[1])
+        values[place], costs[place] = cohorts.values, cohorts.costs
+        places.append(place)
+    return values, costs, places
+
+
+def affordable_policy(
+    values: Floats,
     costs: Floats,
-    arms: Floats,
+    sizes: Floats,
     budget: float,
     price: float,
-    softness: float,
+    temperature: float,
     clear: bool,
 ) -> tuple[Floats, float]:
-    """`policy[group, action]` under which `arms[group]` keep `budget` on average, and its price."""
-    policy, spends = scores, costs * arms[:, None]
+    """Return a `policy[cohort, action]` that keeps the budget on average, and the price it used.
 
-    def excess(price: float) -> float:
-        nonlocal policy
-        policy = policy_of(scores - price * costs, softness)
-        return float(np.einsum("ga,ga->", policy, spends)) - budget
+    It is the sparsemax of `values - price * costs`, for cohorts of `sizes[cohort]` arms. With
+    `clear`, the price is first moved to where the spend meets the budget.
+    """
+    spends = costs * sizes[:, None]
 
-    over = excess(price)
-    if clear and over != 0 and costs.any():
-        reach = np.sign(over) * softness / costs.max()
-        near = far = price
-        for _ in range(_MOST_REACHES):
-            near, far, reach = far, max(far + reach, 0.0), _REACH_GROWTH * reach
-            if excess(far) * np.sign(over) <= 0:
-                close = _PRICE_ACCURACY * softness / costs.max()
-                far = brentq(excess, near, far, xtol=close, disp=False)
+    def policy_and_excess(price: float) -> tuple[Floats, float]:
+        policy = smoothed_policy(values - price * costs, sparsemax(temperature))
+        return policy, float(np.einsum("ca,ca->", policy, spends)) - budget
+
+    def excess_at(price: float) -> float:
+        return policy_and_excess(price)[1]
+
+    policy, excess = policy_and_excess(price)
+    if clear and excess != 0 and costs.any():
+        price_unit = temperature / costs.max()
+        step = np.sign(excess) * temperature / costs.max()
+        for _ in range(_MAX_BRACKETING_STEPS):
+            previous, price = price, max(price + step, 0.0)
+            step *= _BRACKETING_GROWTH
+            if excess_at(price) * np.sign(excess) <= 0:
+                accuracy = _PRICE_ACCURACY * price_unit
+                price = brentq(excess_at, previous, price, xtol=accuracy, disp=False)
                 break
-            if far == 0:
+            if price == 0:
                 break
-        over, price = excess(far), far
-    if over > 0:
-        kept = np.where(costs > 0, policy * (budget / (budget + over)), policy)
-        kept[:, 0] += (policy - kept).sum(axis=1)
-        return kept, price
+        policy, excess = policy_and_excess(price)
+    if excess > 0:
+        scaled = np.where(costs > 0, policy * (budget / (budget + excess)), policy)
+        scaled[:, 0] += (policy - scaled).sum(axis=1)
+        return scaled, price
     return policy, price

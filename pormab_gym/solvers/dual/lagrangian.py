@@ -1,4 +1,10 @@
-"""The Lagrangian bound on every policy's value."""
+"""The Lagrangian bound on every policy's value: which method runs, and with what share of the work.
+
+`certificate.py` states the bound and says why it is valid.
+"""
+
+import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -7,27 +13,24 @@ from ..._util.errors import PormabError, check_choice, check_flag, check_real
 from ..._util.progress import activity, shown
 from ...model.problem import Problem, check_problem
 from ..cache import once_per_problem
-from ..effort import Effort
 from ..graph.belief_graph import is_observed
 from ..horizon import Horizon, check_episode_length
 from ..pomdp.interval import check_points
 from ..prices import top_price
+from ..settings import SETTINGS
+from ..work_limit import WorkLimit
+from .certificate import ONE_PRICE, PER_STEP_PRICES, Bound, Tolerance
 from .observed import observed_bound
 from .one_price import solve_one_price
-from .relaxation import Bound, Relaxation, Tolerance
+from .relaxation import Relaxation
 from .repeated_actions import best_repetition
-from .step_prices import solve_step_prices, steps_work
+from .step_prices import least_work_for_step_prices, solve_step_prices
 
 DEFAULT_TOL = 1e-3
 _BOUNDING = "bounding"
-# Scores use a width that does not depend on the rewards' unit: 0.05 score points.
-STANDARD = Tolerance(share=5e-4, patience=3e-3)
-# A first search with one price serves the agents, and per-step prices start from its graphs.
-_FIRST, _FIRST_SHARE = Tolerance(share=3e-3), 0.08
-_MOST_FOR_STEPS = 0.6  # of the limit: if per-step prices need more to start with, one price is used
-_CURVE_REACH, _CURVE_POINTS = 2.5, 51  # a plot's prices, in units of the best one
-
-_Sides = tuple[float, float, Floats, bool]  # the fields of a `Bound`
+# A plot of the bound has this many prices, from 0 to this multiple of the best one.
+_CURVE_POINTS = 51
+_CURVE_RANGE = 2.5
 
 
 def lagrangian_bound(
@@ -44,11 +47,12 @@ def lagrangian_bound(
     The search ends at `tol`, or at a limit on its work that takes under a minute on two cores.
 
     Args:
+        problem: the problem.
         prices: `"one"` keeps the budget in discounted total. `"per-step"` keeps it on average in
             every step, which is tighter and slower.
         infinite: bound the infinite-horizon value, not that over `problem.horizon`.
-        tol: the wanted width, an arm.
-        max_points: a limit in beliefs an arm type, in place of the default one.
+        tol: the wanted width, for each arm.
+        max_points: a limit in beliefs for each arm type, in place of the default limit.
         time_limit: a limit in seconds, likewise. Results then vary from run to run.
     """
     check_problem(problem)
@@ -60,13 +64,20 @@ def lagrangian_bound(
     if per_step:
         check_episode_length(problem, "per-step prices")
     Horizon.of(problem, infinite).warn_if_endless(*problem.arm_types)
-    terms = per_step, infinite, tolerance, check_points(max_points)
-    if time_limit is None:
-        found = _kept_bound(problem, *terms)
-    else:
+    points = check_points(max_points)
+    if time_limit is not None:
         with activity(_BOUNDING):
-            found = _bound(problem, *terms, time_limit)
-    return Bound(found[0], found[1], found[2].copy(), found[3])
+            return _bound(problem, per_step, infinite, tolerance, points, time_limit)
+    bound = Bound(*_cached_bound(problem, per_step, infinite, tolerance, points))
+    return dataclasses.replace(bound, prices=bound.prices.copy())
+
+
+@once_per_problem(_BOUNDING)
+def _cached_bound(
+    problem: Problem, per_step: bool, infinite: bool, tolerance: Tolerance, max_points: float
+) -> tuple[Any, ...]:
+    """Return a `Bound`'s fields, in a form that can be stored on disk."""
+    return dataclasses.astuple(_bound(problem, per_step, infinite, tolerance, max_points, None))
 
 
 def _bound(
@@ -74,75 +85,86 @@ def _bound(
     per_step: bool,
     infinite: bool,
     tolerance: Tolerance,
-    points: float,
-    time_limit: float | None = None,
-) -> _Sides:
-    effort = Effort.checked(time_limit, points)
+    max_points: float,
+    time_limit: float | None,
+) -> Bound:
+    limit = WorkLimit.from_options(time_limit, max_points)
     if infinite and all(map(is_observed, problem.arm_types)):
-        quick = observed_bound(problem, tolerance.per_arm, effort)
-        if quick.converged or effort.left < effort.spent:
-            return quick.lower, quick.upper, quick.prices, quick.converged
-    return tightened(problem, Relaxation(problem, infinite, points), per_step, tolerance, effort)
+        bound = observed_bound(problem, tolerance.per_arm, limit)
+        if bound.converged or limit.left < limit.spent:
+            return bound
+    return tighten(problem, Relaxation(problem, infinite, max_points), per_step, tolerance, limit)
 
 
-def tightened(
-    problem: Problem, found: Relaxation, per_step: bool, tolerance: Tolerance, effort: Effort
-) -> _Sides:
-    first = effort.part(_FIRST_SHARE if per_step else 1)
-    solve_one_price(found, tolerance, first)
+def tighten(
+    problem: Problem, relaxation: Relaxation, per_step: bool, tolerance: Tolerance, limit: WorkLimit
+) -> Bound:
+    """Search from wherever the relaxation stands. Per-step prices start from a single one."""
+    first_stage = limit.stage(SETTINGS.first_price_share if per_step else 1)
+    solve_one_price(relaxation, tolerance, first_stage)
     if per_step:
-        effort.spend(first.spent)
-        found = solve_step_prices(found, tolerance, effort)
-    _ensure_lower(problem, found, tolerance)
-    # Steps too far discounted to matter are not solved for, and keep the last price.
-    count = problem.horizon if per_step else 1
-    padded = np.pad(found.prices, (0, count - len(found.prices)), "edge")
-    return float(found.lower), float(found.upper), padded, found.within(tolerance)
+        limit.spend(first_stage.spent)
+        relaxation = solve_step_prices(relaxation, tolerance, limit)
+    _offer_repeated_actions(problem, relaxation, tolerance)
+    proof = relaxation.proof
+    # Steps that are too far discounted to matter were not solved for, and keep the last price.
+    n_prices = problem.horizon if per_step else 1
+    prices = np.pad(proof.prices, (0, n_prices - len(proof.prices)), "edge")
+    converged = proof.is_within(tolerance)
+    return Bound(float(proof.lower), float(proof.upper), prices, converged, relaxation.notes)
 
 
-_kept_bound = once_per_problem(_BOUNDING)(_bound)
-
-
-def _ensure_lower(problem: Problem, found: Relaxation, tolerance: Tolerance) -> None:
-    """Where the plans were too dear or are not real, do better than the passive value."""
-    if found.lower <= found.passive and not found.within(tolerance):
-        price, value = best_repetition(problem, found.horizon)
-        found.lower = max(found.lower, value - found.margin(price))
+def _offer_repeated_actions(problem: Problem, relaxation: Relaxation, tolerance: Tolerance) -> None:
+    """Where the search found no real policy that beats doing nothing, try the simplest ones."""
+    proof = relaxation.proof
+    if proof.lower <= proof.passive and not proof.is_within(tolerance):
+        price, value = best_repetition(problem, relaxation.horizon)
+        proof.offer_lower(value, price)
 
 
 @shown("bounding at each price")
 def bound_curve(problem: Problem, infinite: bool) -> tuple[Floats, Floats]:
-    """Prices around the best single one, and a proven bound at each."""
-    relaxation, effort = Relaxation(problem, infinite), Effort()
-    solve_one_price(relaxation, Tolerance(per_arm=DEFAULT_TOL), effort.part(_FIRST_SHARE), False)
-    horizon, search, uppers = relaxation.horizon, relaxation.search(effort), []
-    top = _CURVE_REACH * relaxation.prices[0] or top_price(problem, horizon) or 1
-    for price in (prices := np.linspace(0, top, _CURVE_POINTS)):
-        value = search.survey(horizon.constant(price), DEFAULT_TOL / 10)[0].value
-        uppers.append(value + price * relaxation.allowance + relaxation.margin(price))
+    """Return prices around the best single one, and a proven bound at each."""
+    relaxation, limit = Relaxation(problem, infinite), WorkLimit()
+    first_stage = limit.stage(SETTINGS.first_price_share)
+    solve_one_price(relaxation, Tolerance(per_arm=DEFAULT_TOL), first_stage, prove_lower=False)
+    horizon, proof, search = relaxation.horizon, relaxation.proof, relaxation.search(limit)
+    highest = _CURVE_RANGE * proof.prices[0] or top_price(problem, horizon) or 1
+    prices, uppers = np.linspace(0, highest, _CURVE_POINTS), []
+    for price in prices:
+        graphs, _ = relaxation.solve_graphs(search, horizon.constant(price), DEFAULT_TOL / 10)
+        uppers.append(graphs.value + price * proof.total_budget + proof.margin.at(price))
     return prices, np.array(uppers)
 
 
 @once_per_problem("finding the price", on_disk=False)
 def first_search(problem: Problem) -> Relaxation:
-    return roughly(Relaxation(problem, False), Effort())
+    """Find a rough single price and rough graphs. The planners and the score's bound share them."""
+    relaxation = Relaxation(problem, infinite=False)
+    find_rough_price(relaxation, WorkLimit())
+    return relaxation
 
 
-def roughly(found: Relaxation, whole: Effort) -> Relaxation:
-    """Find the price, with a small part of the work."""
-    effort = whole.part(_FIRST_SHARE)
-    solve_one_price(found, _FIRST, effort, certified=False)
-    found.spent = effort.spent
-    return found
+def find_rough_price(relaxation: Relaxation, limit: WorkLimit) -> None:
+    """Use a small share of the limit, and record that work in `relaxation.work_spent`."""
+    stage = limit.stage(SETTINGS.first_price_share)
+    tolerance = Tolerance(share_of_gain=SETTINGS.first_price_width)
+    solve_one_price(relaxation, tolerance, stage, prove_lower=False)
+    relaxation.work_spent = stage.spent
 
 
-def standard_bound(problem: Problem) -> tuple[Relaxation, str]:
-    """The bound of a score, and the name of its method."""
-    first, effort = first_search(problem), Effort()
-    effort.spend(first.spent)
-    if steps_work(first) < _MOST_FOR_STEPS * effort.left:
-        found, method = solve_step_prices(first, STANDARD, effort), "per-step prices"
+def score_bound(problem: Problem) -> tuple[Relaxation, str]:
+    """Return the bound against which scores are measured, and the name of its method.
+
+    If a price for every step would exceed the work limit, it uses a single price, and is looser.
+    """
+    rough, limit = first_search(problem), WorkLimit()
+    limit.spend(rough.work_spent)
+    tolerance = Tolerance(0.0, SETTINGS.score_width, SETTINGS.score_min_progress)
+    if least_work_for_step_prices(rough) < SETTINGS.step_prices_share * limit.left:
+        relaxation, method = solve_step_prices(rough, tolerance, limit), PER_STEP_PRICES
     else:
-        found, method = solve_one_price(first.fork(), STANDARD, effort), "one price"
-    _ensure_lower(problem, found, STANDARD)
-    return found, method
+        relaxation, method = rough.fork(), ONE_PRICE
+        solve_one_price(relaxation, tolerance, limit)
+    _offer_repeated_actions(problem, relaxation, tolerance)
+    return relaxation, method

@@ -1,7 +1,8 @@
-"""Minimising a smooth dual over a price for each step, by projected L-BFGS.
+"""Minimising a smoothed dual over a price for each step, by projected L-BFGS.
 
-A pass over the graphs is dear, and the dual changes a little from round to round. So the method's
-memory of the curvature lasts across rounds, which SciPy's does not, and failed steps add to it too.
+The dual's gradient is each step's discounted budget, less its expected spend. A pass over the
+graphs is dear, and the dual changes only a little from round to round. So the memory of the
+curvature lasts across rounds, which SciPy's does not, and failed steps add to it too.
 """
 
 from collections import deque
@@ -11,128 +12,125 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._jit.threads import each
 from ..._util.arrays import Floats
 from ...model.budget import Budget
-from ..effort import shared_work
-from ..graph.belief_graph import Mdp
-from ..graph.upper_bound import backward_induction, follow, sweep_work
 from ..horizon import Horizon
-from ..pomdp.search import total
-from ..pomdp.solver import Outcome
+from ..prices import PricedValue
+from ..settings import SETTINGS
 
-Extra = TypeVar("Extra")
+Details = TypeVar("Details")
 
-_MEMORY = 50  # pairs; neighbouring steps' prices are closely coupled
-_PATIENCE = 10  # the method gains in bursts, so its progress is judged over this many passes
-_PATIENT_WORK = 2e7  # or over those that take so many operations, if they are fewer
-_LONGEST = 2  # a step, in units of the highest price
-_LEAST_BUDGET = 0.01  # of the dearest actions' cost, so that a tiny budget still gives a unit
+# A step moves no price by more than this multiple of the highest one.
+_MAX_STEP = 2
+# A budget counts as at least this share of the greatest spend, so that a tiny one still has a
+# scale.
+_MIN_BUDGET_SHARE = 0.01
 
 
-class Point(NamedTuple, Generic[Extra]):
+class Iterate(NamedTuple, Generic[Details]):
     prices: Floats
     dual: float
-    unspent: Floats  # [step], discounted: the dual's slope
-    outcome: Outcome
-    extra: Extra
+    gradient: Floats  # [step]
+    policy: PricedValue
+    details: Details  # whatever else the evaluation returned
 
 
-class Descent:
-    """For a `budget` at each step of `horizon`, where prices are about `unit`."""
+class PriceOptimiser:
+    """For `budget` at each step of `horizon`, where the prices are of about the size `price_unit`.
 
-    def __init__(self, horizon: Horizon, budget: Budget, dearest: float, unit: float) -> None:
-        self._allowances = budget * horizon.weights
+    Attributes:
+        n_passes: the evaluations that the last `minimise` took.
+    """
+
+    def __init__(
+        self, horizon: Horizon, budget: Budget, max_spend: float, price_unit: float
+    ) -> None:
+        self._discounted_budgets = budget * horizon.weights
         # In these units the curvature is near 1 at every step, however far it is discounted.
-        self._scales = unit / np.sqrt(horizon.weights)
-        self._unit = unit * max(float(np.mean(budget)), _LEAST_BUDGET * dearest)
-        self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
-        self.passes = 0  # of the last search
-        self.promise = 0.0  # about what further passes could have gained
+        self._price_units = price_unit / np.sqrt(horizon.weights)
+        self._dual_unit = price_unit * max(float(np.mean(budget)), _MIN_BUDGET_SHARE * max_spend)
+        # Each pair holds a step and the change in the gradient over it: the usual `s` and `y`.
+        self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=SETTINGS.lbfgs_memory)
+        self.n_passes = 0
 
     def minimise(
         self,
-        evaluate: Callable[[Floats], tuple[Outcome, Extra]],
+        evaluate: Callable[[Floats], tuple[PricedValue, Details]],
         prices: Floats,
-        close: float,
-        most_passes: int,
+        accuracy: float,
+        max_passes: int,
         pass_work: float,
-    ) -> Point[Extra]:
-        """The best point found, until further passes gain less than `close`."""
+    ) -> Iterate[Details]:
+        """Return the best iterate, once further passes would gain less than `accuracy`."""
 
-        def at(prices: Floats) -> Point[Extra]:
-            outcome, extra = evaluate(prices)
-            dual = outcome.value + float(prices @ self._allowances)
-            return Point(prices, dual, self._allowances - outcome.spend, outcome, extra)
+        def iterate_at(prices: Floats) -> Iterate[Details]:
+            policy, details = evaluate(prices)
+            dual = policy.value + float(prices @ self._discounted_budgets)
+            return Iterate(prices, dual, self._discounted_budgets - policy.spend, policy, details)
 
-        best, reach = at(prices), 1.0
-        duals, patience = [best.dual], int(np.clip(_PATIENT_WORK / pass_work, 1, _PATIENCE))
+        best, step_length = iterate_at(prices), 1.0
+        duals = [best.dual]
         while True:
-            slope = best.unspent * self._scales / self._unit
-            direction = self._direction(slope, (best.prices > 0) | (slope < 0))
-            self.passes, self.promise = len(duals), -float(direction @ slope) * self._unit / 2
-            stalled = len(duals) > patience and duals[-1 - patience] - best.dual <= close
-            stalled &= self.promise <= close or len(duals) > 2 * _PATIENCE
-            stalled |= patience == 1 and self.promise <= close and len(self._pairs) > 2
-            # Where the dual is straight, only a limit keeps the step finite.
-            move = direction * self._scales
-            most = _LONGEST * max(best.prices.max(), self._scales[0])
-            reach = min(reach, most / max(np.abs(direction).max() * self._scales[0], 1e-9 * most))
-            prices = np.clip(best.prices + reach * move, 0.0, best.prices + most)
-            if (
-                stalled
-                or len(duals) >= most_passes
-                or not np.isfinite(prices).all()
-                or (prices == best.prices).all()
+            self.n_passes = len(duals)
+            gradient = self._scaled(best.gradient)
+            direction = self._direction(gradient, is_free=(best.prices > 0) | (gradient < 0))
+            predicted_gain = -float(direction @ gradient) * self._dual_unit / 2
+            if len(duals) >= max_passes or self._is_done(
+                duals, predicted_gain, accuracy, pass_work
             ):
                 return best
-            trial = at(prices)
-            step = (prices - best.prices) / self._scales
-            turn = trial.unspent * self._scales / self._unit - slope
-            if step @ turn > 1e-6 * abs(step @ slope):
-                self._pairs.append((step, turn))
+            # Where the dual is straight, only this limit keeps the step finite.
+            max_move = _MAX_STEP * max(best.prices.max(), self._price_units[0])
+            full_move = max(np.abs(direction).max() * self._price_units[0], 1e-9 * max_move)
+            step_length = min(step_length, max_move / full_move)
+            prices = best.prices + step_length * (direction * self._price_units)
+            prices = np.clip(prices, 0.0, best.prices + max_move)
+            if not np.isfinite(prices).all() or (prices == best.prices).all():
+                return best
+            trial = iterate_at(prices)
+            step = (prices - best.prices) / self._price_units
+            change = self._scaled(trial.gradient) - gradient
+            curvature, slope = step @ change, abs(step @ gradient)
+            if curvature > 1e-6 * slope:
+                self._pairs.append((step, change))
             if trial.dual < best.dual:
-                straight = step @ turn < 0.1 * abs(step @ slope)
-                best, reach = trial, 3 * reach if straight else min(3 * reach, 1.0)
+                # A step may pass the quasi-Newton one only where the dual is nearly straight.
+                step_length = (
+                    3 * step_length if curvature < 0.1 * slope else min(3 * step_length, 1)
+                )
+                best = trial
             else:
-                reach = min(reach, 1.0) / 2
+                step_length = min(step_length, 1.0) / 2
             duals.append(best.dual)
 
-    def _direction(self, slope: Floats, free: NDArray[np.bool_]) -> Floats:
-        """The quasi-Newton step, in the prices that are `free` to move."""
-        pairs = [(step * free, turn * free) for step, turn in self._pairs]
-        usable = [
-            (s, y, product)
-            for s, y in pairs
-            if (product := s @ y) > 1e-8 * np.sqrt((s @ s) * (y @ y))
+    def _scaled(self, gradient: Floats) -> Floats:
+        scaled: Floats = gradient * self._price_units / self._dual_unit
+        return scaled
+
+    def _is_done(
+        self, duals: list[float], predicted_gain: float, accuracy: float, pass_work: float
+    ) -> bool:
+        """The method gains in bursts, so it is judged over several passes if they are cheap."""
+        window = int(np.clip(SETTINGS.lbfgs_window_work / pass_work, 1, SETTINGS.lbfgs_window))
+        predicts_little = predicted_gain <= accuracy
+        if window == 1 and predicts_little and len(self._pairs) > 2:
+            return True
+        gained_little = len(duals) > window and duals[-1 - window] - duals[-1] <= accuracy
+        return gained_little and (predicts_little or len(duals) > 2 * SETTINGS.lbfgs_window)
+
+    def _direction(self, gradient: Floats, is_free: NDArray[np.bool_]) -> Floats:
+        """Apply the two-loop recursion, in the prices that are free to move."""
+        free_pairs = ((s * is_free, y * is_free) for s, y in self._pairs)
+        pairs = [
+            (s, y, sy) for s, y in free_pairs if (sy := s @ y) > 1e-8 * np.sqrt((s @ s) * (y @ y))
         ]
-        direction: Floats = -slope * free
-        factors = []
-        for step, turn, product in reversed(usable):
-            factors.append(step @ direction / product)
-            direction -= factors[-1] * turn
-        if usable:
-            direction *= np.median([product / (turn @ turn) for _, turn, product in usable[-5:]])
-        for (step, turn, product), factor in zip(usable, reversed(factors), strict=True):
-            direction += (factor - turn @ direction / product) * step
+        direction: Floats = -gradient * is_free
+        alphas = []
+        for s, y, sy in reversed(pairs):
+            alphas.append(s @ direction / sy)
+            direction -= alphas[-1] * y
+        if pairs:
+            direction *= np.median([sy / (y @ y) for _, y, sy in pairs[-5:]])
+        for (s, y, sy), alpha in zip(pairs, reversed(alphas), strict=True):
+            direction += (alpha - y @ direction / sy) * s
         return direction
-
-
-class Flat:
-    """The dual on `flattened` graphs, whose passes are quick."""
-
-    def __init__(self, parts: list[tuple[Mdp, Floats]], horizon: Horizon) -> None:
-        self.parts, self._discount = parts, horizon.discount
-        works = [
-            (1.7 * sweep_work(mdp) + 10 * mdp.costs.size) * (horizon.steps or 1) for mdp, _ in parts
-        ]
-        self.pass_work = shared_work(works) + 2e5 * len(parts)
-
-    def outcome(self, prices: Floats, softness: float) -> tuple[Outcome, None]:
-        def solve(part: tuple[Mdp, Floats]) -> Outcome:
-            mdp, start = part
-            values, first = backward_induction(mdp, prices, self._discount, softness)
-            flows = follow(mdp, start, values, self._discount, softness, np.full(len(prices), -1))
-            return Outcome(float((start * first).sum()), flows.reward, flows.spend)
-
-        return total(each(solve, self.parts, self.pass_work / 20)), None

@@ -1,209 +1,185 @@
-"""The bound with one price, by cutting planes.
+"""The search for the bound with one price.
 
-Every policy gives a line, `reward + price * (allowance - spend)`, and the bound at a price is the
-highest line there. The belief graphs' best policies give the upper side. The lowest point under
-the lines of *real* policies is the value of a mixture of two that keeps the budget on average:
-the lower side.
+Each round finds the belief graphs' best price by cutting planes, which gives the upper side. It
+then makes real policies at that price, and refines the graphs where the two disagree. At the end,
+cutting planes on real policies give the lower side. `certificate.py` says why both sides are valid.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..effort import Effort
-from ..pomdp.search import MOST_ROUNDS, Search
-from ..pomdp.solver import Outcome, Survey
-from .relaxation import Relaxation, Tolerance
+from ..pomdp.refinement import GraphSolution
+from ..pomdp.search import Search
+from ..prices import PricedValue
+from ..settings import SETTINGS
+from ..work_limit import WorkLimit
+from .certificate import Tolerance
+from .cutting_planes import Lines, cutting_planes
+from .relaxation import Relaxation
 
-_MOST_CUTS = 80  # on the graphs; a guard, since a dozen usually do
-_REAL_CUTS, _RESERVED_CUTS = 12, 3  # on real policies, which are dearer: the most, and the usual
-# A round searches this many times as finely as the wanted width, or as the graphs' present gap.
-_FINER_THAN_WIDTH, _FINER_THAN_GAP = 10, 30
-_ROUGHEST = 3e-3  # of the gain: the price must be near enough to show where the graphs should grow
-_ROUGH_PLANS = 5  # pruning may lose this many times as much, since it seldom loses all that it may
-_FIRST_LOOK = 1e-4  # of the range of rewards: the accuracy that sets the scale
-_OVERSHOOT = 1.5  # of a Newton step, so that the best price is usually enclosed
-_DEAR_PASS = 3e6  # operations
-_AROUND_KINK = (0.99, 1.01)  # there two policies are mixed, and both sides' errors count
-
-
-class Lines:
-    """Policies' lines, starting with the passive one."""
-
-    def __init__(self, passive: float, allowance: float) -> None:
-        self.allowance = allowance
-        self._rewards, self._slopes = [passive], [allowance]
-
-    def add(self, reward: float, spend: float) -> None:
-        self._rewards.append(reward)
-        self._slopes.append(self.allowance - spend)
-
-    def lowest(self) -> tuple[float, float]:
-        """The price of at least 0 at which the highest line is lowest, and its height there."""
-        rewards, slopes = np.array(self._rewards), np.array(self._slopes)
-        falling = slopes < 0
-        # Each falling line is below some rising one from their first crossing on.
-        crossings = (rewards[falling, None] - rewards[~falling]) / (
-            slopes[~falling] - slopes[falling, None]
-        )
-        price = float(crossings.min(axis=1).max(initial=0.0))
-        return price, float((rewards + price * slopes)[~falling].max())
-
-
-def cutting_planes(
-    evaluate: Callable[[float], Outcome],
-    lines: Lines,
-    first: Iterable[float],
-    close: Callable[[float], float],
-    most_cuts: int = _MOST_CUTS,
-    more: Callable[[], bool] = lambda: True,
-    best: float = math.inf,
-) -> tuple[float, float]:
-    """Try the `first` prices, then the lowest point of the lines, until it is `close(best)`.
-
-    Returns the best price tried, and the value of `evaluate` there with the allowance added.
-    """
-    tried: dict[float, float] = {}
-    waiting = list(dict.fromkeys(first))
-    for _ in range(most_cuts):
-        price = waiting.pop(0)
-        outcome = evaluate(price)
-        lines.add(outcome.reward, float(outcome.spend.sum()))
-        tried[price] = outcome.value + price * lines.allowance
-        if not waiting:
-            price, lowest = lines.lowest()
-            best = min(best, *tried.values())
-            if best - lowest <= close(best) or price in tried or not more():
-                break
-            waiting = [price]
-    price = min(tried, key=lambda price: (tried[price], price))
-    return price, tried[price]
+# The lower side starts just below and above the best price, since it mixes a policy from each side.
+_AROUND_BEST = (0.99, 1.01)
 
 
 def solve_one_price(
-    relaxation: Relaxation, tolerance: Tolerance, effort: Effort, certified: bool = True
-) -> Relaxation:
-    """Tighten `relaxation` in place, from wherever it stands.
+    relaxation: Relaxation, tolerance: Tolerance, limit: WorkLimit, prove_lower: bool = True
+) -> None:
+    """Tighten the relaxation in place, from wherever it stands.
 
-    Unless `certified`, the sides are only compared at the best price, and `lower` is not raised.
+    Without `prove_lower`, the sides are only compared at the best price, and `lower` is not raised.
     """
-    for solver in relaxation.solvers:
-        solver.spends = certified or relaxation.horizon.steps is None  # to reprice endless plans
-    rounds = _Rounds(relaxation, tolerance, relaxation.search(effort))
-    search = rounds.search
-    for _ in range(MOST_ROUNDS):
-        price, close = rounds.tighten()
+    # At an infinite horizon the vectors' spending also carries them from one price to the next.
+    relaxation.track_spending(prove_lower or relaxation.horizon.steps is None)
+    proof, search = relaxation.proof, relaxation.search(limit)
+    rounds = _Rounds(relaxation, tolerance, search)
+    for _ in range(SETTINGS.max_rounds):
+        price, accuracy = rounds.find_price_and_gap()
         if math.isinf(rounds.gap):
-            break
-        narrow = rounds.gap <= relaxation.width(tolerance)
-        if narrow and certified:
-            rounds.certify(price)
-        if narrow and (not certified or relaxation.within(tolerance)):
-            break
-        if narrow:
-            rounds.look_again()
-        reserve = certified * _RESERVED_CUTS * search.plan_work
-        if not relaxation.refine(search, tolerance, rounds.gap, 2 * reserve):
-            rounds.gap = min(rounds.gap, close * _FINER_THAN_WIDTH)
-            if search.ended or not rounds.close(relaxation.upper) < close / 2:
-                if certified and not narrow:
-                    rounds.certify(price)
-                break
-    return relaxation
+            return
+        is_narrow = rounds.gap <= proof.wanted_width(tolerance)
+        if is_narrow:
+            if not prove_lower:
+                return
+            rounds.prove_lower(price)
+            if proof.is_within(tolerance):
+                return
+            rounds.measure_errors_at_real_price()
+        reserve = SETTINGS.reserved_policy_passes * search.policy_work if prove_lower else 0.0
+        if not relaxation.refine(search, tolerance, rounds.gap, reserve):
+            # The graphs cannot improve. One more round helps only if it would be more accurate.
+            rounds.gap = min(rounds.gap, accuracy * SETTINGS.price_accuracy_for_width)
+            if search.ended or not rounds.accuracy(proof.upper) < accuracy / 2:
+                if prove_lower and not is_narrow:
+                    rounds.prove_lower(price)
+                return
+
+
+class _Trial(NamedTuple):
+    """The graphs' solution at one price."""
+
+    price: float
+    dual: float
+    slope: float  # of the dual, which is the budget that is left unspent
+    solutions: list[GraphSolution]
 
 
 class _Rounds:
+    """What lasts from round to round.
+
+    Attributes:
+        gap: between the graphs' value and the real policies', at the last round's price.
+    """
+
     def __init__(self, relaxation: Relaxation, tolerance: Tolerance, search: Search) -> None:
-        self.relaxation, self.tolerance, self.search = relaxation, tolerance, search
-        self.real = Lines(relaxation.passive, relaxation.allowance)
+        self._relaxation, self._proof = relaxation, relaxation.proof
+        self._tolerance, self._search = tolerance, search
+        self._real_lines = Lines(self._proof.passive, self._proof.total_budget)
         self._curvature = 0.0  # of the dual, near the best price
-        self.gap = math.inf  # between the two sides at the best price, in the last round
+        self.gap = math.inf
 
-    def close(self, upper: float) -> float:
-        """How finely to search: no finer than the graphs deserve."""
-        relaxation = self.relaxation
+    def accuracy(self, upper: float) -> float:
+        """Return how accurately to minimise the dual, which is no more than the graphs deserve."""
+        proof = self._proof
         if math.isinf(upper):
-            spans = (
-                np.ptp(solver.graph.mdp.rewards) * solver.mass for solver in relaxation.solvers
-            )
-            return _FIRST_LOOK * float(sum(spans))
-        rough = min(self.gap / _FINER_THAN_GAP, _ROUGHEST * abs(upper - relaxation.passive))
-        return max(
-            relaxation.width(self.tolerance, upper) / _FINER_THAN_WIDTH,
-            rough,
-            relaxation.margin.free / 10,
-        )
+            solvers = self._relaxation.solvers
+            span = sum(np.ptp(solver.graph.mdp.rewards) * solver.n_arms for solver in solvers)
+            return SETTINGS.first_price_accuracy * float(span)
+        for_width = proof.wanted_width(self._tolerance, upper) / SETTINGS.price_accuracy_for_width
+        for_gap = self.gap / SETTINGS.price_accuracy_for_gap
+        roughest = SETTINGS.roughest_price_accuracy * abs(upper - proof.passive)
+        return max(for_width, min(for_gap, roughest), proof.margin.constant / 10)
 
-    @property
-    def accuracy(self) -> float:
-        """For one arm."""
-        return self.close(self.relaxation.upper) / 2 / self.relaxation.arms
+    def find_price_and_gap(self) -> tuple[float, float]:
+        """Return the graphs' best price and its accuracy, and measure the gap there."""
+        proof, best = self._proof, self._minimise_on_graphs()
+        if math.isinf(self.gap) and not self._has_work_left():
+            return best.price, 0.0  # The passive value stays the lower side.
+        policy = self._real_policy(best.price, best.solutions)
+        if self._search.solvers[0].count_weights is not None:
+            self._real_lines.add(policy)
+        self.gap = proof.upper - policy.value - best.price * proof.total_budget
+        self._relaxation.show_width(self.gap)
+        return best.price, self.accuracy(proof.upper)
 
-    def tighten(self) -> tuple[float, float]:
-        """Find the graphs' best price, and their errors there. Returns it, and its `close`."""
-        relaxation, search = self.relaxation, self.search
-        # The best policy that overspends, and the best that does not: (dual, unspent, surveys).
-        sides: dict[bool, tuple[float, float, list[Survey]]] = {}
-
-        def evaluate(price: float) -> Outcome:
-            outcome, surveys = search.survey(relaxation.horizon.constant(price), self.accuracy)
-            dual = outcome.value + price * relaxation.allowance
-            relaxation.offer_upper(dual, np.array([price]))
-            unspent = relaxation.allowance - float(outcome.spend.sum())
-            if dual <= sides.get(unspent < 0, (math.inf,))[0]:
-                sides[unspent < 0] = dual, unspent, surveys
-            return outcome
-
-        lines, price = Lines(relaxation.passive, relaxation.allowance), float(relaxation.prices[0])
-        outcome = evaluate(price)
-        lines.add(outcome.reward, float(outcome.spend.sum()))
-        ((dual, unspent, _),) = sides.values()
-        # Where passes are dear, the last rounds' curvature may show that this price is near enough.
-        shift = -unspent / self._curvature if self._curvature > 0 else math.inf
-        costly = search.pass_work > _DEAR_PASS
-        if not (costly and abs(shift * unspent) / 2 <= self.close(dual)) and (price or unspent < 0):
-            reach = np.clip(_OVERSHOOT * shift, -price / 2, price) if shift < math.inf else 0.0
-            first = [price + float(reach) if reach else lines.lowest()[0]]
-            cutting_planes(evaluate, lines, first, self.close, more=self._affordable, best=dual)
-        surveys = min(sides.values(), key=lambda side: side[0])[2]
-        price = surveys[0].price
-        if not self._affordable() and math.isinf(self.gap):
-            return price, 0.0  # the passive value stays the lower side
-        if len(sides) == 2:
-            (_, over, dear), (_, under, cheap) = sides[True], sides[False]
-            share, apart = under / (under - over), cheap[0].price - dear[0].price
-            self._curvature = (under - over) / apart if apart > 0 else 0.0
-            surveys = [one.mixed(other, share) for one, other in zip(cheap, dear, strict=True)]
-        outcome, close = self._real_policy(price, surveys), self.close(relaxation.upper)
-        if search.solvers[0].spends:
-            self.real.add(outcome.reward, float(outcome.spend.sum()))
-        self.gap = relaxation.upper - outcome.value - price * relaxation.allowance
-        relaxation.show(self.gap)
-        return price, close
-
-    def _affordable(self) -> bool:
-        effort = self.search.effort  # agents need a price, so the first is always searched for
-        return (effort.left_of_whole if math.isinf(self.gap) else effort.left) > 0
-
-    def _real_policy(self, price: float, surveys: list[Survey] | None = None) -> Outcome:
-        horizon = self.relaxation.horizon
-        accuracy = self.accuracy * (1 if horizon.steps is None else 2 * _ROUGH_PLANS)
-        return self.search.lower_side(horizon.constant(price), accuracy, surveys)
-
-    def look_again(self) -> None:
-        """Find the errors at the real policies' best price.
-
-        At the graphs' own, a real policy may match them by not spending at all.
-        """
-        relaxation, price = self.relaxation, self.real.lowest()[0]
-        surveys = self.search.survey(relaxation.horizon.constant(price), self.accuracy)[1]
-        self._real_policy(price, surveys)
-
-    def certify(self, price: float) -> None:
-        relaxation, first = self.relaxation, [price * side for side in _AROUND_KINK]
+    def prove_lower(self, price: float) -> None:
+        first_prices = [price * factor for factor in _AROUND_BEST]
         cutting_planes(
-            self._real_policy, self.real, first, self.close, _REAL_CUTS, self._affordable
+            self._real_policy,
+            self._real_lines,
+            first_prices,
+            self.accuracy,
+            SETTINGS.max_policy_cuts,
+            self._has_work_left,
         )
-        price, lower = self.real.lowest()
-        relaxation.offer_lower(lower, price)
+        price, value = self._real_lines.lowest()
+        self._relaxation.offer_policy(value, price)
+
+    def measure_errors_at_real_price(self) -> None:
+        """At the graphs' best price, a real policy may match them by not spending at all."""
+        price, _ = self._real_lines.lowest()
+        prices = self._relaxation.horizon.constant(price)
+        _, solutions = self._relaxation.solve_graphs(self._search, prices, self._arm_accuracy())
+        self._real_policy(price, solutions)
+
+    def _minimise_on_graphs(self) -> _Trial:
+        relaxation, proof = self._relaxation, self._proof
+        best_by_side: dict[bool, _Trial] = {}  # The key says whether the policy overspends.
+
+        def graph_policy(price: float) -> PricedValue:
+            prices = relaxation.horizon.constant(price)
+            policy, solutions = relaxation.solve_graphs(self._search, prices, self._arm_accuracy())
+            dual = proof.offer_upper(policy.value, np.array([price]))
+            slope = proof.total_budget - float(policy.spend.sum())
+            if (slope < 0) not in best_by_side or dual <= best_by_side[slope < 0].dual:
+                best_by_side[slope < 0] = _Trial(price, dual, slope, solutions)
+            return policy
+
+        lines = Lines(proof.passive, proof.total_budget)
+        lines.add(graph_policy(float(proof.prices[0])))
+        (first,) = best_by_side.values()
+        if (price := self._second_price(first, lines)) is not None:
+            cutting_planes(
+                graph_policy,
+                lines,
+                [price],
+                self.accuracy,
+                has_work_left=self._has_work_left,
+                best_dual=first.dual,
+            )
+        if len(best_by_side) == 2:
+            over, under = best_by_side[True], best_by_side[False]
+            distance = under.price - over.price
+            self._curvature = (under.slope - over.slope) / distance if distance > 0 else 0.0
+        return min(best_by_side.values(), key=lambda trial: trial.dual)
+
+    def _second_price(self, first: _Trial, lines: Lines) -> float | None:
+        """Take a Newton step with the last round's curvature. None means that `first` will do."""
+        if first.price == 0 and first.slope >= 0:
+            return None
+        if self._curvature > 0:
+            step = -first.slope / self._curvature
+            is_near = abs(step * first.slope) / 2 <= self.accuracy(first.dual)
+            if is_near and self._search.graph_work > SETTINGS.dear_graph_work:
+                return None
+            if step := np.clip(SETTINGS.newton_overshoot * step, -first.price / 2, first.price):
+                return first.price + float(step)
+        price, _ = lines.lowest()
+        return price
+
+    def _real_policy(self, price: float, guides: list[GraphSolution] | None = None) -> PricedValue:
+        horizon, accuracy = self._relaxation.horizon, self._arm_accuracy()
+        if horizon.steps is not None:
+            accuracy *= SETTINGS.pruning_slack
+        charges = self._relaxation.charges(horizon.constant(price))
+        value, spend = self._search.solve_policies(charges, accuracy, guides)
+        return PricedValue(value, value + price * spend, np.array([spend]))
+
+    def _arm_accuracy(self) -> float:
+        return self.accuracy(self._proof.upper) / 2 / self._proof.n_arms
+
+    def _has_work_left(self) -> bool:
+        """Planners need a price, so the first round may go past a first stage's own limit."""
+        limit = self._search.limit
+        return (limit.left_if_needed if math.isinf(self.gap) else limit.left) > 0

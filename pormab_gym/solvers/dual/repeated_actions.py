@@ -7,25 +7,25 @@ import numpy as np
 
 from ...model.problem import Problem, budget_of
 from ..horizon import Horizon, repeated_value
-from ..pomdp.solver import Outcome
-from .one_price import Lines, cutting_planes
+from ..prices import PricedValue
+from .cutting_planes import Lines, cutting_planes
 
 
 def best_repetition(problem: Problem, horizon: Horizon) -> tuple[float, float]:
-    """The price at which the best such policy keeps the budget on average, and its value."""
+    """Return the price at which the best such policy keeps the budget on average, and its value."""
     types, counts = problem.arm_types, np.bincount(problem.type_of)
-    values = np.full((len(types), max(arm.n_actions for arm in types)), -np.inf)
-    spends = np.zeros(values.shape)
+    rewards = np.full((len(types), max(arm.n_actions for arm in types)), -np.inf)
+    spends = np.zeros(rewards.shape)
     for row, arm in enumerate(types):
         for action, cost in enumerate(arm.costs):
-            values[row, action] = arm.belief @ repeated_value(arm, action, horizon)
+            rewards[row, action] = arm.belief @ repeated_value(arm, action, horizon)
             spends[row, action] = cost * horizon.length
 
-    def evaluate(price: float) -> Outcome:
-        best = np.arange(len(types)), (values - price * spends).argmax(axis=1)
-        reward, spend = float(counts @ values[best]), float(counts @ spends[best])
-        return Outcome(reward - price * spend, reward, np.array([spend]))
+    def best_policy(price: float) -> PricedValue:
+        best = np.arange(len(types)), (rewards - price * spends).argmax(axis=1)
+        reward, spend = float(counts @ rewards[best]), float(counts @ spends[best])
+        return PricedValue(reward - price * spend, reward, np.array([spend]))
 
-    lines = Lines(float(counts @ values[:, 0]), float(np.min(budget_of(problem))) * horizon.length)
-    cutting_planes(evaluate, lines, [0.0], lambda _: 0.0)
+    lines = Lines(float(counts @ rewards[:, 0]), float(np.min(budget_of(problem))) * horizon.length)
+    cutting_planes(best_policy, lines, [0.0], accuracy=lambda _: 0.0)
     return lines.lowest()

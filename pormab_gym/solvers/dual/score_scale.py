@@ -11,20 +11,34 @@ from ...model.problem import Problem, budget_of, with_each_type
 from ...model.tables import spending_limit, summing_error
 from ..allocation.allocator import usable_budget
 from ..cache import once_per_problem
+from ..graph.groups import STATES_REVEALED
 from ..horizon import Horizon, passive_value
-from .lagrangian import standard_bound
+from .certificate import ONE_PRICE, Margin
+from .lagrangian import score_bound
 from .optimal import TooLarge, optimal_value
-from .relaxation import Margin
 
-EXACT = "exact optimum"  # the method of a bound that nothing can tighten
+EXACT = "exact optimum"  # This is the method of a bound that nothing can tighten.
+_REVEALED = ", with the densest arms' states revealed"
+_TOO_MANY_STEPS = (
+    "A price for every step would exceed the work limit, so the bound uses a single price, and is "
+    "looser."
+)
 
 
 class ScoreScale(NamedTuple):
     passive: float
-    upper: float  # no policy's value is above it
+    upper: float  # No policy's value is above it.
     width: float  # the most by which `upper` could fall with more computation of the same kind
-    method: str
+    method: str  # Result files keep this name, and tables print it.
     rounding: float  # the part of `upper` that only covers floating-point error
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """A sentence for each way in which the bound had to settle for a looser method."""
+        notes = [_TOO_MANY_STEPS] if self.method.startswith(ONE_PRICE) else []
+        if self.method.endswith(_REVEALED):
+            notes.append(STATES_REVEALED)
+        return tuple(notes)
 
     @property
     def is_defined(self) -> bool:
@@ -32,7 +46,7 @@ class ScoreScale(NamedTuple):
         return self.upper - self.passive > 4 * self.rounding
 
     def points(self, value: float) -> float:
-        """A difference in value, in score points."""
+        """Convert a difference in value to score points."""
         return 100 * value / (self.upper - self.passive)
 
     def score(self, value: float) -> float:
@@ -41,32 +55,42 @@ class ScoreScale(NamedTuple):
 
 @once_per_problem("bounding the score")
 def score_scale(problem: Problem) -> ScoreScale:
+    """Use the exact optimum if the problem is tiny, and otherwise the Lagrangian bound."""
     passive = passive_value(problem)
-    # Planners stay a rounding error short of what is accepted. The bound must not.
-    most = budget_of(problem) * (1 + 2 * summing_error(problem.n_arms))
-    roomy = problem.replace(budget=capped(most, LARGEST_NUMBER))
+    # Planners stay a rounding error short of the spend that the env accepts. The bound must not.
+    accepted = budget_of(problem) * (1 + 2 * summing_error(problem.n_arms))
+    with_accepted_budget = problem.replace(budget=capped(accepted, LARGEST_NUMBER))
     try:
-        optimum = optimal_value(roomy)
+        optimum = optimal_value(with_accepted_budget)
     except TooLarge:
-        tightened = _tightened(problem, capped(budget_of(problem), usable_budget(roomy)))
-        found, method = standard_bound(tightened)
-        width, rounding = found.upper - found.lower, found.margin(found.prices)
-        return ScoreScale(passive, found.upper, width, method, rounding)
-    rounding = Margin.of(problem, 0.0, Horizon.of(problem)).free
+        usable = capped(budget_of(problem), usable_budget(with_accepted_budget))
+        relaxation, method = score_bound(_tightened(problem, usable))
+        if relaxation.groups.states_revealed:
+            method += _REVEALED
+        proof = relaxation.proof
+        rounding = proof.margin.at(proof.prices)
+        return ScoreScale(passive, proof.upper, proof.upper - proof.lower, method, rounding)
+    rounding = Margin.of(problem, 0.0, Horizon.of(problem)).constant
     return ScoreScale(passive, optimum + rounding, rounding, EXACT, rounding)
 
 
 def _tightened(problem: Problem, budget: Budget) -> Problem:
-    """The same problem, without the budget and actions that only a relaxation could use."""
+    """Drop the actions that never fit, and the budget that only a relaxation could use."""
     limit = spending_limit(problem.tables)
 
     def affordable(arm: Arm) -> Arm:
-        kept = np.flatnonzero(arm.costs <= limit)
-        if len(kept) == arm.n_actions:
+        actions = np.flatnonzero(arm.costs <= limit)
+        if len(actions) == arm.n_actions:
             return arm
-        tables = arm.moves.for_actions(kept), arm.emissions.for_actions(kept)
-        numbers = arm.rewards[kept], arm.costs[kept], arm.belief
-        return Arm(*tables, *numbers, arm.signal_from, final_rewards=arm.final_rewards)
+        return Arm(
+            arm.moves.for_actions(actions),
+            arm.emissions.for_actions(actions),
+            arm.rewards[actions],
+            arm.costs[actions],
+            arm.belief,
+            arm.signal_from,
+            final_rewards=arm.final_rewards,
+        )
 
     if any(arm.costs.max() > limit for arm in problem.arm_types):
         problem = with_each_type(problem, affordable)

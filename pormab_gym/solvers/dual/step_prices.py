@@ -1,170 +1,195 @@
-"""The bound with a price for each step, from a smoothed dual.
+"""The search for the bound with a price for each step.
 
-Any prices of at least 0 give a valid bound. The dual is convex but has kinks, so the arms' maxima
-are softened, the result is minimised, and the bound is then taken unsoftened at the prices found.
-The softness falls and the graphs grow until the lower side (`fluid`) is close enough.
-If that leaves a gap on a few fully observed arms, their linear programme closes it.
+The dual is convex but has kinks. So the arms' maxima are smoothed, the smoothed dual is minimised,
+and the bound is then taken without smoothing at the prices found. From round to round the graphs
+grow and the temperature falls, whichever causes more of the gap. If a gap is left on a few fully
+observed arms, their linear programme closes it.
+
+This module only schedules. The sides are proven in `step_bounds.py` and `occupancy_lp.py`.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from ..effort import Effort
-from ..graph.belief_graph import flattened
-from ..pomdp.finite import upper_value
-from ..pomdp.solver import Solver, Survey
-from .fluid import Fluid, fluid_work
-from .lbfgs import Descent, Flat
+from ..graph.smoothing import sparsemax
+from ..pomdp.refinement import GraphSolution
+from ..pomdp.solver import Solver
+from ..settings import SETTINGS
+from ..work_limit import WorkLimit
+from .certificate import Tolerance
+from .coarse_dual import CoarseDual
+from .fluid import fluid_work
+from .lbfgs import PriceOptimiser
 from .occupancy_lp import tighten_by_lp
 from .one_price import solve_one_price
-from .relaxation import Relaxation, Tolerance
-
-_MOST_ROUNDS, _MOST_STALLS = 60, 3  # a stall is a round in which no cause of the gap was found
-_FLAT_SHARE = 0.04  # of the work, for first prices on small graphs
-_PRICE_SHARE = 0.08  # of the work that is left, for a round's prices
-_PASSES = (2, 500)  # the fewest in a round, and the most
-_FIRST_SOFTNESS, _SHARPENING = 0.2, 2.5  # in an arm's gain a step, and its fall in a round
-_FINER_PRICES, _FINER_A_STALL = 50, 10  # than the width; the prices' errors add to it
-_FINER_PLANS = 3  # the same for what pruning may lose
-_SMALL_BLUR = 8  # the width divided by this is not worth removing
-_TO_SHARPEN = 4  # the blur is worked on unless the graphs' gap is so many times it
-_PROMISING = 0.7  # of the width: a smaller gap is worth finding the lower side for
-_WIDE = 0.015  # of the gain; in a wider bound, the lower side needs prices of its own
-_MOST_TRIES, _USUAL_TRIES, _TRIES_SHARE = 8, 4, 0.2  # at such prices, and their share of the work
-_SETTLED = 0.03  # of the width: a try that changes less is the last
-_FIRST_REACH, _MOST_REACH = 2.0, 10.0  # times the clearing prices' mean change
+from .relaxation import Relaxation
+from .step_bounds import prove_lower, prove_upper
 
 
-def solve_step_prices(one_price: Relaxation, tolerance: Tolerance, effort: Effort) -> Relaxation:
-    """A fork of a finite-horizon relaxation that is solved for one price, tightened."""
+def solve_step_prices(one_price: Relaxation, tolerance: Tolerance, limit: WorkLimit) -> Relaxation:
+    """Return a tightened fork of a finite-horizon relaxation that was solved for one price."""
     relaxation, horizon = one_price.fork(), one_price.horizon
-    slack = np.min(relaxation.budget) >= relaxation.dearest
-    if slack or horizon.steps == 1:  # the two are the same
-        if not relaxation.within(tolerance):
-            solve_one_price(relaxation, tolerance, effort)
+    proof = relaxation.proof
+    if horizon.steps == 1 or np.min(proof.budget) >= relaxation.max_spend:
+        # With one step, or a budget that never binds, the two relaxations are the same.
+        if not proof.is_within(tolerance):
+            solve_one_price(relaxation, tolerance, limit)
     else:
-        relaxation.lower = relaxation.passive - relaxation.margin.free
-        softness = _FIRST_SOFTNESS * relaxation.gain / (relaxation.arms * horizon.length)
-        if softness > 0 and not relaxation.within(tolerance):
-            _Rounds(relaxation, tolerance, effort, softness).run()
-            if not relaxation.within(tolerance):
-                tighten_by_lp(relaxation, effort)
-    relaxation.prices = np.broadcast_to(relaxation.prices, horizon.weights.shape).copy()
+        proof.reset_lower()
+        temperature = SETTINGS.first_temperature * proof.gain / (proof.n_arms * horizon.length)
+        if temperature > 0 and not proof.is_within(tolerance):
+            _Rounds(relaxation, tolerance, limit, temperature).run()
+            if not proof.is_within(tolerance):
+                tighten_by_lp(relaxation, limit)
+    proof.prices = np.broadcast_to(proof.prices, horizon.weights.shape).copy()
     return relaxation
 
 
-def steps_work(one_price: Relaxation) -> float:
-    """About the least that gives both sides: one round on its graphs, and the fluid policy."""
-    search = one_price.search(Effort())
-    return (_PASSES[0] + 1) * search.pass_work + search.plan_work + fluid_work(search)
+def least_work_for_step_prices(one_price: Relaxation) -> float:
+    """Estimate the work for both sides: one round on the present graphs, and the fluid policy."""
+    search = one_price.search(WorkLimit())
+    n_passes = SETTINGS.min_price_passes + 1
+    return n_passes * search.graph_work + search.policy_work + fluid_work(search)
+
+
+class _Gap(NamedTuple):
+    """The causes of the bound's width, as one round measured them."""
+
+    graph_error: float
+    smoothing_error: float
+    solutions: list[GraphSolution]
+
+    @property
+    def total(self) -> float:
+        return self.graph_error + self.smoothing_error
 
 
 class _Rounds:
-    def __init__(
-        self, relaxation: Relaxation, tolerance: Tolerance, effort: Effort, softness: float
-    ) -> None:
-        self.relaxation, self.tolerance, self.softness = relaxation, tolerance, softness
-        horizon, price = relaxation.horizon, float(relaxation.prices[0])
-        unit = max(price, softness * relaxation.arms / relaxation.dearest)
-        self.descent = Descent(horizon, relaxation.budget, relaxation.dearest, unit)
-        self.prices, self.search = horizon.constant(price), relaxation.search(effort)
-        for solver in relaxation.solvers:
-            solver.spends = False
+    """What lasts from round to round."""
 
-    @property
-    def width(self) -> float:
-        return max(self.relaxation.width(self.tolerance), 1e-9 * self.relaxation.gain)
+    def __init__(
+        self, relaxation: Relaxation, tolerance: Tolerance, limit: WorkLimit, temperature: float
+    ) -> None:
+        self._relaxation, self._proof = relaxation, relaxation.proof
+        self._tolerance, self._temperature = tolerance, temperature
+        self._search = relaxation.search(limit)
+        horizon, max_spend, price = relaxation.horizon, relaxation.max_spend, self._proof.prices[0]
+        price_unit = max(float(price), temperature * self._proof.n_arms / max_spend)
+        self._optimiser = PriceOptimiser(horizon, self._proof.budget, max_spend, price_unit)
+        self._prices = horizon.constant(price)
+        self._expected_gap = max(self._search.interpolation_error, self._wanted_width())
+        relaxation.track_spending(False)
 
     def run(self) -> None:
-        relaxation, search, stalls = self.relaxation, self.search, 0
-        gap, tried = max(search.error, self.width), False
-        self._first_prices(gap)
-        self.slack = gap / _FINER_PLANS / relaxation.arms
-        for _ in range(_MOST_ROUNDS * (search.effort.left > search.pass_work)):
-            width = self.width
-            graphs, blur, surveys = self._tighten(max(width, gap / 2) / _FINER_A_STALL**stalls)
-            gap = graphs + blur
-            relaxation.show(gap)
-            if (tried := gap <= _PROMISING * width) and self._tighten_lower(1):
-                return
-            effort, reserve = search.effort, fluid_work(search)
-            if gap > _WIDE * relaxation.gain:
-                reserve = max(
-                    reserve,
-                    min(_USUAL_TRIES * reserve, _TRIES_SHARE * (effort.spent + effort.left)),
-                )
-            if blind := tried and graphs < width / 2:
-                search.each(Solver.blame_distance, surveys)
-            grew = (blind or graphs > blur / 2) and relaxation.refine(
-                search, self.tolerance, max(gap, width), reserve, blind
-            )
-            if not grew and not search.ended:
-                search.end_round(reserve)
-            sharpen = blur > max(graphs / _TO_SHARPEN if grew else 0, width / _SMALL_BLUR)
-            stalls += not (grew or sharpen)
-            if search.ended or stalls > _MOST_STALLS:
+        search = self._search
+        self._start_on_coarse_graphs()
+        last_gap, n_stalls, has_lower = self._expected_gap, 0, False
+        n_rounds = SETTINGS.max_step_rounds if search.limit.left > search.graph_work else 0
+        for _ in range(n_rounds):
+            width = self._wanted_width()
+            # After a round that could improve nothing, the prices and policies must be finer.
+            self._expected_gap = max(width, last_gap / 2) / SETTINGS.stall_refinement**n_stalls
+            gap = self._improve_prices()
+            last_gap = gap.total
+            has_lower = gap.total <= SETTINGS.promising_gap * width
+            if has_lower:
+                self._prove_lower()
+                if self._proof.is_within(self._tolerance):
+                    return
+            if not self._refine(gap, width, lower_failed=has_lower):
+                n_stalls += 1
+            if search.ended or n_stalls > SETTINGS.max_stalls:
                 break
-            self.softness /= _SHARPENING if sharpen else 1
-        if not tried:
-            self._tighten_lower(_MOST_TRIES)
+        if not has_lower:
+            self._prove_lower()
 
-    def _first_prices(self, gap: float) -> None:
-        effort, relaxation = self.search.effort, self.relaxation
-        if effort.left <= 0:
+    def _wanted_width(self) -> float:
+        return max(self._proof.wanted_width(self._tolerance), 1e-9 * self._proof.gain)
+
+    def _price_accuracy(self) -> float:
+        return self._expected_gap / SETTINGS.step_price_accuracy
+
+    def _policy_accuracy(self) -> float:
+        return self._expected_gap / SETTINGS.step_policy_accuracy / self._proof.n_arms
+
+    def _start_on_coarse_graphs(self) -> None:
+        limit = self._search.limit
+        if limit.left <= 0:
             return
-        flat = Flat(list(map(flattened, relaxation.coarse)), relaxation.horizon)
-        most = int(min(_FLAT_SHARE * effort.left / flat.pass_work, _PASSES[1]))
-        if most > _PASSES[0]:
-            soft = functools.partial(flat.outcome, softness=self.softness)
-            limits = gap / _FINER_PRICES, most, flat.pass_work
-            self.prices = self.descent.minimise(soft, self.prices, *limits).prices
-            effort.spend(self.descent.passes * flat.pass_work)
-            self.search.end_round(0.0)
+        coarse = CoarseDual(self._relaxation.small_graphs, self._relaxation.horizon)
+        affordable = SETTINGS.coarse_price_share * limit.left / coarse.pass_work
+        max_passes = int(min(affordable, SETTINGS.max_price_passes))
+        if max_passes > SETTINGS.min_price_passes:
+            evaluate = functools.partial(coarse.evaluate, smoothing=sparsemax(self._temperature))
+            self._prices = self._optimiser.minimise(
+                evaluate, self._prices, self._price_accuracy(), max_passes, coarse.pass_work
+            ).prices
+            limit.spend(self._optimiser.n_passes * coarse.pass_work)
+            self._search.end_round(0.0)
 
-    def _tighten(self, scale: float) -> tuple[float, float, list[Survey]]:
-        """Improve the prices, for a gap of about `scale`, and find the errors at them.
+    def _improve_prices(self) -> _Gap:
+        """Minimise the smoothed dual, prove the upper side there, and measure the errors."""
+        relaxation, search = self._relaxation, self._search
+        affordable = SETTINGS.round_price_share * search.limit.left / search.graph_work
+        max_passes = int(np.clip(affordable, SETTINGS.min_price_passes, SETTINGS.max_price_passes))
+        evaluate = functools.partial(
+            relaxation.solve_graphs, search, accuracy=0.0, smoothing=sparsemax(self._temperature)
+        )
+        best = self._optimiser.minimise(
+            evaluate, self._prices, self._price_accuracy(), max_passes, search.graph_work
+        )
+        self._prices = prices = best.prices
+        on_graphs = prove_upper(relaxation, search, prices)
+        real = search.solve_policies(
+            relaxation.charges(prices), self._policy_accuracy(), best.details
+        )
+        # At prices that suit the graphs, a real policy may do well by spending far too little, so
+        # the measured interpolation error counts too.
+        graph_error = max(on_graphs - real.value, search.interpolation_error / 2)
+        dual = on_graphs + self._proof.budget_worth(prices)
+        smoothed_policy_value = best.policy.reward + float(prices @ best.gradient)
+        gap = _Gap(graph_error, dual - smoothed_policy_value, best.details)
+        relaxation.show_width(gap.total)
+        return gap
 
-        Returns the gaps that the graphs and the softness cause, and the surveys.
-        """
-        relaxation, search = self.relaxation, self.search
-        most = int(np.clip(_PRICE_SHARE * search.effort.left / search.pass_work, *_PASSES))
-        soft = functools.partial(search.survey, accuracy=0.0, softness=self.softness)
-        limits = scale / _FINER_PRICES, most, search.pass_work
-        point = self.descent.minimise(soft, self.prices, *limits)
-        self.prices, self.slack = point.prices, scale / _FINER_PLANS / relaxation.arms
-        high = sum(search.each(lambda solver: upper_value(solver, point.prices)))
-        allowance = float(point.prices @ (relaxation.budget * relaxation.horizon.weights))
-        relaxation.offer_upper(high + allowance, point.prices)
-        low = search.lower_side(point.prices, self.slack, point.extra).value
-        softened = point.outcome.reward + float(point.prices @ point.unspent)
-        # At prices that suit the graphs, a real policy may do well by spending far too little.
-        return max(high - low, search.error / 2), high + allowance - softened, point.extra
+    def _refine(self, gap: _Gap, width: float, lower_failed: bool) -> bool:
+        """Grow the graphs, lower the temperature, or both. Returns whether either was possible."""
+        search, reserve = self._search, self._work_for_lower_side(gap)
+        # If the lower side fell short although the graphs seem good, they err in their spending.
+        errs_in_spend = lower_failed and gap.graph_error < width / 2
+        if errs_in_spend:
+            search.map(Solver.use_distances_as_errors, gap.solutions)
+        grew = False
+        if errs_in_spend or gap.graph_error > gap.smoothing_error / 2:
+            grew = self._relaxation.refine(
+                search, self._tolerance, max(gap.total, width), reserve, fully=errs_in_spend
+            )
+        if not grew and not search.ended:
+            search.end_round(reserve)
+        # Lower the temperature only while smoothing causes a fair share of the wanted width, and
+        # of the error of graphs that are still growing.
+        matters = gap.smoothing_error > SETTINGS.smoothing_share_of_width * width
+        if grew:
+            matters &= gap.smoothing_error > SETTINGS.smoothing_share_of_graphs * gap.graph_error
+        if matters and not search.ended:
+            self._temperature /= SETTINGS.cooling
+        return grew or matters
 
-    def _tighten_lower(self, tries: int) -> bool:
-        """Returns whether the bound is now narrow enough."""
-        relaxation, search, prices = self.relaxation, self.search, self.prices
-        weights, effort, reach = relaxation.horizon.weights, search.effort, _FIRST_REACH
-        last: tuple[float, float] | None = None
-        for _ in range(tries * effort.allows(fluid_work(search))):
-            before, known = effort.spent, relaxation.lower
-            fluid = Fluid(search, relaxation.budget, prices, self.softness, self.slack)
-            value, cleared = fluid.value(clear=True)
-            # Clearing each step's budget is a feedback loop, which on some arms is unstable.
-            # The planned prices then do far better, so they always get one try.
-            if last is None and relaxation.upper - value > self.width:
-                value = max(value, fluid.value(clear=False)[0])
-            relaxation.offer_lower(value, prices)
-            relaxation.show(relaxation.upper - relaxation.lower)
-            level, miss = float(weights @ prices), float(weights @ (cleared - prices))
-            settled = last and abs(value - known) < _SETTLED * (relaxation.upper - value)
-            wide = relaxation.upper - value > _WIDE * relaxation.gain
-            if not wide or settled or not level + miss > 0 or effort.left < effort.spent - before:
-                break
-            # Wide graphs misjudge the prices. One step's price clears with less of a change than
-            # all steps' together, so the level moves further, by the secant method.
-            if last and (level - last[0]) * (miss - last[1]) < 0:
-                reach = min((last[0] - level) / (miss - last[1]), _MOST_REACH)
-            moved = np.clip(level + reach * miss, level / 2, 2 * level or np.inf)
-            prices, last = (prices + cleared) * (moved / (2 * level + miss)), (level, miss)
-        return relaxation.within(self.tolerance)
+    def _work_for_lower_side(self, gap: _Gap) -> float:
+        limit, one_attempt = self._search.limit, fluid_work(self._search)
+        if gap.total <= SETTINGS.wide_bound * self._proof.gain:
+            return one_attempt
+        allowed = SETTINGS.fluid_attempts_share * (limit.spent + limit.left)
+        return max(one_attempt, min(SETTINGS.usual_fluid_attempts * one_attempt, allowed))
+
+    def _prove_lower(self) -> None:
+        prove_lower(
+            self._relaxation,
+            self._search,
+            self._prices,
+            self._temperature,
+            self._policy_accuracy(),
+            self._wanted_width(),
+        )

@@ -1,9 +1,17 @@
-"""Plans, and the point-based backup that makes them (Pineau, Gordon and Thrun 2003).
+"""Alpha vectors, and the point-based backup that makes them (Pineau, Gordon and Thrun 2003).
 
-A *plan* is a real policy, with its exact value in each state of a block (an alpha vector). A backup
-at a node, here called a *point*, puts one more step in front of existing plans, so every plan is
-real, and bounds the arm's value from below. Keeping its discounted spend beside its value makes a
-plan usable at any price.
+An alpha vector holds the exact value of one real policy in each state of a block. A backup at a
+belief `b`, which is called a *point*, puts an action in front of existing policies::
+
+    alpha(s) = reward(s, a) - charge(a)
+               + discount * sum over s', z of  P(s', z | s, a) * alpha_z(s'),
+
+where `alpha_z` is the best existing vector at the belief that follows `b`, `a` and `z`. The result
+is again a real policy's value, whichever points are chosen, so it bounds the arm's value from
+below.
+
+A vector can carry a second one beside it: the same policy's expected discounted action counts,
+added up with given `count_weights[arm, action]`. A vector for each action would cost too much.
 """
 
 import functools
@@ -18,128 +26,159 @@ from ...model.dynamics import expect_next
 from ...model.tables import SIGNALS, STATES, Tables, shape_of
 from .belief_graph import Graph, Mdp
 from .bundle import Beliefs, Blocks
-from .envelope import best_at, best_at_each, lay_out
+from .envelope import best_at, best_at_each, transpose_sets
 from .sparse_loops import OVERRUN
 
 
-class Plans(NamedTuple):
-    firsts: Ints  # [block + 1], or [action * blocks + block + 1] if they are kept by first action
-    values: Floats  # [plan, place], net of the price
-    spends: Floats  # [plan, place]; without rows if spends are not tracked
-    actions: Ints  # [plan]: its first
-    points: Ints  # [plan]: the node at which it was made
+class BestVectors(NamedTuple):
+    values: Floats
+    vectors: Ints  # the rows that give those values
+    work: float  # the operations that the search took
+
+
+class AlphaVectors(NamedTuple):
+    """A set of vectors for each block, or for each first action and block."""
+
+    set_starts: Ints  # [block + 1], or [action * n_blocks + block + 1]
+    values: Floats  # [vector, position], net of the charges
+    weighted_counts: Floats  # [vector, position]; it has no rows if the counts are not tracked
+    actions: Ints  # [vector]: the policy's first action
+    points: Ints  # [vector]: the node at which it was made
 
     def columns(self, blocks: Blocks) -> Floats:
-        """The values as `best_vector` reads them."""
-        out = np.zeros(self.values.size + OVERRUN)
-        lay_out(self.values, self.firsts, blocks.firsts, out)
-        return out
+        """Return the values in the layout that `best_vector` reads."""
+        columns = np.zeros(self.values.size + OVERRUN)
+        transpose_sets(self.values, self.set_starts, blocks.corner_starts, columns)
+        return columns
 
-    def best(self, blocks: Blocks, beliefs: Beliefs, rows: Ints) -> tuple[Floats, Ints, float]:
-        """At these beliefs, the best value and its plan; and the operations taken."""
-        values, chosen, work = self.best_by_action(blocks, beliefs, rows)
-        return values.ravel(), chosen.ravel(), work
+    def best(self, blocks: Blocks, beliefs: Beliefs, rows: Ints) -> BestVectors:
+        """Find the best vector at each of these beliefs. The results are `[row]`."""
+        values, vectors, work = self.best_by_action(blocks, beliefs, rows)
+        return BestVectors(values.ravel(), vectors.ravel(), work)
 
-    def best_by_action(
-        self, blocks: Blocks, beliefs: Beliefs, rows: Ints
-    ) -> tuple[Floats, Ints, float]:
-        shape = len(rows), (len(self.firsts) - 1) // len(blocks.arm_of)
-        values, chosen = np.empty(shape), np.empty(shape, np.int64)
-        most, width = int(np.diff(self.firsts).max()), self.values.shape[1]
+    def best_by_action(self, blocks: Blocks, beliefs: Beliefs, rows: Ints) -> BestVectors:
+        """Do the same for sets that are kept by first action. The results are `[row, action]`."""
+        shape = len(rows), (len(self.set_starts) - 1) // len(blocks.arm_of)
+        values, vectors = np.empty(shape), np.empty(shape, np.int64)
+        length = self.values.shape[1]
         search = functools.partial(
-            best_at_each, blocks, self.columns(blocks), self.firsts, width, beliefs
+            best_at_each, blocks, self.columns(blocks), self.set_starts, length, beliefs
         )
-        each, work = 20 + most * (1 + len(beliefs.chances) / len(beliefs.starts) / 10), 0.0
-        for run in runs(len(rows), each):
+        mean_support = len(beliefs.probabilities) / len(beliefs.starts)
+        row_work = 20 + int(np.diff(self.set_starts).max()) * (1 + mean_support / 10)
+        work = 0.0
+        for run in runs(len(rows), row_work):
             check_stop()
-            parts = over_rows(
-                search,
-                *(rows[run], values[run], chosen[run]),
-                work=each * (run.stop - run.start) / 100,
-            )
-            work += sum(parts)
-        return values, chosen, work
+            size = row_work * (run.stop - run.start) / 100
+            work += sum(over_rows(search, rows[run], values[run], vectors[run], work=size))
+        return BestVectors(values, vectors, work)
 
 
 def points_by_block(graph: Graph, points: Ints) -> tuple[Ints, Ints]:
-    """These nodes and the centres, sorted by block, and where each block's start."""
+    """Return these nodes and the centres, sorted by block, and where each block's start."""
     points = np.union1d(points, graph.centres)
-    own = graph.blocks_at(points)
-    return points[np.argsort(own, kind="stable")], np.append(0, np.bincount(own).cumsum())
+    blocks = graph.blocks_at(points)
+    return points[np.argsort(blocks, kind="stable")], np.append(0, np.bincount(blocks).cumsum())
 
 
-class Desk(NamedTuple):
-    """What backups read of a graph, and their room to work in."""
+class Workspace(NamedTuple):
+    """What compiled backups read of a graph, and the arrays in which they work."""
 
     tables: Tables
     blocks: Blocks
     beliefs: Beliefs
     mdp: Mdp
     nodes: Ints
-    signals: Indices
+    edge_signals: Indices
     centres: Ints
-    future: Floats  # [target]: the best plan's value
-    choices: Ints  # [target]: that plan
-    searched: Ints  # [target]: the search that found it
-    rows: Ints  # [signal]
-    scratch: Floats  # [3, state]
+    next_values: Floats  # [target]: the best vector's value
+    next_vectors: Ints  # [target]: that vector
+    searched_at: Ints  # [target]: the number of the search that found it
+    vector_of_signal: Ints  # [signal]
+    expected: Floats  # [state]
+    scratch: Floats  # [state]
 
     @classmethod
-    def of(cls, graph: Graph) -> "Desk":
-        tables, blocks, *_ = graph.bundle
-        targets, layout = len(graph.node_of), tables.layout
-        found = np.zeros(targets), np.zeros(targets, np.int64), np.full(targets, -1)
-        rows, scratch = np.zeros(layout[:, SIGNALS].max(), np.int64), (3, layout[:, STATES].max())
-        read = tables, blocks, graph.beliefs, graph.mdp, graph.nodes, graph.signals, graph.centres
-        return cls(*read, *found, rows, np.zeros(scratch))
+    def of(cls, graph: Graph) -> "Workspace":
+        tables, n_targets = graph.bundle.tables, len(graph.node_of)
+        n_states, n_signals = tables.layout[:, STATES].max(), tables.layout[:, SIGNALS].max()
+        return cls(
+            tables=tables,
+            blocks=graph.bundle.blocks,
+            beliefs=graph.beliefs,
+            mdp=graph.mdp,
+            nodes=graph.nodes,
+            edge_signals=graph.edge_signals,
+            centres=graph.centres,
+            next_values=np.zeros(n_targets),
+            next_vectors=np.zeros(n_targets, np.int64),
+            searched_at=np.full(n_targets, -1),
+            vector_of_signal=np.zeros(n_signals, np.int64),
+            expected=np.zeros(n_states),
+            scratch=np.zeros(n_states),
+        )
 
 
 def backup_work(graph: Graph) -> float:
-    """About the operations that `add_step` takes."""
-    mdp, corners = graph.mdp, len(graph.bundle.blocks.block_of)
-    entries = graph.beliefs.sizes[mdp.successors[: mdp.edges[corners * mdp.costs.shape[1]]]].sum()
-    return 60 + float(6 * corners + 1.5 * entries / mdp.costs.shape[1]) / len(graph.centres)
+    """Estimate the operations that `add_backup` takes."""
+    mdp, n_corners = graph.mdp, graph.bundle.blocks.n_corners
+    after_corners = mdp.edge_targets[: mdp.edge_starts[n_corners * mdp.n_actions]]
+    n_entries = graph.beliefs.support_sizes[after_corners].sum()
+    return 60 + float(6 * n_corners + 1.5 * n_entries / mdp.n_actions) / len(graph.centres)
 
 
 @routine
-def choose(desk: Desk, columns: Floats, firsts: Ints, width: int, node: int, search: int) -> float:
-    """Give each of a node's targets the best plan, once in each `search`. Returns the work."""
-    mdp, actions, work = desk.mdp, desk.mdp.costs.shape[1], 0.0
-    for edge in range(mdp.edges[node * actions], mdp.edges[(node + 1) * actions]):
-        target, work = int(mdp.successors[edge]), work + 3
-        if desk.searched[target] != search:
-            found = best_at(desk.blocks, columns, firsts, width, desk.beliefs, target)
-            desk.future[target], desk.choices[target] = found[0], found[1]
-            desk.searched[target], work = search, work + found[2]
-    return work
+def choose_next_vectors(
+    space: Workspace, columns: Floats, set_starts: Ints, length: int, node: int, search: int
+) -> float:
+    """Find the best vector at each of a node's targets, and return the operations taken.
+
+    A target that was already looked up under the same `search` number is skipped.
+    """
+    mdp, n_actions = space.mdp, space.mdp.rewards.shape[1]
+    total_work = 0.0
+    for edge in range(mdp.edge_starts[node * n_actions], mdp.edge_starts[(node + 1) * n_actions]):
+        target = int(mdp.edge_targets[edge])
+        total_work += 3
+        if space.searched_at[target] != search:
+            value, vector, work = best_at(
+                space.blocks, columns, set_starts, length, space.beliefs, target
+            )
+            space.next_values[target], space.next_vectors[target] = value, vector
+            space.searched_at[target] = search
+            total_work += work
+    return total_work
 
 
 @routine
-def add_step(
-    desk: Desk,
+def add_backup(
+    space: Workspace,
     block: int,
     node: int,
     action: int,
-    factors: tuple[float, float, float],
+    reward_factor: float,
+    constant: float,
+    future_factor: float,
     vectors: Floats,
     out: Floats,
 ) -> None:
-    """Add to `out` the vector of an action, followed by the `vectors` that its targets chose.
+    """Add `reward_factor * reward + constant + future_factor * expected next vector` to `out`.
 
-    `factors` are those of the reward, the cost and the future.
+    After each signal, the next vector is the row of `vectors` that the node's target chose.
     """
-    mdp, blocks, actions = desk.mdp, desk.blocks, desk.mdp.costs.shape[1]
-    for source in (desk.centres[block], node):
-        for edge in range(
-            mdp.edges[source * actions + action], mdp.edges[source * actions + action + 1]
-        ):
-            desk.rows[desk.signals[edge]] = desk.choices[mdp.successors[edge]]
-    arm, numbers = blocks.arm_of[block], desk.tables.numbers
-    shape, future = shape_of(desk.tables, arm), desk.scratch[0]
-    states = blocks.state_of[blocks.firsts[block] : blocks.firsts[block + 1]]
-    places = blocks.place_of[blocks.offsets[arm] :]
-    expect_next(numbers, shape, action, states, places, vectors, desk.rows, future, desk.scratch[1])
-    rewards, cost = shape.rewards + action * shape.states, factors[1] * mdp.costs[node, action]
-    for place in range(len(states)):
-        reward = numbers[np.uint64(rewards + states[place])]
-        out[place] += factors[0] * reward + cost + factors[2] * future[place]
+    mdp, blocks, n_actions = space.mdp, space.blocks, space.mdp.rewards.shape[1]
+    for source in (space.centres[block], node):  # The centre covers what the node rules out.
+        pair = source * n_actions + action
+        for edge in range(mdp.edge_starts[pair], mdp.edge_starts[pair + 1]):
+            vector = space.next_vectors[mdp.edge_targets[edge]]
+            space.vector_of_signal[space.edge_signals[edge]] = vector
+    arm, numbers = blocks.arm_of[block], space.tables.numbers
+    shape, expected = shape_of(space.tables, arm), space.expected
+    states = blocks.state_of[blocks.corner_starts[block] : blocks.corner_starts[block + 1]]
+    positions = blocks.position_of[blocks.state_starts[arm] :]
+    rows = space.vector_of_signal
+    expect_next(numbers, shape, action, states, positions, vectors, rows, expected, space.scratch)
+    first_reward = shape.rewards + action * shape.states
+    for position in range(len(states)):
+        reward = numbers[np.uint64(first_reward + states[position])]
+        out[position] += reward_factor * reward + constant + future_factor * expected[position]

@@ -1,12 +1,20 @@
-"""A belief graph: a finite stand-in for an arm's beliefs, whose value is never too low.
+"""A belief graph: a finite MDP that stands in for an arm's beliefs, and is never worth too little.
 
 Its *nodes* are beliefs, the first of them the corners of the simplex. Each action and signal leads
-from a node to a *target*, the exact next belief, and each target is *linked* to nodes of which it
-is a mixture. At a target the arm chooses its action, and is then told which of those nodes it is
-at. That makes a finite MDP. An action's value is convex in the belief, so a mixture of values is at
-least the value of the mixture: the MDP's value is an upper bound for the arm, at every price and
-horizon, whichever nodes and links are chosen (Lovejoy 1991). With the corners alone it is the fast
-informed bound (Hauskrecht 2000).
+from a node to a *target*, the exact next belief. Each target `b` is interpolated, which means that
+it is written as a mixture of nodes::
+
+    b = sum over nodes n of  w[b, n] * n,      w >= 0.
+
+At a target the arm chooses its action, and is then told which of those nodes it is at::
+
+    Q(n, a) = reward(n, a) - charge(a) + discount * sum over z of  P(z | n, a) * V(next(n, a, z))
+    V(b)    = max over a of  sum over n of  w[b, n] * Q(n, a).
+
+The true `Q` is convex in the belief, so a mixture of values is at least the value of the mixture.
+By induction over the steps, this MDP's value is an upper bound for the arm, for all charges and
+horizons, whichever nodes and weights are chosen (Lovejoy 1991). With the corners alone it is the
+fast informed bound (Hauskrecht 2000).
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -18,240 +26,300 @@ from ..._util.arrays import Floats, Indices, Ints, Keys, ranges
 from ...model.arm import Arm
 from ...model.random_streams import substream
 from .bundle import Beliefs, Bundle
-from .successors import children_of
+from .successors import successors_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Beliefs that round to the same multiple of this are one target. See `rounding_margins`.
-_GRAIN = 2.0**-46
-# Smaller numbers than this have rounding errors that no longer shrink with them.
+# Beliefs whose entries round to the same multiples of this are one target.
+_BELIEF_RESOLUTION = 2.0**-46
+# Below this size, a number's rounding error no longer shrinks with the number.
 _UNDERFLOW = 1e-300
 
 
 class Mdp(NamedTuple):
-    """What the values of a graph depend on."""
+    """The part of a belief graph on which its values depend."""
 
     rewards: Floats  # [node, action]
-    costs: Floats  # [node, action]
-    edges: Ints  # [node * actions + action + 1]: where each one's edges start
-    successors: Indices  # [edge]: a target
-    chances: Floats  # [edge]
-    starts: Ints  # [target + 1]: where each one's links start
-    degrees: Indices  # [target]: the links in use; the others have no weight
-    links: Indices  # a node
-    weights: Floats
-    finals: Floats  # [target]: its value when no step is left
+    arm_of: Indices  # [node]: the arm of the bundle, whose charges apply
+    edge_starts: Ints  # [node * n_actions + action + 1]; an edge stands for one possible signal
+    edge_targets: Indices  # [edge]
+    edge_probabilities: Floats  # [edge]
+    mixture_starts: Ints  # [target + 1]; a target has room for as many nodes as it has states
+    mixture_sizes: Indices  # [target]: the entries in use. The others have a weight of 0.
+    mixture_nodes: Indices  # [entry]
+    mixture_weights: Floats  # [entry]
+    final_rewards: Floats  # [target]: its value when no step is left
+
+    @property
+    def n_actions(self) -> int:
+        return int(self.rewards.shape[1])
+
+    @property
+    def n_targets(self) -> int:
+        return len(self.mixture_sizes)
 
 
 class Graph(NamedTuple):
+    """The MDP, with the beliefs for which its nodes and targets stand."""
+
     bundle: Bundle
     mdp: Mdp
     beliefs: Beliefs  # [target]; every node is a target too
-    codes: Keys  # [target]: a hash of the belief
-    masks: Keys  # [target]: a bit for each corner of its support, modulo 64
+    hashes: Keys  # [target]
+    support_masks: Keys  # [target]: a bit for each corner in its support, modulo 64
     nodes: Ints  # [node]: its target
-    node_of: Ints  # [target]; -1 if it is none
-    signals: Indices  # [edge]
+    node_of: Ints  # [target]: its node, or -1
+    edge_signals: Indices  # [edge]
     roots: Ints  # [root]: its target
-    # [block]: the node of its uniform belief. A plan needs a way on after every signal, also one
-    # that its own belief rules out, and takes this node's.
+    # [block]: the node of the block's uniform belief. A policy needs a way to go on after every
+    # signal, even one that the belief for which it was made rules out. It then follows this node.
     centres: Ints
 
     @property
     def start(self) -> Floats:
-        """`[target]`: the arms that start there."""
-        return np.bincount(self.roots, self.bundle.masses, len(self.node_of)).astype(np.float64)
+        """`[target]`: the number of arms that start there."""
+        counts = np.bincount(self.roots, self.bundle.root_weights, len(self.node_of))
+        return counts.astype(np.float64)
 
     @property
-    def size(self) -> int:
-        """About its bytes, with a solver's numbers for each target."""
-        return 24 * len(self.beliefs.chances) + 16 * len(self.signals) + 120 * len(self.node_of)
+    def n_bytes(self) -> int:
+        """An estimate of the memory that the graph and its solver take."""
+        n_entries = len(self.beliefs.probabilities)
+        return 24 * n_entries + 16 * len(self.edge_signals) + 120 * len(self.node_of)
 
     def blocks_at(self, nodes: Ints | slice) -> Ints:
-        return self.bundle.blocks.holding(self.beliefs, self.nodes[nodes])
+        return self.bundle.blocks.block_of_beliefs(self.beliefs, self.nodes[nodes])
 
     def targets_of(self, nodes: Ints, actions: Ints | None = None) -> Ints:
-        """Those that follow these nodes, after any action or any of these."""
-        actions = np.arange(self.mdp.costs.shape[1]) if actions is None else actions
-        edges = self.edges_of(np.repeat(nodes, len(actions)), np.tile(actions, len(nodes)))[1]
-        return self.mdp.successors[edges].astype(np.int64)
+        """Return the targets that follow these nodes, after any of these actions or any at all."""
+        actions = np.arange(self.mdp.n_actions) if actions is None else actions
+        _, edges = self.edges_of(np.repeat(nodes, len(actions)), np.tile(actions, len(nodes)))
+        return self.mdp.edge_targets[edges].astype(np.int64)
 
     def edges_of(self, nodes: Ints, actions: Ints) -> tuple[Ints, Ints]:
-        """For each edge of these pairs, the pair's position and the edge."""
-        pairs = nodes * self.mdp.costs.shape[1] + actions
-        starts, edges = ranges(self.mdp.edges[pairs], self.mdp.edges[pairs + 1])
+        """For each edge of these pairs of a node and an action, return its pair and the edge."""
+        pairs = nodes * self.mdp.n_actions + actions
+        starts, edges = ranges(self.mdp.edge_starts[pairs], self.mdp.edge_starts[pairs + 1])
         return np.repeat(np.arange(len(pairs)), np.diff(starts)), edges
 
 
-def rounding_margins(arm: Arm, steps: float) -> tuple[float, float]:
-    """Cover floating-point error and merged beliefs, in a value over `steps` discounted steps.
+def rounding_margin(arm: Arm, discounted_steps: float, largest_payoff: float) -> float:
+    """Allow for floating-point error, and for merged beliefs, in a value of this arm.
 
-    The first is for the rewards, and the second for each unit of price.
+    Each step can move a belief by a few times `_BELIEF_RESOLUTION` in each state. A value changes
+    by at most that distance times the payoffs of the steps that are left.
     """
-    rewards, costs = (float(np.abs(one).max()) + _UNDERFLOW for one in (arm.rewards, arm.costs))
-    rewards += float(np.abs(arm.final_rewards).max())
-    share = 4 * _GRAIN * arm.n_states * steps**2
-    return share * rewards, share * costs
+    relative_error = 4 * _BELIEF_RESOLUTION * arm.n_states * discounted_steps**2
+    return relative_error * (largest_payoff + _UNDERFLOW)
+
+
+def largest_reward(arm: Arm) -> float:
+    return float(np.abs(arm.rewards).max() + np.abs(arm.final_rewards).max())
 
 
 def is_observed(arm: Arm) -> bool:
     """Whether every signal gives the next state away."""
     if arm.signal_from != "next":
         return False
-    entries = arm.emissions.entries
-    pairs = entries.rows // arm.n_states * arm.n_signals + entries.columns
-    return len(np.unique(pairs)) == len(pairs)
+    emissions = arm.emissions.entries
+    action_signal_pairs = emissions.rows // arm.n_states * arm.n_signals + emissions.columns
+    return len(np.unique(action_signal_pairs)) == len(action_signal_pairs)
 
 
 def is_exact(graph: Graph) -> bool:
-    """Whether every target is a node: the MDP then is the arm."""
+    """Whether every target is a node, so that nothing is interpolated and the MDP is the arm."""
     return len(graph.nodes) == len(graph.node_of)
 
 
-def squared_lengths(beliefs: Beliefs) -> Floats:
-    """As heights, they link each target to its nearest nodes (a Delaunay cell)."""
-    squares: Floats = np.add.reduceat(np.square(beliefs.chances), beliefs.starts[:-1])
+def squared_norms(beliefs: Beliefs) -> Floats:
+    """A mixture that minimises the mean of these uses the nearest nodes (a Delaunay cell)."""
+    squares: Floats = np.add.reduceat(np.square(beliefs.probabilities), beliefs.starts[:-1])
     return squares
 
 
 def nearest_node_vectors(graph: Graph) -> Floats:
-    """`[node, place]`: of a block's rows, the best at a belief marks its nearest node."""
-    rows = graph.bundle.blocks.rows(graph.beliefs.take(graph.nodes))
-    vectors: Floats = 2 * rows - np.square(rows).sum(axis=1, keepdims=True)
+    """Return `[node, position]`, such that the best row at a belief is that of its nearest node."""
+    beliefs = graph.bundle.blocks.to_dense(graph.beliefs.take(graph.nodes))
+    vectors: Floats = 2 * beliefs - np.square(beliefs).sum(axis=1, keepdims=True)
     return vectors
 
 
 def new_graph(bundle: Bundle) -> Graph:
-    """Its nodes are the corners, each block's uniform belief, and each block's first root."""
-    blocks, floats = bundle.blocks, np.empty(0)
-    ints, indices, keys = np.empty(0, np.int64), np.empty(0, np.uint32), np.empty(0, np.uint64)
-    zero, by_action = np.zeros(1, np.int64), bundle.costs[:0]
-    mdp = Mdp(by_action, by_action, zero, indices, floats, zero, indices, indices, floats, floats)
-    nothing = Beliefs(zero, indices, floats)
-    graph = Graph(bundle, mdp, nothing, keys, keys, ints, ints, indices, ints, ints)
-    count, sizes = len(blocks.block_of), np.diff(blocks.firsts)
-    corners = Beliefs(np.arange(count + 1), np.arange(count, dtype=np.uint32), np.ones(count))
-    uniform = Beliefs(blocks.firsts, corners.corners, 1 / sizes[blocks.block_of])
-    graph, targets = with_targets(graph, corners.followed_by(uniform, bundle.roots))
-    centres, roots = targets[count : count + len(sizes)], targets[count + len(sizes) :]
-    first = np.unique(blocks.holding(graph.beliefs, roots), return_index=True)[1]
-    graph = with_nodes(graph, np.concatenate([targets[:count], centres, roots[first]]))
+    """Build the graph whose nodes are the corners, and each block's centre and first root."""
+    blocks, n_corners = bundle.blocks, bundle.blocks.n_corners
+    block_sizes = np.diff(blocks.corner_starts)
+    every_corner = np.arange(n_corners, dtype=np.uint32)
+    corners = Beliefs(np.arange(n_corners + 1), every_corner, np.ones(n_corners))
+    uniform = Beliefs(blocks.corner_starts, every_corner, 1 / block_sizes[blocks.block_of])
+    graph, targets = with_targets(_empty_graph(bundle), corners.followed_by(uniform, bundle.roots))
+    corner_targets, centres, roots = np.split(targets, [n_corners, n_corners + len(block_sizes)])
+    _, first_roots = np.unique(blocks.block_of_beliefs(graph.beliefs, roots), return_index=True)
+    graph = with_nodes(graph, np.concatenate([corner_targets, centres, roots[first_roots]]))
     return graph._replace(roots=roots, centres=graph.node_of[centres])
 
 
+def _empty_graph(bundle: Bundle) -> Graph:
+    floats, ints, indices = np.empty(0), np.empty(0, np.int64), np.empty(0, np.uint32)
+    keys, starts = np.empty(0, np.uint64), np.zeros(1, np.int64)
+    rewards = np.empty((0, bundle.n_actions))
+    mdp = Mdp(rewards, indices, starts, indices, floats, starts, indices, indices, floats, floats)
+    return Graph(
+        bundle, mdp, Beliefs(starts, indices, floats), keys, keys, ints, ints, indices, ints, ints
+    )
+
+
 def with_targets(graph: Graph, added: Beliefs) -> tuple[Graph, Ints]:
-    """A larger graph, and the target of each belief. New ones are linked to the corners."""
-    old, beliefs, mdp = len(graph.node_of), graph.beliefs.followed_by(added), graph.mdp
-    found, most = np.empty(len(added.starts) - 1, np.int64), len(beliefs.starts) - 1
-    codes, masks = (np.append(one, np.empty(len(found), np.uint64)) for one in graph[3:5])
-    count = _intern(beliefs, codes, masks, np.full(2 ** (most.bit_length() + 1), -1), found)
-    starts, first = beliefs.starts[: count + 1], beliefs.starts[old]
-    beliefs = Beliefs(starts, beliefs.corners[: starts[-1]], beliefs.chances[: starts[-1]])
-    fresh = Beliefs(starts[old:] - first, beliefs.corners[first:], beliefs.chances[first:])
+    """Return a larger graph, and the target of each added belief.
+
+    A new target starts as a mixture of the corners, with its own probabilities as the weights.
+    """
+    mdp, n_old, n_added = graph.mdp, len(graph.node_of), len(added.starts) - 1
+    beliefs = graph.beliefs.followed_by(added)
+    hashes = np.append(graph.hashes, np.empty(n_added, np.uint64))
+    masks = np.append(graph.support_masks, np.empty(n_added, np.uint64))
+    hash_table = np.full(2 ** ((n_old + n_added).bit_length() + 1), -1)
+    targets = np.empty(n_added, np.int64)
+    n_targets = _merge_duplicates(beliefs, hashes, masks, hash_table, targets)
+    starts = beliefs.starts[: n_targets + 1]
+    beliefs = Beliefs(starts, beliefs.corners[: starts[-1]], beliefs.probabilities[: starts[-1]])
+    first = starts[n_old]
+    new = Beliefs(starts[n_old:] - first, beliefs.corners[first:], beliefs.probabilities[first:])
     mdp = mdp._replace(
-        starts=starts,
-        degrees=np.append(mdp.degrees, np.diff(starts[old:]).astype(np.uint32)),
-        links=np.append(mdp.links, beliefs.corners[first:]),
-        weights=np.append(mdp.weights, beliefs.chances[first:]),
-        finals=np.append(mdp.finals, fresh.means(graph.bundle.finals)),
+        mixture_starts=starts,
+        mixture_sizes=np.append(mdp.mixture_sizes, new.support_sizes.astype(np.uint32)),
+        mixture_nodes=np.append(mdp.mixture_nodes, new.corners),
+        mixture_weights=np.append(mdp.mixture_weights, new.probabilities),
+        final_rewards=np.append(mdp.final_rewards, new.expectation(graph.bundle.final_rewards)),
     )
-    node_of = np.append(graph.node_of, np.full(count - old, -1))
-    return graph._replace(
-        mdp=mdp, beliefs=beliefs, codes=codes[:count], masks=masks[:count], node_of=node_of
-    ), found
+    graph = graph._replace(
+        mdp=mdp,
+        beliefs=beliefs,
+        hashes=hashes[:n_targets],
+        support_masks=masks[:n_targets],
+        node_of=np.append(graph.node_of, np.full(n_targets - n_old, -1)),
+    )
+    return graph, targets
 
 
-def with_nodes(graph: Graph, targets: Ints, entered: bool = True) -> Graph:
-    """A larger graph, in which these targets are nodes. Unless `entered`, their links stay."""
+def with_nodes(graph: Graph, targets: Ints, keep_mixtures: bool = False) -> Graph:
+    """Return a larger graph, in which these targets are nodes.
+
+    Each one's mixture becomes its own node alone. With `keep_mixtures` it does not, so that the
+    new nodes have values but nothing leads to them.
+    """
     targets = np.unique(targets[graph.node_of[targets] < 0])
-    bundle, actions = graph.bundle, graph.mdp.costs.shape[1]
-    pairs = np.repeat(targets, actions), np.tile(np.arange(actions), len(targets))
-    children = children_of(bundle, graph.beliefs, *pairs)
-    graph, successors = with_targets(graph, children.beliefs)
-    mdp, added = graph.mdp, len(graph.nodes) + np.arange(len(targets))
-    graph.node_of[targets] = added
-    if entered:
-        mdp.weights[ranges(mdp.starts[targets], mdp.starts[targets + 1])[1]] = 0.0
-        first = mdp.starts[targets]
-        mdp.links[first], mdp.weights[first], mdp.degrees[targets] = added, 1.0, 1
-    costs = bundle.costs[bundle.blocks.holding(graph.beliefs, targets)]
+    bundle, n_actions = graph.bundle, graph.mdp.n_actions
+    rows, actions = np.repeat(targets, n_actions), np.tile(np.arange(n_actions), len(targets))
+    successors = successors_of(bundle, graph.beliefs, rows, actions)
+    graph, edge_targets = with_targets(graph, successors.beliefs)
+    mdp, new_nodes = graph.mdp, len(graph.nodes) + np.arange(len(targets))
+    graph.node_of[targets] = new_nodes
+    if not keep_mixtures:
+        firsts = mdp.mixture_starts[targets]
+        _, entries = ranges(firsts, mdp.mixture_starts[targets + 1])
+        mdp.mixture_weights[entries] = 0.0
+        mdp.mixture_weights[firsts] = 1.0
+        mdp.mixture_nodes[firsts] = new_nodes
+        mdp.mixture_sizes[targets] = 1
+    arms = bundle.blocks.arm_of[bundle.blocks.block_of_beliefs(graph.beliefs, targets)]
     mdp = mdp._replace(
-        rewards=np.concatenate([mdp.rewards, children.rewards.reshape(-1, actions)]),
-        costs=np.concatenate([mdp.costs, costs]),
-        edges=np.append(mdp.edges, mdp.edges[-1] + children.counts.cumsum()),
-        successors=np.append(mdp.successors, successors.astype(np.uint32)),
-        chances=np.append(mdp.chances, children.chances),
+        rewards=np.concatenate([mdp.rewards, successors.rewards.reshape(-1, n_actions)]),
+        arm_of=np.append(mdp.arm_of, arms.astype(np.uint32)),
+        edge_starts=np.append(mdp.edge_starts, mdp.edge_starts[-1] + successors.counts.cumsum()),
+        edge_targets=np.append(mdp.edge_targets, edge_targets.astype(np.uint32)),
+        edge_probabilities=np.append(mdp.edge_probabilities, successors.probabilities),
     )
-    nodes, signals = np.append(graph.nodes, targets), np.append(graph.signals, children.signals)
-    return graph._replace(mdp=mdp, nodes=nodes, signals=signals)
-
-
-def with_own_links(graph: Graph) -> Graph:
-    """A copy whose links can be changed."""
-    mdp = graph.mdp
-    own = mdp._replace(
-        degrees=mdp.degrees.copy(), links=mdp.links.copy(), weights=mdp.weights.copy()
+    return graph._replace(
+        mdp=mdp,
+        nodes=np.append(graph.nodes, targets),
+        edge_signals=np.append(graph.edge_signals, successors.signals),
     )
-    return graph._replace(mdp=own)
 
 
-def moves_of(mdp: Mdp) -> "csr_array":
-    """`[node * action, target]`"""
+def with_copied_mixtures(graph: Graph) -> Graph:
+    """Return a graph whose mixtures can be changed in place without touching this one's."""
+    mdp = graph.mdp._replace(
+        mixture_sizes=graph.mdp.mixture_sizes.copy(),
+        mixture_nodes=graph.mdp.mixture_nodes.copy(),
+        mixture_weights=graph.mdp.mixture_weights.copy(),
+    )
+    return graph._replace(mdp=mdp)
+
+
+def transition_matrix(mdp: Mdp) -> "csr_array":
+    """Return the probabilities `[node * n_actions + action, target]`."""
     from scipy.sparse import csr_array
 
-    return csr_array((mdp.chances, mdp.successors, mdp.edges), (mdp.costs.size, len(mdp.degrees)))
+    entries = mdp.edge_probabilities, mdp.edge_targets, mdp.edge_starts
+    return csr_array(entries, (mdp.rewards.size, mdp.n_targets))
 
 
-def flattened(graph: Graph) -> tuple[Mdp, Floats]:
-    """The looser MDP in which the arm is told its node before it chooses, and its start.
+def node_mdp(graph: Graph) -> tuple[Mdp, Floats]:
+    """Return the looser MDP in which the arm is told its node before it chooses, and its start.
 
-    Its targets are the nodes, so it has far fewer links.
+    This is Lovejoy's own grid MDP. Its only targets are the nodes, so a pass over it is quick.
     """
     from scipy.sparse import csr_array
 
-    mdp, count = graph.mdp, len(graph.nodes)
-    links = csr_array((mdp.weights, mdp.links, mdp.starts), (len(mdp.degrees), count))
-    moves, own = moves_of(mdp) @ links, np.arange(count, dtype=np.uint32)
-    joined = moves.indptr.astype(np.int64), moves.indices.astype(np.uint32), moves.data
-    starts, degrees, weights = np.arange(count + 1), np.ones(count, np.uint32), np.ones(count)
-    flat = Mdp(
-        mdp.rewards, mdp.costs, *joined, starts, degrees, own, weights, mdp.finals[graph.nodes]
+    mdp, n_nodes = graph.mdp, len(graph.nodes)
+    entries = mdp.mixture_weights, mdp.mixture_nodes, mdp.mixture_starts
+    mixtures = csr_array(entries, (mdp.n_targets, n_nodes))
+    transitions = transition_matrix(mdp) @ mixtures
+    on_nodes = mdp._replace(
+        edge_starts=transitions.indptr.astype(np.int64),
+        edge_targets=transitions.indices.astype(np.uint32),
+        edge_probabilities=transitions.data,
+        mixture_starts=np.arange(n_nodes + 1),
+        mixture_sizes=np.ones(n_nodes, np.uint32),
+        mixture_nodes=np.arange(n_nodes, dtype=np.uint32),
+        mixture_weights=np.ones(n_nodes),
+        final_rewards=mdp.final_rewards[graph.nodes],
     )
-    return flat, np.asarray(links.T @ graph.start)
+    return on_nodes, np.asarray(mixtures.T @ graph.start)
 
 
 @bare_kernel
-def _intern(beliefs: Beliefs, codes: Keys, masks: Keys, slots: Ints, found: Ints) -> int:
-    """Find the last beliefs among those before, or move them up. Returns how many differ."""
-    starts, corners, chances = beliefs
-    count = old = len(codes) - len(found)
-    first = starts[old]
-    for index in range(len(codes)):
-        last = starts[index + 1]
-        if index >= old:  # it is moved up first, and stays only if it is new
-            code, mask, at = np.uint64(0), np.uint64(0), starts[count]
-            for entry in range(first, last):
-                corners[at], chances[at] = corners[entry], chances[entry]
-                code = substream(code + corners[at], int(chances[at] / _GRAIN + 0.5))
-                mask |= np.uint64(1) << np.uint64(corners[at] & 63)
-                at += 1
-            codes[count], masks[count], starts[count + 1], first = code, mask, at, last
-        own = min(index, count)
-        slot = np.int64(codes[own] >> np.uint64(1)) & (len(slots) - 1)
-        while slots[slot] >= 0:
-            other, size = slots[slot], starts[own + 1] - starts[own]
-            same = index >= old and codes[other] == codes[own]
-            same = same and starts[other + 1] - starts[other] == size
-            for entry in range(size if same else 0):
-                one, two = starts[other] + entry, starts[own] + entry
-                same &= corners[one] == corners[two] and abs(chances[one] - chances[two]) <= _GRAIN
-            if same:
+def _merge_duplicates(
+    beliefs: Beliefs, hashes: Keys, masks: Keys, hash_table: Ints, targets: Ints
+) -> int:
+    """Merge the last `len(targets)` beliefs with equal earlier ones, compacting them in place.
+
+    Each one's final row is written to `targets`. Returns the number of different beliefs.
+    """
+    starts, corners, probabilities = beliefs
+    n_different = n_old = len(hashes) - len(targets)
+    first = starts[n_old]
+    for index in range(len(hashes)):
+        end = starts[index + 1]
+        if index >= n_old:  # The belief moves to the first free row, and stays there if it is new.
+            code, mask, free = np.uint64(0), np.uint64(0), starts[n_different]
+            for entry in range(first, end):
+                corners[free], probabilities[free] = corners[entry], probabilities[entry]
+                rounded = int(probabilities[free] / _BELIEF_RESOLUTION + 0.5)
+                code = substream(code + corners[free], rounded)
+                mask |= np.uint64(1) << np.uint64(corners[free] & 63)
+                free += 1
+            hashes[n_different], masks[n_different] = code, mask
+            starts[n_different + 1] = free
+            first = end
+        row = min(index, n_different)
+        size = starts[row + 1] - starts[row]
+        slot = np.int64(hashes[row] >> np.uint64(1)) & (len(hash_table) - 1)
+        while hash_table[slot] >= 0:  # The table uses linear probing.
+            other = hash_table[slot]
+            equal = index >= n_old and hashes[other] == hashes[row]
+            equal = equal and starts[other + 1] - starts[other] == size
+            for offset in range(size if equal else 0):
+                left, right = starts[other] + offset, starts[row] + offset
+                distance = abs(probabilities[left] - probabilities[right])
+                equal &= corners[left] == corners[right] and distance <= _BELIEF_RESOLUTION
+            if equal:
                 break
-            slot = (slot + 1) & (len(slots) - 1)
-        if slots[slot] < 0:
-            slots[slot] = own
-            count += index >= old
-        if index >= old:
-            found[index - old] = slots[slot]
-    return count
+            slot = (slot + 1) & (len(hash_table) - 1)
+        if hash_table[slot] < 0:
+            hash_table[slot] = row
+            n_different += index >= n_old
+        if index >= n_old:
+            targets[index - n_old] = hash_table[slot]
+    return n_different

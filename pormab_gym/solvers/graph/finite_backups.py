@@ -1,4 +1,9 @@
-"""Plans for so many steps left, as a few alpha vectors: a backward pass of point-based backups."""
+"""Point-based value iteration for a finite horizon: one pass of backups, from the last step back.
+
+Not every point keeps a vector. In each step, the point whose backed-up value the new vectors miss
+by the most gets the next one, until all points are within a tolerance. Pruning loses value but
+never validity, since each vector that stays is still a real policy's value.
+"""
 
 from typing import NamedTuple
 
@@ -7,43 +12,71 @@ import numpy as np
 from ..._jit.decorators import bare_kernel, routine
 from ..._jit.threads import check_stop, runs
 from ..._util.arrays import Floats, Ints
-from .alpha_vectors import Desk, Plans, add_step, backup_work, choose, points_by_block
+from .alpha_vectors import (
+    AlphaVectors,
+    Workspace,
+    add_backup,
+    backup_work,
+    choose_next_vectors,
+    points_by_block,
+)
 from .belief_graph import Graph
-from .envelope import dot, lay_out
+from .envelope import dot, transpose_sets
+from .smoothing import NO_SMOOTHING, Smoothing, smooth_max
 from .sparse_loops import OVERRUN
-from .upper_bound import backup, soften
+from .upper_bound import q_value
 
-_NOW, _NEXT, _ACTIONS = range(3)  # the shelves of a `_Store`: the last is the first action's
+# The layers of `_Buffers`: the finished vectors, those of the step before that are being made, and
+# then one layer for each first action.
+_FINISHED, _NEW, _FIRST_ACTION = range(3)
 
 
 class Pruning(NamedTuple):
-    """Which of a step's backups are kept. The point that is served worst gets its own next."""
+    """How far the vectors that are kept may fall short of a point's backed-up value."""
 
-    tolerance: float  # the most that a point may lack
-    most: int = 2**30  # vectors of one block
-    # For an action's own set: what a point may lack more, as a share of how far it is behind.
-    lenience: float = 0.0
-    noise: float = 0.0  # and as a share of its value
-
-
-class _Store(NamedTuple):
-    firsts: Ints  # [shelf, block + 1]
-    values: Floats  # [shelf, plan, place]
-    spends: Floats  # [shelf, plan or none, place]
-    actions: Ints  # [shelf, plan]
-    points: Ints  # [shelf, plan]
-    columns: Floats  # the present values, laid out
-    scores: Floats  # [point of one block, action]
-    shares: Floats  # [action]
-    lacking: Floats  # [2, point of one block]: what it should have, and how far it is short
+    tolerance: float
+    max_vectors: int = 2**30  # in one block's set
+    # In the set of one first action, a point may also lose this share of that action's regret.
+    regret_share: float = 0.0
+    relative_tolerance: float = 0.0  # Any point may also lose this share of its value.
 
 
-class Stages:
-    """Plans at a graph's `points`, for ever more steps.
+class _Buffers(NamedTuple):
+    set_starts: Ints  # [layer, block + 1]
+    values: Floats  # [layer, vector, position]
+    weighted_counts: Floats  # [layer, vector, position]; without vectors if they are not tracked
+    actions: Ints  # [layer, vector]
+    points: Ints  # [layer, vector]
+    columns: Floats  # the finished values, as `transpose_sets` writes them
+    q_values: Floats  # [point of one block, action]
+    policy: Floats  # [action]
+    wanted: Floats  # [point of one block]: the value that it should have
+    shortfalls: Floats  # [point of one block]: how far the vectors so far are below that
+
+
+class _Pass(NamedTuple):
+    """What stays the same in all steps."""
+
+    points: Ints  # sorted by block
+    point_starts: Ints  # [block + 1]
+    count_weights: Floats  # [arm, action]
+    discount: float
+    smoothing: Smoothing
+    pruning: Pruning
+    backup_work: float
+
+
+class FiniteBackups:
+    """Alpha vectors at a graph's `points`, for a number of steps that grows with each `advance`.
 
     Args:
-        softness: unless 0, the values are those of the policy that `soften` gives.
-        factors: `[block]`, by which the prices are multiplied.
+        smoothing: the vectors hold this policy's smoothed values. With any smoothing they include
+            its bonus, so they are no lower bound.
+        count_weights: `[arm, action]`, if the vectors are to carry their weighted action counts.
+
+    Attributes:
+        n_steps: the steps so far.
+        work: the operations so far.
     """
 
     def __init__(
@@ -52,158 +85,205 @@ class Stages:
         points: Ints,
         discount: float,
         pruning: Pruning,
-        softness: float = 0.0,
-        spends: bool = False,
-        factors: Floats | None = None,
+        smoothing: Smoothing = NO_SMOOTHING,
+        count_weights: Floats | None = None,
     ) -> None:
-        self._points, self._firsts = points_by_block(graph, points)
-        sizes, actions = np.diff(self._firsts), graph.mdp.costs.shape[1]
-        plans, width = int(np.minimum(sizes, pruning.most).sum()), graph.bundle.blocks.width
-        shelves = _ACTIONS + actions
-        self._store = _Store(
-            np.tile(np.arange(len(sizes) + 1), (shelves, 1)),
-            np.zeros((shelves, plans, width)),
-            np.zeros((_ACTIONS, plans * spends, width)),
-            np.zeros((shelves, plans), np.int64),
-            np.zeros((shelves, plans), np.int64),
-            np.zeros(plans * width + OVERRUN),
-            np.empty((sizes.max(), actions)),
-            np.empty(actions),
-            np.empty((2, sizes.max())),
+        points, point_starts = points_by_block(graph, points)
+        n_points, n_actions = np.diff(point_starts), graph.mdp.n_actions
+        blocks, n_layers = graph.bundle.blocks, _FIRST_ACTION + n_actions
+        n_vectors, length = int(np.minimum(n_points, pruning.max_vectors).sum()), blocks.max_size
+        n_counted = 0 if count_weights is None else n_vectors
+        self._buffers = buffers = _Buffers(
+            set_starts=np.tile(np.arange(len(n_points) + 1), (n_layers, 1)),
+            values=np.zeros((n_layers, n_vectors, length)),
+            weighted_counts=np.zeros((_FIRST_ACTION, n_counted, length)),
+            actions=np.zeros((n_layers, n_vectors), np.int64),
+            points=np.zeros((n_layers, n_vectors), np.int64),
+            columns=np.zeros(n_vectors * length + OVERRUN),
+            q_values=np.empty((n_points.max(), n_actions)),
+            policy=np.empty(n_actions),
+            wanted=np.empty(n_points.max()),
+            shortfalls=np.empty(n_points.max()),
         )
-        blocks, store = graph.bundle.blocks, self._store
-        places = np.arange(len(blocks.block_of)) - blocks.firsts[blocks.block_of]
-        store.values[_NOW, blocks.block_of, places] = graph.bundle.finals
-        if graph.bundle.finals.any():
-            lay_out(store.values[_NOW], store.firsts[_NOW], blocks.firsts, store.columns)
-        self._desk = Desk.of(graph)
-        self._factors = np.ones(len(sizes)) if factors is None else factors
-        self._settings = float(discount), float(softness), backup_work(graph), pruning
-        self.pruning, self.steps, self.work = pruning, 0, 0.0
+        # With no step left, each block has one vector, which holds the final rewards.
+        if graph.bundle.final_rewards.any():
+            positions = np.arange(blocks.n_corners) - blocks.corner_starts[blocks.block_of]
+            values, set_starts = buffers.values[_FINISHED], buffers.set_starts[_FINISHED]
+            values[blocks.block_of, positions] = graph.bundle.final_rewards
+            transpose_sets(values, set_starts, blocks.corner_starts, buffers.columns)
+        self._space = Workspace.of(graph)
+        self._pass = _Pass(
+            points=points,
+            point_starts=point_starts,
+            count_weights=np.zeros((0, 0)) if count_weights is None else count_weights,
+            discount=float(discount),
+            smoothing=smoothing,
+            pruning=pruning,
+            backup_work=backup_work(graph),
+        )
+        self.pruning, self.n_steps, self.work = pruning, 0, 0.0
 
-    def advance(self, prices: Floats, by_action: bool = False) -> None:
-        """Put `len(prices)` steps in front. With `by_action`, make the first's `action_plans`."""
-        each = max(self.work / max(self.steps, 1), len(self._points) * self._settings[2])
-        for run in reversed(runs(len(prices), 4 * each)):
+    def advance(self, charges: Floats, by_action: bool = False) -> None:
+        """Put the steps of `charges[step, arm, action]` in front of those so far.
+
+        With `by_action`, the first of these steps also gets its `vectors_by_action`.
+        """
+        least_work = len(self._pass.points) * self._pass.backup_work
+        step_work = max(self.work / max(self.n_steps, 1), least_work)
+        for steps in reversed(runs(len(charges), 4 * step_work)):
             check_stop()
-            steps = prices[run], bool(by_action and run.start == 0), self.steps
-            given = self._desk, self._store, self._points, self._firsts, self._factors
-            self.work += _advance(*given, *steps, self._settings)
-            self.steps += run.stop - run.start
+            ends_by_action = bool(by_action and steps.start == 0)
+            self.work += _advance(
+                self._space, self._buffers, self._pass, charges[steps], ends_by_action, self.n_steps
+            )
+            self.n_steps += steps.stop - steps.start
 
-    def plans(self) -> Plans:
-        store, own = self._store, slice(self._store.firsts[_NOW, -1])
-        parts = (part[_NOW, own].copy() for part in store[1:5])
-        return Plans(store.firsts[_NOW].copy(), *parts)  # type: ignore[arg-type]
+    def vectors(self) -> AlphaVectors:
+        buffers = self._buffers
+        used = _FINISHED, slice(buffers.set_starts[_FINISHED, -1])
+        return AlphaVectors(
+            buffers.set_starts[_FINISHED].copy(),
+            buffers.values[used].copy(),
+            buffers.weighted_counts[used].copy(),
+            buffers.actions[used].copy(),
+            buffers.points[used].copy(),
+        )
 
-    def action_plans(self) -> Plans:
-        """Plans by their first action, whose own cost is not charged."""
-        store, sizes = self._store, np.diff(self._store.firsts[_ACTIONS:])
-        own = np.arange(store.values.shape[1]) < sizes.sum(axis=1, keepdims=True)
-        values, actions, points = (part[_ACTIONS:][own] for part in (store.values, *store[3:5]))
-        return Plans(np.append(0, sizes.cumsum()), values, values[:0], actions, points)
+    def vectors_by_action(self) -> AlphaVectors:
+        """Return a set for each first action. That first action itself is not charged for."""
+        buffers = self._buffers
+        set_sizes = np.diff(buffers.set_starts[_FIRST_ACTION:])
+        used = np.arange(buffers.values.shape[1]) < set_sizes.sum(axis=1, keepdims=True)
+        values = buffers.values[_FIRST_ACTION:][used]
+        actions, points = (
+            buffers.actions[_FIRST_ACTION:][used],
+            buffers.points[_FIRST_ACTION:][used],
+        )
+        return AlphaVectors(np.append(0, set_sizes.cumsum()), values, values[:0], actions, points)
 
 
 @bare_kernel
 def _advance(
-    desk: Desk,
-    store: _Store,
-    listed: Ints,
-    firsts: Ints,
-    factors: Floats,
-    prices: Floats,
+    space: Workspace,
+    buffers: _Buffers,
+    pass_: _Pass,
+    charges: Floats,
     by_action: bool,
-    done: int,
-    settings: tuple[float, float, float, Pruning],
+    n_steps_before: int,
 ) -> float:
-    discount, softness, backup_work, pruning = settings
-    width, actions, work = store.values.shape[2], len(store.shares), 0.0
-    for step in range(len(prices) - 1, -1, -1):
-        search, last = done + len(prices) - step, _ACTIONS + actions * (by_action and step == 0)
-        for block in range(len(factors)):
-            points, price = listed[firsts[block] : firsts[block + 1]], prices[step] * factors[block]
+    length, n_actions = buffers.values.shape[2], len(buffers.policy)
+    n_blocks, finished_starts = len(pass_.point_starts) - 1, buffers.set_starts[_FINISHED]
+    work = 0.0
+    for step in range(len(charges) - 1, -1, -1):
+        search, step_charges = n_steps_before + len(charges) - step, charges[step]
+        n_layers = _FIRST_ACTION + n_actions * (by_action and step == 0)
+        for block in range(n_blocks):
+            points = pass_.points[pass_.point_starts[block] : pass_.point_starts[block + 1]]
             for index, node in enumerate(points):
-                work += choose(desk, store.columns, store.firsts[_NOW], width, node, search)
-                for action in range(actions):
-                    score = backup(desk.mdp, desk.future, price, discount, node, action)
-                    store.scores[index, action] = score
-            for shelf in range(_NEXT, last):
-                terms = price, discount, softness
-                steps, products = _keep(desk, store, shelf, block, points, terms, pruning)
-                work += steps * backup_work + products
-        for block in range(len(factors) + 1):
-            store.firsts[_NOW, block] = store.firsts[_NEXT, block]
-        for plan in range(store.firsts[_NOW, -1]):
-            store.actions[_NOW, plan] = store.actions[_NEXT, plan]
-            store.points[_NOW, plan] = store.points[_NEXT, plan]
-            for place in range(width):
-                store.values[_NOW, plan, place] = store.values[_NEXT, plan, place]
-            for place in range(width if store.spends.shape[1] else 0):
-                store.spends[_NOW, plan, place] = store.spends[_NEXT, plan, place]
-        lay_out(store.values[_NOW], store.firsts[_NOW], desk.blocks.firsts, store.columns)
+                work += choose_next_vectors(
+                    space, buffers.columns, finished_starts, length, node, search
+                )
+                for action in range(n_actions):
+                    buffers.q_values[index, action] = q_value(
+                        space.mdp, space.next_values, step_charges, pass_.discount, node, action
+                    )
+            arm_charges = step_charges[space.blocks.arm_of[block]]
+            for layer in range(_NEW, n_layers):
+                work += _fill_set(space, buffers, pass_, layer, block, points, arm_charges)
+        _finish_step(buffers)
+        corner_starts = space.blocks.corner_starts
+        transpose_sets(buffers.values[_FINISHED], finished_starts, corner_starts, buffers.columns)
     return work
 
 
 @routine
-def _policy(store: _Store, shelf: int, index: int, softness: float) -> float:
-    """Fill `store.shares` for one point, and return its value."""
-    shares, actions = store.shares, len(store.shares)
-    for action in range(actions):
-        shares[action] = (
-            store.scores[index, action] if shelf == _NEXT else action == shelf - _ACTIONS
-        )
-    if shelf != _NEXT:
-        return float(store.scores[index, shelf - _ACTIONS])
-    return soften(shares, actions, softness)
+def _finish_step(buffers: _Buffers) -> None:
+    """Copy the new vectors over the finished ones."""
+    values, counts = buffers.values, buffers.weighted_counts
+    for block in range(buffers.set_starts.shape[1]):
+        buffers.set_starts[_FINISHED, block] = buffers.set_starts[_NEW, block]
+    for vector in range(buffers.set_starts[_FINISHED, -1]):
+        buffers.actions[_FINISHED, vector] = buffers.actions[_NEW, vector]
+        buffers.points[_FINISHED, vector] = buffers.points[_NEW, vector]
+        for position in range(values.shape[2]):
+            values[_FINISHED, vector, position] = values[_NEW, vector, position]
+        for position in range(values.shape[2] if counts.shape[1] else 0):
+            counts[_FINISHED, vector, position] = counts[_NEW, vector, position]
 
 
 @routine
-def _keep(
-    desk: Desk,
-    store: _Store,
-    shelf: int,
+def _first_step_policy(buffers: _Buffers, layer: int, point: int, smoothing: Smoothing) -> float:
+    """Fill `buffers.policy` for one point of a layer, and return its value."""
+    policy = buffers.policy
+    if layer == _NEW:
+        for action in range(len(policy)):
+            policy[action] = buffers.q_values[point, action]
+        return smooth_max(policy, smoothing)
+    for action in range(len(policy)):
+        policy[action] = action == layer - _FIRST_ACTION
+    return float(buffers.q_values[point, layer - _FIRST_ACTION])
+
+
+@routine
+def _fill_set(
+    space: Workspace,
+    buffers: _Buffers,
+    pass_: _Pass,
+    layer: int,
     block: int,
     points: Ints,
-    terms: tuple[float, float, float],
-    pruning: Pruning,
-) -> tuple[int, float]:
-    """Put one block's plans on a shelf. Returns the `add_step`s and the other operations taken."""
-    (price, discount, softness), wanted, lacking = terms, store.lacking[0], store.lacking[1]
-    for index in range(len(points)):
-        value, best = _policy(store, shelf, index, softness), -np.inf
-        for action in range(len(store.shares)):
-            best = max(best, store.scores[index, action])
-        wanted[index] = value - pruning.lenience * max(best - value, 0) - pruning.noise * abs(value)
-        lacking[index] = np.inf
-    plan = first = store.firsts[shelf, block]
-    base, worst, steps, work = desk.blocks.firsts[block], len(points) - 1, 0, 25.0 * len(points)
-    while plan - first < pruning.most and lacking[worst] > pruning.tolerance:
-        node, vector = points[worst], store.values[shelf, plan]
-        entropy, chosen = _policy(store, shelf, worst, softness), 0
-        for action in range(len(store.shares)):
-            entropy -= store.shares[action] * store.scores[worst, action]
-            chosen = action if store.shares[action] > store.shares[chosen] else chosen
-        for tracked in range(1 + (shelf == _NEXT and store.spends.shape[1] > 0)):
-            source = store.spends if tracked else store.values
-            for place in range(len(vector)):
-                source[shelf, plan, place] = 0.0 if tracked else entropy
-            for action in range(len(store.shares)):
-                share = store.shares[action]
-                if share > 0:
-                    charge = 1.0 if tracked else -price if shelf == _NEXT else 0.0
-                    factors = share * (1 - tracked), share * charge, share * discount
-                    add_step(desk, block, node, action, factors, source[_NOW], source[shelf, plan])
-                    steps += 1
-        store.actions[shelf, plan], store.points[shelf, plan] = chosen, node
-        uncharged = 0.0 if shelf == _NEXT else price * desk.mdp.costs[node, chosen]
-        plan, lacking[worst], furthest = plan + 1, -np.inf, -np.inf
-        for index in range(len(points)):
-            if lacking[index] > pruning.tolerance:
-                target = desk.nodes[points[index]]
-                value = dot(vector, base, desk.beliefs, target) - uncharged
-                lacking[index] = min(lacking[index], wanted[index] - value)
-                work += 6 + desk.beliefs.starts[target + 1] - desk.beliefs.starts[target]
-                if lacking[index] > furthest:
-                    worst, furthest = index, lacking[index]
-    store.firsts[shelf, block + 1] = plan
-    return steps, work
+    charges: Floats,
+) -> float:
+    """Make one block's vectors in one layer, under `charges[action]`. Returns the work done."""
+    pruning, discount, policy = pass_.pruning, pass_.discount, buffers.policy
+    wanted, shortfalls = buffers.wanted, buffers.shortfalls
+    for point in range(len(points)):
+        value, best = _first_step_policy(buffers, layer, point, pass_.smoothing), -np.inf
+        for action in range(len(policy)):
+            best = max(best, buffers.q_values[point, action])
+        wanted[point] = value - pruning.regret_share * max(best - value, 0)
+        wanted[point] -= pruning.relative_tolerance * abs(value)
+        shortfalls[point] = np.inf
+    vector = first_vector = buffers.set_starts[layer, block]
+    arm, first_corner = space.blocks.arm_of[block], space.blocks.corner_starts[block]
+    values, counts = buffers.values, buffers.weighted_counts
+    is_counted = layer == _NEW and counts.shape[1] > 0
+    worst, n_backups, work = len(points) - 1, 0, 25.0 * len(points)
+    while vector - first_vector < pruning.max_vectors and shortfalls[worst] > pruning.tolerance:
+        node, alpha = points[worst], values[layer, vector]
+        smoothing_bonus = _first_step_policy(buffers, layer, worst, pass_.smoothing)
+        likeliest = 0
+        for action in range(len(policy)):
+            smoothing_bonus -= policy[action] * buffers.q_values[worst, action]
+            likeliest = action if policy[action] > policy[likeliest] else likeliest
+        for position in range(len(alpha)):
+            alpha[position] = smoothing_bonus
+        for position in range(len(alpha) if is_counted else 0):
+            counts[layer, vector, position] = 0.0
+        for action in range(len(policy)):
+            share = policy[action]
+            if not share > 0:
+                continue
+            charge = share * charges[action] if layer == _NEW else 0.0
+            later = share * discount
+            add_backup(space, block, node, action, share, -charge, later, values[_FINISHED], alpha)
+            if is_counted:
+                weight, out = share * pass_.count_weights[arm, action], counts[layer, vector]
+                add_backup(space, block, node, action, 0.0, weight, later, counts[_FINISHED], out)
+            n_backups += 1 + is_counted
+        buffers.actions[layer, vector], buffers.points[layer, vector] = likeliest, node
+        vector += 1
+
+        # The new vector may serve other points too. The one that is left worst off goes next.
+        unpaid = 0.0 if layer == _NEW else charges[likeliest]
+        shortfalls[worst] = largest = -np.inf
+        for point in range(len(points)):
+            if shortfalls[point] > pruning.tolerance:
+                target = space.nodes[points[point]]
+                value = dot(alpha, first_corner, space.beliefs, target) - unpaid
+                shortfalls[point] = min(shortfalls[point], wanted[point] - value)
+                work += 6 + space.beliefs.starts[target + 1] - space.beliefs.starts[target]
+                if shortfalls[point] > largest:
+                    worst, largest = point, shortfalls[point]
+    buffers.set_starts[layer, block + 1] = vector
+    return float(n_backups * pass_.backup_work + work)

@@ -1,101 +1,101 @@
-"""Choosing a belief graph's next nodes. Any choice keeps the bound valid."""
+"""Choosing a belief graph's next nodes. Any choice keeps the bound valid.
+
+`grown` adds the targets that a solver has found to cause the most error. `cover` needs no solver:
+it spreads nodes over the beliefs to which random actions lead.
+"""
 
 import numpy as np
 
 from ..._util.arrays import Floats, Ints, ranges
+from ..settings import SETTINGS
 from .belief_graph import (
     Graph,
     Mdp,
     is_exact,
-    squared_lengths,
+    squared_norms,
+    with_copied_mixtures,
     with_nodes,
-    with_own_links,
     with_targets,
 )
 from .bundle import Beliefs
-from .interpolation import MOST_SCANS, relink
-from .upper_bound import by_action, follow
-
-_GROWTH = 8  # `cover` adds this many nodes a block and half of those it has, and looks again
-_CELL_SHARE = 0.15  # of its neighbours' scores, which a new node takes away too
-_WORTHLESS = 1e-4  # a target with under this share of the best score is not worth a node
-_MOST_WAVES = 20  # deeper guesses are too rough
-# A target with this many states, and this much weight on corners, lies outside the nodes' hull.
-_MANY_STATES, _OUTSIDE = 6, 0.05
-_OUTPOSTS, _FAINT = 0.5, 0.2  # the most for each chosen target; the share of the top that is cut
-# The random walk that `cover` follows: it needs only a rough picture of the first steps.
-_WALK_DISCOUNT, _WALK_STEPS = 0.9, 24
-_RESTING = 0.5  # the share of its steps that are passive anyway, as most are under a budget
-_FROM_CORNERS = 0.2  # its mass that starts at the corners, to which new targets are linked
-_UNVISITED = 1e-6  # the share of the visits that is granted to a node that it never reaches
+from .interpolation import MAX_SCANS, reinterpolate
+from .occupancy import finite_occupancy
+from .smoothing import sparsemax
+from .upper_bound import new_q_values
 
 
-def spreads(graph: Graph, targets: Ints) -> Floats:
-    """Each target's mean squared distance to the nodes that it is linked to."""
+def mixture_variances(graph: Graph, targets: Ints) -> Floats:
+    """Return each target's mean squared distance to the nodes of its mixture."""
     mdp = graph.mdp
-    starts, at = ranges(mdp.starts[targets], mdp.starts[targets + 1])
-    if len(at) < len(graph.nodes):
-        squares = squared_lengths(graph.beliefs.take(graph.nodes[mdp.links[at]]))
+    starts, entries = ranges(mdp.mixture_starts[targets], mdp.mixture_starts[targets + 1])
+    if len(entries) == 0:
+        return np.zeros(0)
+    nodes = mdp.mixture_nodes[entries]
+    if len(entries) < len(graph.nodes):
+        norms = squared_norms(graph.beliefs.take(graph.nodes[nodes]))
     else:
-        squares = squared_lengths(graph.beliefs.take(graph.nodes))[mdp.links[at]]
-    terms = mdp.weights[at] * squares - np.square(graph.beliefs.chances[at])
-    return np.maximum(np.add.reduceat(terms, starts[:-1]), 0.0) if len(at) else terms
+        norms = squared_norms(graph.beliefs.take(graph.nodes))[nodes]
+    terms = mdp.mixture_weights[entries] * norms - np.square(graph.beliefs.probabilities[entries])
+    variances: Floats = np.maximum(np.add.reduceat(terms, starts[:-1]), 0.0)
+    return variances
 
 
-def arrivals_from(mdp: Mdp, visits: Floats) -> Floats:
-    """`[target]`: what would arrive if every action were taken at each of `visits[node]`."""
-    sources = np.repeat(visits, np.diff(mdp.edges[:: mdp.costs.shape[1]]))
-    return np.bincount(mdp.successors, sources * mdp.chances, len(mdp.degrees)).astype(np.float64)
+def arrivals_after_all_actions(mdp: Mdp, at_nodes: Floats) -> Floats:
+    """Return the arms that would reach each target if those at the nodes took every action."""
+    at_edges = np.repeat(at_nodes, np.diff(mdp.edge_starts[:: mdp.n_actions]))
+    arrivals = np.bincount(mdp.edge_targets, at_edges * mdp.edge_probabilities, mdp.n_targets)
+    return arrivals.astype(np.float64)
 
 
-def apart(graph: Graph, targets: Ints, scores: Floats) -> Floats:
-    """The scores, allowing for this: a target gains less once a neighbour has become a node.
+def discount_neighbours(graph: Graph, targets: Ints, scores: Floats) -> Floats:
+    """Lower the score of each target that has better neighbours, which would make it less useful.
 
-    Neighbours are the targets that have the same two heaviest links.
+    Neighbours are the targets whose mixtures have the same two heaviest nodes.
     """
-    mdp, first = graph.mdp, graph.mdp.starts[targets]
-    one, other = mdp.links[first], mdp.links[first + (mdp.degrees[targets] > 1)]
-    cells = np.minimum(one, other).astype(np.int64) << 32 | np.maximum(one, other)
+    mdp, firsts = graph.mdp, graph.mdp.mixture_starts[targets]
+    heaviest = mdp.mixture_nodes[firsts]
+    second = mdp.mixture_nodes[firsts + (mdp.mixture_sizes[targets] > 1)]
+    cells = np.minimum(heaviest, second).astype(np.int64) << 32 | np.maximum(heaviest, second)
     order = np.lexsort((-scores, cells))
-    _, firsts, counts = np.unique(cells[order], return_index=True, return_counts=True)
-    ranked = scores[order] / (1 + np.arange(len(order)) - np.repeat(firsts, counts)) ** 1.5
-    if len(order):
-        ranked[firsts] += _CELL_SHARE * (np.add.reduceat(scores[order], firsts) - ranked[firsts])
-    out = np.empty(len(order))
-    out[order] = ranked
-    return out
+    _, cell_starts, cell_sizes = np.unique(cells[order], return_index=True, return_counts=True)
+    ranks = 1 + np.arange(len(order)) - np.repeat(cell_starts, cell_sizes)
+    discounted = np.empty(len(order))
+    discounted[order] = scores[order] / ranks**SETTINGS.neighbour_decay
+    return discounted
 
 
-def _with_outposts(
-    graph: Graph, targets: Ints, scores: Floats, most: int
+def _with_sharpened(
+    graph: Graph, targets: Ints, scores: Floats, max_nodes: int
 ) -> tuple[Graph, Ints, Floats]:
     """Add to the chosen targets some beliefs that no arm reaches, and that enclose them.
 
     With many states, few targets are mixtures of reachable beliefs. The corners make up the rest,
-    and give away what is worth most, such as an arm's kind. An outpost is a target's belief
-    squared, without its faint entries: it lies farther out, and so can take the corners' place.
+    and give away what is worth the most, such as an arm's kind. A sharpened belief is a target's
+    belief squared, without its faint entries. It lies further out, so it can replace the corners.
     """
-    mdp, sizes = graph.mdp, graph.beliefs.sizes[targets]
-    starts, at = ranges(mdp.starts[targets], mdp.starts[targets + 1])
-    at_corners = mdp.weights[at] * (mdp.links[at] < len(graph.bundle.blocks.block_of))
-    shares = np.add.reduceat(at_corners, starts[:-1])
-    # One with nothing but corners may only need a node of its own, as where beliefs can be listed.
-    outside = np.flatnonzero((sizes >= _MANY_STATES) & (shares > _OUTSIDE) & (shares < 1 - 1e-9))
+    mdp, sizes = graph.mdp, graph.beliefs.support_sizes[targets]
+    starts, entries = ranges(mdp.mixture_starts[targets], mdp.mixture_starts[targets + 1])
+    is_corner = mdp.mixture_nodes[entries] < graph.bundle.blocks.n_corners
+    corner_weights = np.add.reduceat(mdp.mixture_weights[entries] * is_corner, starts[:-1])
+    # A target that has only corners may just need a node of its own, as where beliefs can be
+    # listed.
+    is_outside = (corner_weights > SETTINGS.sharpen_corner_weight) & (corner_weights < 1 - 1e-9)
+    outside = np.flatnonzero(is_outside & (sizes >= SETTINGS.sharpen_min_states))
     chosen = outside[np.argsort(-scores[outside], kind="stable")]
-    chosen = chosen[: int(_OUTPOSTS * min(most, len(targets)))]
+    chosen = chosen[: int(SETTINGS.sharpened_share * min(max_nodes, len(targets)))]
     if len(chosen) == 0:
         return graph, targets, scores
-    starts, corners, chances = graph.beliefs.take(targets[chosen])
-    squares, own = np.square(chances), np.repeat(np.arange(len(chosen)), sizes[chosen])
-    kept = squares >= _FAINT * np.maximum.reduceat(squares, starts[:-1])[own]
-    squares, own = squares[kept], own[kept]
-    starts = np.searchsorted(own, np.arange(len(chosen) + 1))
-    outposts = Beliefs(starts, corners[kept], squares / np.bincount(own, squares)[own])
-    graph, added = with_targets(graph, outposts)
-    targets, inverse = np.unique(np.append(targets, added), return_inverse=True)
-    scores = np.bincount(inverse, np.append(scores, scores[chosen])).astype(np.float64)
-    fresh = graph.node_of[targets] < 0
-    return graph, targets[fresh], scores[fresh]
+    starts, corners, probabilities = graph.beliefs.take(targets[chosen])
+    squares, rows = np.square(probabilities), np.repeat(np.arange(len(chosen)), sizes[chosen])
+    is_kept = squares >= SETTINGS.sharpen_cutoff * np.maximum.reduceat(squares, starts[:-1])[rows]
+    squares, rows = squares[is_kept], rows[is_kept]
+    starts = np.searchsorted(rows, np.arange(len(chosen) + 1))
+    sharpened = Beliefs(starts, corners[is_kept], squares / np.bincount(rows, squares)[rows])
+    graph, added = with_targets(graph, sharpened)
+    targets, position_of = np.unique(np.append(targets, added), return_inverse=True)
+    scores = np.bincount(position_of, np.append(scores, scores[chosen])).astype(np.float64)
+    is_no_node = graph.node_of[targets] < 0
+    return graph, targets[is_no_node], scores[is_no_node]
 
 
 def grown(
@@ -104,77 +104,95 @@ def grown(
     targets: Ints,
     scores: Floats,
     discount: float,
-    least: float,
-    most: int,
+    min_score: float,
+    max_nodes: int,
 ) -> tuple[Graph, float]:
-    """Make nodes of `targets`, and in waves of those that follow and still score `least`.
+    """Make nodes of `targets`, and then of their successors for as long as those score enough.
 
-    A follower's score is guessed from its parent's. Returns the operations taken too.
+    A successor's score is guessed from its parent's. New targets are interpolated for low
+    `heights[node, action]`. Returns the graph and the operations taken.
     """
-    graph, targets, scores = _with_outposts(graph, targets, scores, most)
+    graph, targets, scores = _with_sharpened(graph, targets, scores, max_nodes)
     work = 0.0
-    for _ in range(_MOST_WAVES):
-        kept = np.sort(np.argsort(-scores, kind="stable")[:most])
-        order = kept[np.argsort(targets[kept])]
-        targets, scores, most = targets[order], scores[order], most - len(order)
+    for _ in range(SETTINGS.max_growth_depth):
+        best = np.argsort(-scores, kind="stable")[:max_nodes]
+        best = best[np.argsort(targets[best])]
+        targets, scores = targets[best], scores[best]
+        max_nodes -= len(best)
         if len(targets) == 0:
             break
-        before, actions = spreads(graph, targets), _best_actions(graph, heights, targets)
-        known, entries = len(graph.node_of), len(graph.beliefs.chances)
+        variances, actions = (
+            mixture_variances(graph, targets),
+            _best_actions(graph, heights, targets),
+        )
+        n_targets, n_entries = len(graph.node_of), len(graph.beliefs.probabilities)
         graph = with_nodes(graph, targets)
         parents, edges = graph.edges_of(graph.node_of[targets], actions)
-        children = graph.mdp.successors[edges].astype(np.int64)
-        fresh = np.arange(known, len(graph.node_of))
-        scans = np.ones(len(fresh), np.int64)
-        scans[children[children >= known] - known] = 2
-        work += relink(graph, heights, fresh, scans)
-        work += 3e5 + 30 * (len(graph.beliefs.chances) - entries) + 3 * entries + 25 * known
-        shares = np.minimum(spreads(graph, children) / (before[parents] + 1e-300), 1.0)
-        inherited = scores[parents] * discount * graph.mdp.chances[edges] * np.sqrt(shares)
-        targets, inverse = np.unique(children, return_inverse=True)
-        scores = np.where(graph.node_of[targets] < 0, np.bincount(inverse, inherited), 0.0)
-        targets, scores = targets[scores > least], scores[scores > least]
+        successors = graph.mdp.edge_targets[edges].astype(np.int64)
+
+        # The targets that follow the best actions get a better mixture than the others do.
+        new_targets = np.arange(n_targets, len(graph.node_of))
+        n_scans = np.ones(len(new_targets), np.int64)
+        n_scans[successors[successors >= n_targets] - n_targets] = 2
+        work += reinterpolate(graph, heights, new_targets, n_scans)
+        n_new_entries = len(graph.beliefs.probabilities) - n_entries
+        work += 3e5 + 30 * n_new_entries + 3 * n_entries + 25 * n_targets
+
+        ratios = np.minimum(mixture_variances(graph, successors) / (variances[parents] + 1e-300), 1)
+        probabilities = graph.mdp.edge_probabilities[edges]
+        inherited = scores[parents] * discount * probabilities * np.sqrt(ratios)
+        targets, position_of = np.unique(successors, return_inverse=True)
+        scores = np.where(graph.node_of[targets] < 0, np.bincount(position_of, inherited), 0.0)
+        targets, scores = targets[scores > min_score], scores[scores > min_score]
     return graph, work
 
 
 def _best_actions(graph: Graph, heights: Floats, targets: Ints) -> Ints:
-    mdp = graph.mdp
-    starts, at = ranges(mdp.starts[targets], mdp.starts[targets] + mdp.degrees[targets])
-    mixed = np.add.reduceat(mdp.weights[at, None] * heights[mdp.links[at]], starts[:-1])
-    actions: Ints = mixed.argmax(axis=1)
+    mdp, firsts = graph.mdp, graph.mdp.mixture_starts[targets]
+    starts, entries = ranges(firsts, firsts + mdp.mixture_sizes[targets])
+    terms = mdp.mixture_weights[entries, None] * heights[mdp.mixture_nodes[entries]]
+    actions: Ints = np.add.reduceat(terms, starts[:-1]).argmax(axis=1)
     return actions
 
 
-def link_to_nearest(graph: Graph, nodes: int | None = None) -> None:
-    """Link each target that is not among the first `nodes` to those around it."""
-    squares = squared_lengths(graph.beliefs.take(graph.nodes[:nodes]))
-    targets = np.flatnonzero((graph.node_of < 0) | (graph.node_of >= len(squares)))
-    relink(graph, squares[:, None], targets, np.full(len(targets), MOST_SCANS))
+def interpolate_from_nearest(graph: Graph, n_nodes: int | None = None) -> None:
+    """Write each target that is not among the first `n_nodes` as a mixture of those around it."""
+    norms = squared_norms(graph.beliefs.take(graph.nodes[:n_nodes]))
+    targets = np.flatnonzero((graph.node_of < 0) | (graph.node_of >= len(norms)))
+    reinterpolate(graph, norms[:, None], targets, np.full(len(targets), MAX_SCANS))
 
 
-def cover(graph: Graph, points: int) -> Graph:
-    """Grow to `points` nodes beside the corners, spread over where random actions lead."""
-    corners, graph = len(graph.bundle.blocks.block_of), with_own_links(graph)
+def cover(graph: Graph, n_points: int) -> Graph:
+    """Grow to `n_points` nodes beside the corners, spread over where random actions lead."""
+    n_corners, graph = graph.bundle.blocks.n_corners, with_copied_mixtures(graph)
     while not is_exact(graph):
-        link_to_nearest(graph)
-        mdp, nodes = graph.mdp, len(graph.nodes)
-        if nodes >= corners + points:
+        interpolate_from_nearest(graph)
+        n_present = len(graph.nodes) - n_corners
+        if n_present >= n_points:
             break
-        start = np.bincount(graph.roots, minlength=len(graph.node_of)) / len(graph.roots)
-        start[:corners] += _FROM_CORNERS / corners
-        steps = np.zeros(_WALK_STEPS, np.int64)
-        walk = by_action(mdp, 1)
-        walk[..., 0], walk[..., mdp.costs.shape[1] :] = _RESTING, -np.inf
-        flows = follow(mdp, start, walk, _WALK_DISCOUNT, 1.0, steps)
-        # A policy that rests or repeats an action goes where a random one rarely does.
-        visits = np.sqrt(flows.visits[0] + _UNVISITED / len(graph.centres))
-        arrived = arrivals_from(mdp, visits) + np.sqrt(start)
         targets = np.flatnonzero(graph.node_of < 0)
-        scores = apart(graph, targets, arrived[targets] * spreads(graph, targets))
-        most = min(corners + points - nodes, _GROWTH * len(graph.centres) + (nodes - corners) // 2)
-        ranked = np.argsort(-scores, kind="stable")[:most]
-        ranked = ranked[scores[ranked] > _WORTHLESS * scores.max()]
-        if len(ranked) == 0:
+        scores = _random_walk_arrivals(graph)[targets] * mixture_variances(graph, targets)
+        scores = discount_neighbours(graph, targets, scores)
+        n_added = SETTINGS.cover_nodes_a_block * len(graph.centres) + n_present // 2
+        best = np.argsort(-scores, kind="stable")[: min(n_added, n_points - n_present)]
+        best = best[scores[best] > SETTINGS.cover_min_score * scores.max()]
+        if len(best) == 0:
             break
-        graph = with_nodes(graph, targets[ranked])
+        graph = with_nodes(graph, targets[best])
     return graph
+
+
+def _random_walk_arrivals(graph: Graph) -> Floats:
+    """Return a rough weight for each target, from a short walk that mostly takes no action."""
+    mdp, n_corners = graph.mdp, graph.bundle.blocks.n_corners
+    start = np.bincount(graph.roots, minlength=len(graph.node_of)) / len(graph.roots)
+    start[:n_corners] += SETTINGS.walk_from_corners / n_corners
+    # The sparsemax of these values gives the passive action its share, and splits the rest evenly.
+    values = new_q_values(mdp, 1)
+    values[..., 0], values[..., mdp.n_actions :] = SETTINGS.walk_passive_share, -np.inf
+    periods = np.zeros(SETTINGS.walk_steps, np.int64)
+    walk = finite_occupancy(mdp, start, values, SETTINGS.walk_discount, sparsemax(1), periods)
+    # Square roots favour the beliefs that a real policy may reach, though a random one rarely does.
+    at_nodes = np.sqrt(walk.at_nodes[0] + SETTINGS.walk_floor / len(graph.centres))
+    arrivals: Floats = arrivals_after_all_actions(mdp, at_nodes) + np.sqrt(start)
+    return arrivals

@@ -1,101 +1,136 @@
-"""Plans without an end: one at each point, improved in place."""
+"""Point-based value iteration for an infinite horizon, with one alpha vector at each point.
+
+A backup replaces a point's vector only if it is no worse there. As in modified policy iteration,
+most sweeps keep each point's action and next vectors, because searching for those is the dear part.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._jit.decorators import bare_kernel
 from ..._jit.threads import CALL_WORK, check_stop
-from ..._util.arrays import Ints
-from .alpha_vectors import Desk, Plans, add_step, backup_work, points_by_block
+from ..._util.arrays import Floats, Ints
+from ..settings import SETTINGS
+from .alpha_vectors import AlphaVectors, Workspace, add_backup, backup_work, points_by_block
 from .belief_graph import Graph
 from .envelope import dot
-from .upper_bound import by_action, node_values
+from .upper_bound import fill_q_values, new_q_values
 
-_LEAST_REPEATS = 4  # sweeps between two searches, which are the dear part
-_REPEATS_A_STEP = 0.2  # more of them for each discounted step, since values converge more slowly
+_PYTHON_WORK = 1e5  # The Python around one search takes about this many operations.
 
 
-def at_points(graph: Graph, known: Plans, points: Ints) -> tuple[Plans, float]:
-    """The best of the known plans for each point, and the operations taken."""
-    points, firsts = points_by_block(graph, points)
+class _Sweep(NamedTuple):
+    """What stays the same from one search to the next."""
+
+    order: Ints  # of the vectors
+    blocks: Ints  # [vector]
+    actions: Ints  # [vector]
+    charges: Floats  # [arm, action]
+    count_weights: Floats  # [arm, action]
+    discount: float
+    tolerance: float
+
+
+def best_for_points(graph: Graph, known: AlphaVectors, points: Ints) -> tuple[AlphaVectors, float]:
+    """Return the best of the known vectors for each point, and the operations taken."""
+    points, set_starts = points_by_block(graph, points)
     _, rows, work = known.best(graph.bundle.blocks, graph.beliefs, graph.nodes[points])
-    spends = known.spends[rows] if len(known.spends) else known.spends
-    return Plans(firsts, known.values[rows], spends, known.actions[rows], points), work
+    counts = known.weighted_counts[rows] if len(known.weighted_counts) else known.weighted_counts
+    return AlphaVectors(set_starts, known.values[rows], counts, known.actions[rows], points), work
 
 
-def useful(graph: Graph, plans: Plans) -> tuple[Plans, Ints, float]:
-    """The plans that are the best at some point, their rows, and the operations taken."""
-    _, rows, work = plans.best(graph.bundle.blocks, graph.beliefs, graph.nodes[plans.points])
+def pruned(graph: Graph, alphas: AlphaVectors) -> tuple[AlphaVectors, Ints, float]:
+    """Return the vectors that are the best at some point, their rows, and the operations taken."""
+    _, rows, work = alphas.best(graph.bundle.blocks, graph.beliefs, graph.nodes[alphas.points])
     rows = np.unique(rows)
-    parts = plans.values[rows], plans.spends[:0], plans.actions[rows], plans.points[rows]
-    return Plans(np.searchsorted(rows, plans.firsts), *parts), rows, work
+    useful = AlphaVectors(
+        set_starts=np.searchsorted(rows, alphas.set_starts),
+        values=alphas.values[rows],
+        weighted_counts=alphas.weighted_counts[:0],
+        actions=alphas.actions[rows],
+        points=alphas.points[rows],
+    )
+    return useful, rows, work
 
 
 def improve(
-    graph: Graph, plans: Plans, price: float, discount: float, tolerance: float, most_work: float
+    graph: Graph,
+    alphas: AlphaVectors,
+    charges: Floats,
+    discount: float,
+    tolerance: float,
+    max_work: float,
+    count_weights: Floats | None = None,
 ) -> float:
-    """Back up until a search gains at most `tolerance` at every point. Returns the work done.
+    """Back the vectors up in place, until a search gains at most `tolerance` at every point.
 
-    Most sweeps keep each point's action and choices, as in modified policy iteration.
+    `charges` and `count_weights` are `[arm, action]`. Returns the operations taken.
     """
-    desk, mdp, blocks, work = Desk.of(graph), graph.mdp, graph.bundle.blocks, 0.0
-    actions = mdp.costs.shape[1]
-    targets = np.unique(graph.targets_of(plans.points))
-    own, scores = graph.blocks_at(plans.points), by_action(mdp)
-    order = np.argsort(-plans.points)  # later nodes mostly lie deeper
-    each = len(order) * backup_work(graph) * (2 if len(plans.spends) else 1)
+    space, mdp, q_values = Workspace.of(graph), graph.mdp, new_q_values(graph.mdp)
+    targets = np.unique(graph.targets_of(alphas.points))
+    order = np.argsort(-alphas.points)  # Later nodes mostly lie deeper, so they go first.
+    blocks = graph.blocks_at(alphas.points)
+    weights = np.zeros_like(charges) if count_weights is None else count_weights
+    sweep_work = len(order) * backup_work(graph) * (2 if len(alphas.weighted_counts) else 1)
+    min_sweeps = SETTINGS.min_sweeps_a_search + int(SETTINGS.sweeps_a_step / (1 - discount))
+    work = 0.0
     while True:
-        few, rows, searching = useful(graph, plans)
-        desk.future[targets], chosen, more = few.best(blocks, graph.beliefs, targets)
-        desk.choices[targets] = rows[chosen]
-        node_values(mdp, desk.future, price, discount, scores)
-        chosen = scores[plans.points, :actions].argmax(axis=1)
-        searching += more + len(mdp.chances) + 1e5
-        repeats = max(int(searching / each), _LEAST_REPEATS + int(_REPEATS_A_STEP / (1 - discount)))
-        left, work, first = int(min(repeats, 1 + most_work / each)), work + searching, np.nan
-        while left > 0:
+        useful, rows, pruning_work = pruned(graph, alphas)
+        best = useful.best(graph.bundle.blocks, graph.beliefs, targets)
+        space.next_values[targets], space.next_vectors[targets] = best.values, rows[best.vectors]
+        fill_q_values(mdp, space.next_values, charges, discount, q_values)
+        actions = q_values[alphas.points, : mdp.n_actions].argmax(axis=1)
+        search_work = pruning_work + best.work + len(mdp.edge_targets) + _PYTHON_WORK
+        work += search_work
+
+        sweep = _Sweep(order, blocks, actions, charges, weights, discount, tolerance)
+        sweeps_left = max(int(search_work / sweep_work), min_sweeps)
+        sweeps_left = int(min(sweeps_left, 1 + max_work / sweep_work))
+        gains = []
+        while sweeps_left > 0:
             check_stop()
-            most = min(left, 1 + int(CALL_WORK / each))
-            terms = price, discount, tolerance
-            gain, made = _sweeps(desk, plans, order, own, chosen, terms, most)
-            first, work = gain if np.isnan(first) else first, work + made * each
-            left = left - most if made == most else 0
-        if first <= tolerance or work >= most_work:
+            allowed = min(sweeps_left, 1 + int(CALL_WORK / sweep_work))
+            gain, n_sweeps = _sweep(space, alphas, sweep, allowed, np.empty_like(space.scratch))
+            gains.append(gain)
+            work += n_sweeps * sweep_work
+            sweeps_left = sweeps_left - allowed if n_sweeps == allowed else 0
+        if gains[0] <= tolerance or work >= max_work:
             return work
 
 
 @bare_kernel
-def _sweeps(
-    desk: Desk,
-    plans: Plans,
-    order: Ints,
-    blocks: Ints,
-    actions: Ints,
-    terms: tuple[float, float, float],
-    most: int,
+def _sweep(
+    space: Workspace, alphas: AlphaVectors, sweep: _Sweep, max_sweeps: int, backup: Floats
 ) -> tuple[float, int]:
-    """Returns the first sweep's greatest gain, and the sweeps made."""
-    (price, discount, tolerance), vector, first = terms, desk.scratch[2], 0.0
-    for sweep in range(most):
-        gain = 0.0
-        for plan in order:
-            node, block, action = plans.points[plan], blocks[plan], actions[plan]
-            base, target = desk.blocks.firsts[block], desk.nodes[node]
-            size = desk.blocks.firsts[block + 1] - base
-            for tracked in range(1 + (len(plans.spends) > 0)):
-                source = plans.spends if tracked else plans.values
-                for place in range(size):
-                    vector[place] = 0.0
-                factors = 1.0 - tracked, 1.0 if tracked else -price, discount
-                add_step(desk, block, node, action, factors, source, vector)
-                if not tracked:
-                    rise = dot(vector, base, desk.beliefs, target)
-                    rise -= dot(source[plan], base, desk.beliefs, target)
-                    if not rise >= 0:
-                        break
-                    gain, plans.actions[plan] = max(gain, rise), action
-                for place in range(size):
-                    source[plan, place] = vector[place]
-        first = first if sweep else gain
-        if gain <= tolerance:
-            return first, sweep + 1
-    return first, most
+    """Return the first sweep's greatest gain, and the number of sweeps made."""
+    first_gain, discount = 0.0, sweep.discount
+    for index in range(max_sweeps):
+        greatest_gain = 0.0
+        for vector in sweep.order:
+            node, block, action = alphas.points[vector], sweep.blocks[vector], sweep.actions[vector]
+            arm, target = space.blocks.arm_of[block], space.nodes[node]
+            first_corner = space.blocks.corner_starts[block]
+            size = space.blocks.corner_starts[block + 1] - first_corner
+            for position in range(size):
+                backup[position] = 0.0
+            charge = sweep.charges[arm, action]
+            add_backup(space, block, node, action, 1.0, -charge, discount, alphas.values, backup)
+            gain = dot(backup, first_corner, space.beliefs, target)
+            gain -= dot(alphas.values[vector], first_corner, space.beliefs, target)
+            if not gain >= 0:
+                continue
+            greatest_gain = max(greatest_gain, gain)
+            alphas.actions[vector] = action
+            for position in range(size):
+                alphas.values[vector, position], backup[position] = backup[position], 0.0
+            if len(alphas.weighted_counts):
+                counts, weight = alphas.weighted_counts, sweep.count_weights[arm, action]
+                add_backup(space, block, node, action, 0.0, weight, discount, counts, backup)
+                for position in range(size):
+                    counts[vector, position] = backup[position]
+        if index == 0:
+            first_gain = greatest_gain
+        if greatest_gain <= sweep.tolerance:
+            return first_gain, index + 1
+    return first_gain, max_sweeps

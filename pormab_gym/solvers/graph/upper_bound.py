@@ -1,4 +1,10 @@
-"""Solving a belief graph's MDP: values that bound the arm's from above, and who is where."""
+"""Solving a belief graph's MDP, whose values bound the arms' values from above.
+
+The recursion is stated in `belief_graph.py`. A finite horizon is solved by backward induction. An
+infinite one is solved by value iteration: if a sweep changes every value by between `low` and
+`high`, then the fixed point lies above the new values by between `low` and `high` times
+`discount / (1 - discount)` (MacQueen's bounds). So the result is valid wherever the sweeps stop.
+"""
 
 from typing import NamedTuple
 
@@ -7,348 +13,183 @@ import numpy as np
 from ..._jit.decorators import bare_kernel, leaf, routine
 from ..._jit.simd import LANES
 from ..._jit.threads import check_stop, runs
-from ..._util.arrays import Floats, Ints
+from ..._util.arrays import Floats
 from .belief_graph import Mdp
-from .sparse_loops import gather, gather_lanes, greater, lesser, scatter_lanes
+from .smoothing import NO_SMOOTHING, Four, Smoothing, smooth_max, sparsemax_of_four
+from .sparse_loops import gather, gather_lanes, greater
 
-MOST_SWEEPS = 20_000  # at an infinite horizon; the bounds hold wherever the sweeps stop
-_SOFTMAX_REACH = 25  # temperatures behind the best, where a weight is under 1e-10 and left out
-
-Four = tuple[float, float, float, float]
+MAX_SWEEPS = 20_000
 
 
-class Flows(NamedTuple):
-    """Where a policy's arms go, discounted, in each of some periods."""
-
-    reward: float
-    spend: Floats  # [step]
-    arrivals: Floats  # [period, target]
-    visits: Floats  # [period, node]
-
-
-def softmax(temperature: float) -> float:
-    """The `softness` that stands for a softmax, which planners need for its long tails."""
-    return -temperature
+class MdpValues(NamedTuple):
+    q_values: Floats  # [step, node, action], padded as by `new_q_values`
+    start_values: Floats  # [target], at the first step
 
 
 def sweep_work(mdp: Mdp) -> float:
-    """The operations in one step over the whole MDP."""
-    lanes = -(-mdp.costs.shape[1] // LANES)
-    mixing = lanes * (float(mdp.degrees.sum()) + 4 * len(mdp.degrees))
-    return float(mixing + len(mdp.chances) + 2 * mdp.costs.size)
+    """Estimate the operations in one step over the whole MDP."""
+    n_registers = -(-mdp.n_actions // LANES)
+    interpolating = n_registers * (float(mdp.mixture_sizes.sum()) + 4 * mdp.n_targets)
+    return float(interpolating + len(mdp.edge_targets) + 2 * mdp.rewards.size)
 
 
-def by_action(mdp: Mdp, *steps: int) -> Floats:
-    """Zeros `[..., node, action]`, with room for a whole number of lanes."""
-    nodes, actions = mdp.costs.shape
-    return np.zeros((*steps, nodes, -(-actions // LANES) * LANES))
-
-
-@bare_kernel
-def node_values(mdp: Mdp, future: Floats, price: float, discount: float, values: Floats) -> None:
-    """Fill `values[node, action]`, net of the price, from the next step's `future[target]`."""
-    nodes, actions = mdp.costs.shape
-    for node in range(nodes):
-        for action in range(actions):
-            values[node, action] = backup(mdp, future, price, discount, node, action)
-        for lane in range(LANES - 1):  # never more are spare, and a fixed count is quicker
-            spare = np.uint64(values.shape[1] - 1 - lane)
-            values[node, spare] = -np.inf if np.int64(spare) >= actions else values[node, spare]
+def new_q_values(mdp: Mdp, *n_steps: int) -> Floats:
+    """Return zeros `[..., node, action]`, with the actions padded to whole vector registers."""
+    n_nodes, n_actions = mdp.rewards.shape
+    return np.zeros((*n_steps, n_nodes, -(-n_actions // LANES) * LANES))
 
 
 @leaf
-def backup(
-    mdp: Mdp, future: Floats, price: float, discount: float, node: int, action: int
+def q_value(
+    mdp: Mdp, next_values: Floats, charges: Floats, discount: float, node: int, action: int
 ) -> float:
-    own, pair = np.uint64(node), np.uint64(node * mdp.costs.shape[1] + action)
-    first, last = mdp.edges[pair], mdp.edges[pair + np.uint64(1)]
-    total = gather(future, mdp.successors, mdp.chances, first, last - first)
-    return float(mdp.rewards[own, action] - price * mdp.costs[own, action] + discount * total)
-
-
-@leaf
-def _mix(mdp: Mdp, values: Floats, target: int, lane: int) -> Four:
-    """Four actions' values at a target."""
-    first, count = mdp.starts[np.uint64(target)], np.int64(mdp.degrees[np.uint64(target)])
-    mixed: Four = gather_lanes(values, mdp.links, mdp.weights, first, count, lane)
-    return mixed
-
-
-@leaf
-def _soften_four(scores: Four, softness: float) -> tuple[float, Four]:
-    """`soften` for up to four actions, without a branch that depends on the scores."""
-    a, b, c, d = scores
-    best = greater(greater(a, b), greater(c, d))
-    if softness == 0:
-        one = a == best
-        two = (a != best) & (b == best)
-        three = (greater(a, b) != best) & (c == best)
-        return best, (1.0 * one, 1.0 * two, 1.0 * three, 1.0 - (one | two | three))
-    scale = 1 / softness
-    a, b, c, d = (a - best) * scale, (b - best) * scale, (c - best) * scale, (d - best) * scale
-    upper, lower = lesser(greater(a, b), greater(c, d)), greater(lesser(a, b), lesser(c, d))
-    two = greater(upper, lower) - 1
-    three = two + lesser(upper, lower)
-    level = greater(greater(-1.0, two * 0.5), greater(three * (1 / 3), (a + b + c + d - 1) * 0.25))
-    a, b, c, d = (
-        greater(a - level, 0.0),
-        greater(b - level, 0.0),
-        greater(c - level, 0.0),
-        greater(d - level, 0.0),
-    )
-    return best + softness * (level + 0.5 * (1 + (a * a + b * b) + (c * c + d * d))), (a, b, c, d)
-
-
-@routine
-def _soften_all(mdp: Mdp, values: Floats, target: int, softness: float, mixed: Floats) -> float:
-    for group in range(len(mixed) // LANES):
-        at = LANES * group
-        mixed[at], mixed[at + 1], mixed[at + 2], mixed[at + 3] = _mix(
-            mdp, values, target, LANES * group
-        )
-    return soften(mixed, len(mixed), softness)
-
-
-@routine
-def soften(scores: Floats, actions: int, softness: float) -> float:
-    """Turn `scores[action]` into a policy, and return its value.
-
-    With a positive `softness` it is the sparsemax (Martins and Astudillo 2016): it also earns
-    `softness / 2` times the chance that two draws of it differ. So it mixes actions that are nearly
-    as good as the best, its value is smooth in the prices, and it takes no exponentials.
-    A negative one comes from `softmax`.
-    """
-    best, second, chosen = scores[0], -np.inf, 0
-    for action in range(1, actions):
-        chosen = action if scores[action] > best else chosen
-        second, best = max(second, min(best, scores[action])), max(best, scores[action])
-    if softness < 0:
-        total = 0.0
-        for action in range(actions):
-            behind = (scores[action] - best) / softness
-            scores[action] = np.exp(-behind) if 0 < behind < _SOFTMAX_REACH else behind == 0
-            total += scores[action]
-        for action in range(actions if total > 1 else 0):
-            scores[action] /= total
-        return float(best - softness * np.log(total) if total > 1 else best)
-    if not best - second < softness:
-        for action in range(actions):
-            scores[action] = action == chosen
-        return float(best)
-    level, before, scale = -1.0, 0.0, 1 / softness
-    for action in range(actions):
-        scores[action] = (scores[action] - best) * scale
-    for _ in range(actions):  # the level above which the scores add up to 1
-        total, count = -1.0, 0.0
-        for action in range(actions):
-            above = scores[action] > level
-            total, count = total + (scores[action] if above else 0.0), count + above
-        if count == before:
-            break
-        level, before = total / count, count
-    squares = 0.0
-    for action in range(actions):
-        scores[action] = max(scores[action] - level, 0.0)
-        squares += scores[action] ** 2
-    return float(best + softness * (level + (1 + squares) / 2))
+    """Return `Q(node, action)`, given `charges[arm, action]` and `next_values[target]`."""
+    row, pair = np.uint64(node), np.uint64(node * mdp.rewards.shape[1] + action)
+    first, end = mdp.edge_starts[pair], mdp.edge_starts[pair + np.uint64(1)]
+    expected = gather(next_values, mdp.edge_targets, mdp.edge_probabilities, first, end - first)
+    return float(mdp.rewards[row, action] - charges[mdp.arm_of[row], action] + discount * expected)
 
 
 @bare_kernel
-def _target_values(mdp: Mdp, values: Floats, softness: float, out: Floats, mixed: Floats) -> None:
-    for target in range(len(out)):
-        if len(mixed) == LANES and softness >= 0:
-            out[target] = _soften_four(_mix(mdp, values, target, 0), softness)[0]
-        elif softness != 0:
-            out[target] = _soften_all(mdp, values, target, softness, mixed)
+def fill_q_values(
+    mdp: Mdp, next_values: Floats, charges: Floats, discount: float, q_values: Floats
+) -> None:
+    """Write `q_value` for every node and action to `q_values`, and `-inf` to its padding."""
+    n_nodes, n_actions = mdp.rewards.shape
+    for node in range(n_nodes):
+        for action in range(n_actions):
+            q_values[node, action] = q_value(mdp, next_values, charges, discount, node, action)
+        for lane in range(LANES - 1):  # A fixed count is quicker, and the padding is never longer.
+            column = np.uint64(q_values.shape[1] - 1 - lane)
+            is_padding = np.int64(column) >= n_actions
+            q_values[node, column] = -np.inf if is_padding else q_values[node, column]
+
+
+@leaf
+def interpolate(mdp: Mdp, q_values: Floats, target: int, first_action: int) -> Four:
+    """Return the values of four consecutive actions at a target."""
+    first = mdp.mixture_starts[np.uint64(target)]
+    size = np.int64(mdp.mixture_sizes[np.uint64(target)])
+    values: Four = gather_lanes(
+        q_values, mdp.mixture_nodes, mdp.mixture_weights, first, size, first_action
+    )
+    return values
+
+
+@routine
+def policy_at(
+    mdp: Mdp, q_values: Floats, target: int, smoothing: Smoothing, policy: Floats
+) -> float:
+    """Write the probabilities of the actions at a target to `policy`, and return its value."""
+    for register in range(len(policy) // LANES):
+        first = LANES * register
+        policy[first], policy[first + 1], policy[first + 2], policy[first + 3] = interpolate(
+            mdp, q_values, target, first
+        )
+    return smooth_max(policy, smoothing)
+
+
+@bare_kernel
+def _fill_target_values(
+    mdp: Mdp, q_values: Floats, smoothing: Smoothing, values: Floats, policy: Floats
+) -> None:
+    for target in range(len(values)):
+        if len(policy) == LANES and not smoothing.is_softmax:
+            four = interpolate(mdp, q_values, target, 0)
+            values[target], _ = sparsemax_of_four(four, smoothing.temperature)
+        elif smoothing.temperature != 0:
+            values[target] = policy_at(mdp, q_values, target, smoothing, policy)
         else:
             best = -np.inf
-            for group in range(len(mixed) // LANES):
-                a, b, c, d = _mix(mdp, values, target, LANES * group)
+            for register in range(len(policy) // LANES):
+                a, b, c, d = interpolate(mdp, q_values, target, LANES * register)
                 best = greater(best, greater(greater(a, b), greater(c, d)))
-            out[target] = best
+            values[target] = best
 
 
-def policy_of(scores: Floats, softness: float) -> Floats:
-    """`soften` for each row of `scores[row, action]`."""
-    policy = np.array(scores, order="C")
-    _soften_rows(policy, softness)
-    return policy
-
-
-@bare_kernel
-def _soften_rows(scores: Floats, softness: float) -> None:
-    for row in range(len(scores)):
-        soften(scores[row], scores.shape[1], softness)
-
-
-def target_values(mdp: Mdp, values: Floats, softness: float = 0.0) -> Floats:
-    """`[target]`: the value of the best action, from the nodes' `by_action` values."""
-    out = np.empty(len(mdp.degrees))
-    _target_values(mdp, values, softness, out, np.empty(values.shape[1]))
-    return out
+def target_values(mdp: Mdp, q_values: Floats) -> Floats:
+    """Return `V[target]` for the nodes' padded `q_values[node, action]`."""
+    values = np.empty(mdp.n_targets)
+    _fill_target_values(mdp, q_values, NO_SMOOTHING, values, np.empty(q_values.shape[1]))
+    return values
 
 
 def backward_induction(
-    mdp: Mdp, prices: Floats, discount: float, softness: float
-) -> tuple[Floats, Floats]:
-    """`values[step, node, action]` for `prices[step]`, and the first step's `values[target]`."""
-    values, future = by_action(mdp, len(prices)), mdp.finals.copy()
-    mixed = np.empty(values.shape[2])
-    for run in reversed(runs(len(prices), sweep_work(mdp))):
+    mdp: Mdp, charges: Floats, discount: float, smoothing: Smoothing = NO_SMOOTHING
+) -> MdpValues:
+    """Solve the MDP under `charges[step, arm, action]`."""
+    q_values = new_q_values(mdp, len(charges))
+    values = mdp.final_rewards.copy()
+    policy = np.empty(q_values.shape[2])
+    for steps in reversed(runs(len(charges), sweep_work(mdp))):
         check_stop()
-        _backward(mdp, prices[run], discount, softness, values[run], future, mixed)
-    return values, future
+        _backward(mdp, charges[steps], discount, smoothing, q_values[steps], values, policy)
+    return MdpValues(q_values, values)
 
 
 @bare_kernel
 def _backward(
     mdp: Mdp,
-    prices: Floats,
+    charges: Floats,
     discount: float,
-    softness: float,
+    smoothing: Smoothing,
+    q_values: Floats,
     values: Floats,
-    future: Floats,
-    mixed: Floats,
+    policy: Floats,
 ) -> None:
-    for step in range(len(prices) - 1, -1, -1):
-        node_values(mdp, future, prices[step], discount, values[step])
-        _target_values(mdp, values[step], softness, future, mixed)
-
-
-def follow(
-    mdp: Mdp, start: Floats, values: Floats, discount: float, softness: float, periods: Ints
-) -> Flows:
-    """Play the policy of `values[step, node, action]`. `periods[step]` rise; -1 records nothing."""
-    count, totals = periods[-1] + 1, np.zeros((len(periods), 2))
-    arrivals, visits = np.zeros((count, len(start))), np.zeros((count, len(mdp.costs)))
-    room = start.copy(), by_action(mdp), np.empty(values.shape[2]), arrivals, visits
-    for run in runs(len(periods), sweep_work(mdp)):
-        check_stop()
-        own = values[run] if len(values) > 1 else values
-        _forward(mdp, own, discount, softness, periods[run], totals[run], room)
-    reward = totals[:, 0].sum() + (room[0] * mdp.finals).sum()
-    return Flows(float(reward), totals[:, 1], arrivals, visits)
-
-
-@leaf
-def _spread(mdp: Mdp, target: int, mass: float, lane: int, shares: Four, out: Floats) -> None:
-    first, count = mdp.starts[np.uint64(target)], np.int64(mdp.degrees[np.uint64(target)])
-    four = mass * shares[0], mass * shares[1], mass * shares[2], mass * shares[3]
-    scatter_lanes(out, mdp.links, mdp.weights, first, count, lane, four)
-
-
-@bare_kernel
-def _forward(
-    mdp: Mdp,
-    values: Floats,
-    discount: float,
-    softness: float,
-    periods: Ints,
-    totals: Floats,
-    room: tuple[Floats, Floats, Floats, Floats, Floats],
-) -> None:
-    mass, occupancy, mixed, arrivals, visits = room
-    nodes, actions = mdp.costs.shape
-    for step in range(len(periods)):
-        period, now, reward, spend = periods[step], values[min(step, len(values) - 1)], 0.0, 0.0
-        for target in range(len(mass)):
-            if mass[target] > 0:
-                if period >= 0:
-                    arrivals[period, target] += mass[target]
-                each, mass[target] = mass[target], 0.0
-                if len(mixed) == LANES and softness >= 0:
-                    shares = _soften_four(_mix(mdp, now, target, 0), softness)[1]
-                    _spread(mdp, target, each, 0, shares, occupancy)
-                    continue
-                _soften_all(mdp, now, target, softness, mixed)
-                for group in range(len(mixed) // LANES):
-                    at = LANES * group
-                    shares = mixed[at], mixed[at + 1], mixed[at + 2], mixed[at + 3]
-                    if max(shares) > 0:
-                        _spread(mdp, target, each, at, shares, occupancy)
-        for node in range(nodes):
-            for action in range(actions):
-                share = occupancy[node, action]
-                if share > 0:
-                    occupancy[node, action], pair = 0.0, node * actions + action
-                    reward += share * mdp.rewards[node, action]
-                    spend += share * mdp.costs[node, action]
-                    if period >= 0:
-                        visits[period, node] += share
-                    for edge in range(mdp.edges[pair], mdp.edges[pair + 1]):
-                        own = np.uint64(edge)
-                        mass[mdp.successors[own]] += discount * share * mdp.chances[own]
-        totals[step, 0], totals[step, 1] = reward, spend
-
-
-def follow_endlessly(
-    mdp: Mdp, start: Floats, values: Floats, discount: float, accuracy: float, most_steps: int
-) -> tuple[Flows, int]:
-    """The same for a stationary policy, to a relative `accuracy`. Also returns the steps taken."""
-    sums = np.zeros((3, len(start))), np.zeros((3, len(mdp.costs)))
-    mass, mixed, total = start.copy(), np.empty(values.shape[1]), np.zeros(2)
-    room, steps, count = (mass, by_action(mdp), mixed, *sums), 0, 4
-    while True:
-        check_stop()
-        # The last two steps are kept apart, to see whether the flows have settled.
-        totals, periods = np.zeros((count, 2)), np.append(np.zeros(count - 2, np.int64), [1, 2])
-        _forward(mdp, values[None], discount, 0.0, periods, totals, room)
-        total, steps, visits = total + totals.sum(axis=0), steps + count, sums[1]
-        moved = np.abs(visits[2] - discount * visits[1]).sum()
-        last = moved <= accuracy * (1 - discount) * start.sum() or steps >= most_steps
-        rest = discount / (1 - discount) if last else 0.0  # of time, as the last step was
-        for own in sums:
-            own[0] += own[1] + (1 + rest) * own[2]
-            own[1:] = 0.0
-        if last:
-            total += rest * totals[-1]
-            return Flows(float(total[0]), total[1:], sums[0][:1], visits[:1]), steps
-        count = max(4, runs(steps // 2, sweep_work(mdp))[0].stop)
+    for step in range(len(charges) - 1, -1, -1):
+        fill_q_values(mdp, values, charges[step], discount, q_values[step])
+        _fill_target_values(mdp, q_values[step], smoothing, values, policy)
 
 
 def value_iteration(
-    mdp: Mdp, future: Floats, price: float, discount: float, tolerance: float, most_sweeps: int
+    mdp: Mdp, values: Floats, charges: Floats, discount: float, tolerance: float, max_sweeps: int
 ) -> tuple[Floats, float, int]:
-    """Infinite-horizon value iteration on `future[target]`, which ends up above the MDP's.
+    """Iterate on `values[target]` in place. They end at or above the MDP's infinite-horizon values.
 
-    Returns the `values[node, action]` of the last sweep, by how much at most `future` is too high,
-    and the sweeps made. Both claims are MacQueen's bounds, which hold however early it stops.
+    Returns:
+        The last sweep's `q_values[node, action]`, the most by which `values` can be too high, and
+        the number of sweeps.
     """
-    values, excess, sweeps = by_action(mdp), np.inf, 0
-    room = values, np.empty(len(future)), np.empty(values.shape[1])
-    for run in runs(min(max(most_sweeps, 1), MOST_SWEEPS), sweep_work(mdp)):
+    q_values, error, n_sweeps = new_q_values(mdp), np.inf, 0
+    scratch = q_values, np.empty(len(values)), np.empty(q_values.shape[1])
+    for run in runs(min(max(max_sweeps, 1), MAX_SWEEPS), sweep_work(mdp)):
         check_stop()
-        most = run.stop - run.start
-        excess, made = _iterate(mdp, future, price, discount, tolerance, excess, most, room)
-        sweeps += made + 1
-        if made < most:
+        allowed = run.stop - run.start
+        error, unfinished = _iterate(
+            mdp, values, charges, discount, tolerance, error, allowed, scratch
+        )
+        n_sweeps += unfinished + 1
+        if unfinished < allowed:
             break
-    return values, excess, sweeps
+    return q_values, error, n_sweeps
 
 
 @bare_kernel
 def _iterate(
     mdp: Mdp,
-    future: Floats,
-    price: float,
+    values: Floats,
+    charges: Floats,
     discount: float,
     tolerance: float,
-    excess: float,
-    most_sweeps: int,
-    room: tuple[Floats, Floats, Floats],
+    error: float,
+    max_sweeps: int,
+    scratch: tuple[Floats, Floats, Floats],
 ) -> tuple[float, int]:
-    (values, after, mixed), reach = room, discount / (1 - discount)
-    for sweep in range(most_sweeps):
-        node_values(mdp, future, price, discount, values)
-        _target_values(mdp, values, 0.0, after, mixed)
-        least, most = np.inf, -np.inf
-        for target in range(len(after)):
-            change = after[target] - future[target]
-            least, most = min(least, change), max(most, change)
-        for target in range(len(after)):
-            future[target] = after[target] + reach * most
-        # The excess falls at every sweep, until rounding is all that is left of it.
-        before, excess = excess, reach * (most - least)
-        if excess <= tolerance or excess >= before:
-            return excess, sweep
-    return excess, most_sweeps
+    """Return the error, and the number of sweeps after which the iteration had not yet ended."""
+    q_values, backed_up, policy = scratch
+    later_steps = discount / (1 - discount)
+    for sweep in range(max_sweeps):
+        fill_q_values(mdp, values, charges, discount, q_values)
+        _fill_target_values(mdp, q_values, Smoothing(0.0, False), backed_up, policy)
+        low, high = np.inf, -np.inf
+        for target in range(len(values)):
+            change = backed_up[target] - values[target]
+            low, high = min(low, change), max(high, change)
+        for target in range(len(values)):
+            values[target] = backed_up[target] + later_steps * high
+        # The error falls at every sweep, until rounding is all that is left of it.
+        previous_error, error = error, later_steps * (high - low)
+        if error <= tolerance or error >= previous_error:
+            return error, sweep
+    return error, max_sweeps

@@ -10,16 +10,16 @@ from ..._util.arrays import Floats
 from ..._util.errors import check_integer
 from ..._util.progress import shown
 from ...model.arm import Arm, check_arm
-from ..effort import Effort
 from ..graph.belief_graph import is_observed, new_graph
 from ..graph.bundle import one_arm
-from ..graph.successors import children_of
+from ..graph.successors import successors_of
 from ..horizon import Horizon
 from ..pomdp.beliefs import belief_grid, check_beliefs
 from ..pomdp.infinite import InfiniteSolver
 from ..pomdp.interval import arm_margin, narrow
 from ..pomdp.search import Search
-from ..prices import net_rewards
+from ..prices import charges_at, net_rewards
+from ..work_limit import WorkLimit
 from .price_path import Path, levels_of, trace_path, value_operator
 from .whittle import MOST_PATH_POINTS, POINTS, check_endless
 
@@ -145,17 +145,18 @@ def _action_values(
     arm: Arm, discount: float, belief: Floats, price: float, scale: float
 ) -> Iterator[tuple[Floats, Floats]]:
     """Both sides of each action's value, ever narrower, until the work runs out."""
-    bundle, every = one_arm(arm, belief[None], whole=True), np.arange(arm.n_actions)
-    children = children_of(bundle, bundle.roots, 0 * every, every)
-    roots, after = bundle.blocks.rows(children.beliefs), np.repeat(every, children.counts)
-    horizon, prices = Horizon(discount, None), np.array([price])
+    bundle, every = one_arm(arm, belief[None], one_block=True), np.arange(arm.n_actions)
+    children = successors_of(bundle, bundle.roots, 0 * every, every)
+    roots, after = bundle.blocks.to_dense(children.beliefs), np.repeat(every, children.counts)
+    horizon, charges = Horizon(discount, None), charges_at(np.array([price]), arm.costs[None])
     solver = InfiniteSolver(new_graph(one_arm(arm, roots)), horizon, arm)
-    search, margin = Search([solver], Effort(_PROOF_WORK)), arm_margin(arm, horizon, prices)
+    search, margin = Search([solver], WorkLimit(_PROOF_WORK)), arm_margin(arm, horizon, charges)
     for width in _PROOF_WIDTHS:
-        narrow(search, prices, scale * width / len(roots), margin)
-        low, high = solver.root_bounds(price)
+        narrow(search, [charges], scale * width / len(roots), margin)
+        low, high = solver.root_bounds(charges)
         futures = (
-            np.bincount(after, children.chances * ends) for ends in (low - margin, high + margin)
+            np.bincount(after, children.probabilities * ends)
+            for ends in (low - margin, high + margin)
         )
         below, above = (children.rewards - price * arm.costs + discount * one for one in futures)
         yield below, above

@@ -18,15 +18,15 @@ from ..._util.arrays import Floats, Ints
 from ..._util.errors import PormabError
 from ...model.arm import Arm
 from ..graph.belief_graph import (
-    flattened,
     is_observed,
-    moves_of,
     new_graph,
+    node_mdp,
+    transition_matrix,
     with_nodes,
     with_targets,
 )
 from ..graph.bundle import one_arm
-from ..graph.growth import cover, link_to_nearest
+from ..graph.growth import cover, interpolate_from_nearest
 from ..prices import check_price_range
 
 _MOST_ROOTS = 64  # of the beliefs asked about, from which the graph grows
@@ -83,14 +83,16 @@ def trace_path(arm: Arm, beliefs: Floats, discount: float, points: int) -> Path:
         moves = (rows @ arm.transitions).transpose(1, 0, 2)
         return _path(arm, rows, asked, moves, discount)
     roots = np.concatenate([arm.belief[None], beliefs[:: len(beliefs) // _MOST_ROOTS + 1]])
-    graph = cover(new_graph(one_arm(arm, roots, whole=True)), points)
+    graph = cover(new_graph(one_arm(arm, roots, one_block=True)), points)
     count, blocks = len(graph.nodes), graph.bundle.blocks
     # The beliefs asked about get rows of their own, but nothing leads to them.
-    graph, asked = with_targets(graph, blocks.beliefs(beliefs))
-    graph = with_nodes(graph, asked, entered=False)
-    link_to_nearest(graph, count)
-    moves = moves_of(flattened(graph)[0])[:, :count].toarray().reshape(-1, arm.n_actions, count)
-    rows = blocks.rows(graph.beliefs.take(graph.nodes))
+    graph, asked = with_targets(graph, blocks.to_sparse(beliefs))
+    graph = with_nodes(graph, asked, keep_mixtures=True)
+    interpolate_from_nearest(graph, count)
+    moves = (
+        transition_matrix(node_mdp(graph)[0])[:, :count].toarray().reshape(-1, arm.n_actions, count)
+    )
+    rows = blocks.to_dense(graph.beliefs.take(graph.nodes))
     return _path(arm, rows, graph.node_of[asked], moves, discount)
 
 

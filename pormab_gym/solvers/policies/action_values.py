@@ -8,10 +8,11 @@ from ..._util.arrays import Floats, Ints
 from ...model.arm import Arm, has_final_rewards
 from ...model.problem import Problem
 from ..cache import once_per_problem
-from ..graph.alpha_vectors import Plans
+from ..graph.alpha_vectors import AlphaVectors
 from ..graph.belief_graph import Graph
-from ..graph.finite_backups import Stages
+from ..graph.finite_backups import FiniteBackups
 from ..horizon import Horizon
+from ..prices import costs_by_arm
 from .backups import MOST_SWEEPS, SLACK, planning_stages
 from .planning_points import has_many_types, outlook
 from .vector_table import VectorTable, table_of_plans, tabulate
@@ -50,41 +51,50 @@ def staged_values(
     view = view._replace(vectors=min(view.vectors, _ROUGH_VECTORS)) if rough else view
     lengths = _SETTLING * Horizon(problem.discount, _LONGEST).length
     enough = max(len(view.rehearsed), lengths) if len(view.rehearsed) else np.inf
-    firsts = np.cumsum([0, *(len(graph.bundle.tables.layout) for graph in view.graphs)])
+    firsts = np.cumsum([0, *(graph.bundle.n_arms for graph in view.graphs)])
 
-    def slots(index: int) -> Iterator[Plans]:
+    def slots(index: int) -> Iterator[AlphaVectors]:
         graph = view.graphs[index]
         if stages[0] == MOST_SWEEPS:  # endless values
-            graph = graph._replace(bundle=graph.bundle._replace(finals=0 * graph.bundle.finals))
-        for factors in prices[firsts[index] + graph.bundle.blocks.arm_of].T:
-            passes = planning_stages(problem, view, graph, slack, factors=factors.copy())
-            yield from _by_stage(graph, passes, stages, not rough, enough)
+            graph = graph._replace(
+                bundle=graph.bundle._replace(final_rewards=0 * graph.bundle.final_rewards)
+            )
+        for arm_prices in prices[firsts[index] : firsts[index + 1]].T:
+            charges = arm_prices[:, None] * costs_by_arm(graph.bundle.tables)
+            passes = planning_stages(problem, view, graph, slack)
+            yield from _by_stage(graph, passes, charges, stages, not rough, enough)
 
     return table_of_plans(problem, view.groups, view.graphs, slots, stages)
 
 
 def _by_stage(
-    graph: Graph, passes: Stages, stages: Ints, by_action: bool, enough: float
-) -> Iterator[Plans]:
+    graph: Graph,
+    passes: FiniteBackups,
+    charges: Floats,
+    stages: Ints,
+    by_action: bool,
+    enough: float,
+) -> Iterator[AlphaVectors]:
     blocks, converged, last = graph.bundle.blocks, False, np.inf
     order = np.argsort(blocks.arm_of[graph.blocks_at(slice(None))], kind="stable")
     arms = np.flatnonzero(np.diff(blocks.arm_of[graph.blocks_at(order)], prepend=-1))
 
     def values() -> Floats:
-        return passes.plans().best(blocks, graph.beliefs, graph.nodes[order])[0]
+        return passes.vectors().best(blocks, graph.beliefs, graph.nodes[order])[0]
 
     for stage in stages:
-        while not converged and stage - passes.steps > _CHECK_PERIOD:
+        while not converged and stage - passes.n_steps > _CHECK_PERIOD:
             before = values()
-            passes.advance(np.ones(_CHECK_PERIOD))
+            passes.advance(np.repeat(charges[None], _CHECK_PERIOD, axis=0))
             # Adding the same to every value of an arm changes no decision.
             change = values() - before
             spans = np.maximum.reduceat(change, arms) - np.minimum.reduceat(change, arms)
             span, unit = spans.max(), passes.pruning.tolerance + 1e-11 * np.abs(change).max()
             converged, last = span <= _CONVERGED * unit or last <= span <= _STUCK * unit, span
-            converged |= passes.steps >= enough
-        passes.advance(np.ones(1 if converged else stage - passes.steps), by_action=by_action)
-        yield passes.action_plans() if by_action else passes.plans()
+            converged |= passes.n_steps >= enough
+        n_steps = 1 if converged else stage - passes.n_steps
+        passes.advance(np.repeat(charges[None], n_steps, axis=0), by_action=by_action)
+        yield passes.vectors_by_action() if by_action else passes.vectors()
 
 
 @once_per_problem("planning")

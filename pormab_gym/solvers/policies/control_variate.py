@@ -63,7 +63,7 @@ def _steady(
     for episode in range(len(beliefs)):
         for arm, arm_type in enumerate(tables.type_of):
             shape, belief = shape_of(tables, arm_type), beliefs[episode, arm]
-            action, offset = actions[episode, arm], blocks.offsets[table.group_of[arm_type]]
+            action, offset = actions[episode, arm], blocks.state_starts[table.group_of[arm_type]]
             small, size, surprise = shape.states <= FEW_STATES, 0, 0.0
             if small:
                 reward = expected_reward(numbers, shape, action, belief)

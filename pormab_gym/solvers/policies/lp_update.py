@@ -26,11 +26,15 @@ from ...model.tables import ACTIONS, Tables
 from ..allocation.allocator import allocate, constraints_at, usable_budget
 from ..allocation.knapsack import capacity, cost_table, solve
 from ..cache import once_per_problem
-from ..dual.lbfgs import Descent, Flat
-from ..graph.alpha_vectors import Plans, points_by_block
-from ..graph.belief_graph import Graph, Mdp, flattened, moves_of, nearest_node_vectors
-from ..graph.upper_bound import backward_induction, follow, policy_of, softmax
+from ..dual.coarse_dual import CoarseDual
+from ..dual.lbfgs import PriceOptimiser
+from ..graph.alpha_vectors import AlphaVectors, points_by_block
+from ..graph.belief_graph import Graph, Mdp, nearest_node_vectors, node_mdp, transition_matrix
+from ..graph.occupancy import finite_occupancy
+from ..graph.smoothing import smoothed_policy, softmax
+from ..graph.upper_bound import backward_induction
 from ..horizon import Horizon
+from ..prices import charges_at, costs_by_arm
 from .backups import StepValues, step_values
 from .planning_points import outlook
 from .vector_table import VectorTable, table_of_plans
@@ -72,12 +76,12 @@ def planned_prices(problem: Problem, softness: float) -> tuple[Floats, float]:
     budget, prices = _budget(problem), horizon.constant(view.price)
     if not (temperature > 0 and np.max(budget) > 0 and np.min(budget) < view.dearest):
         return prices, 0.0
-    flat = Flat(list(map(flattened, view.graphs)), horizon)
+    flat = CoarseDual(view.graphs, horizon)
     unit = max(view.price, temperature * problem.n_arms / view.dearest)
-    descent = Descent(horizon, budget, view.dearest, unit)
+    descent = PriceOptimiser(horizon, budget, view.dearest, unit)
     passes = int(np.clip(_PRICE_WORK / flat.pass_work, 6, _PASSES))
     for warmth in (_WARM_START * temperature, temperature):
-        soft = functools.partial(flat.outcome, softness=softmax(warmth))
+        soft = functools.partial(flat.evaluate, smoothing=softmax(warmth))
         prices = descent.minimise(soft, prices, _CLOSE * view.gain, passes, 1.0).prices
     return prices, temperature
 
@@ -95,7 +99,7 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
     values = step_values(problem, view, prices, softmax(temperature * soft_values))
     if len(view.rehearsed):
         return Repricing(values, None, np.zeros(0, np.float32), np.zeros((0, 0)))
-    nodes, width = sum(len(g.nodes) for g in graphs), max(g.mdp.costs.shape[1] for g in graphs)
+    nodes, width = sum(len(g.nodes) for g in graphs), max(g.mdp.n_actions for g in graphs)
     window = min(window, len(prices) - 1, _MOST_ENTRIES // (len(prices) * nodes * width))
     window = window if temperature > 0 else 0
     centres = list(map(_centres, graphs))
@@ -106,9 +110,12 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
         ends = np.cumsum([len(graph.nodes) for graph in graphs])
 
         def follow_plan(index: int) -> tuple[Floats, Floats]:
-            order, (mdp, start) = centres[index].points, flattened(graphs[index])
-            own = effects[:, ends[index] - len(order) : ends[index], : mdp.costs.shape[1]]
-            return _later_spends(mdp, start, prices, horizon.discount, temperature, order, own)
+            order, (mdp, start) = centres[index].points, node_mdp(graphs[index])
+            own = effects[:, ends[index] - len(order) : ends[index], : mdp.n_actions]
+            costs = costs_by_arm(graphs[index].bundle.tables)
+            return _later_spends(
+                mdp, costs, start, prices, horizon.discount, temperature, order, own
+            )
 
         parts = each(follow_plan, range(len(graphs)), effects.size)
         planned, curvatures = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
@@ -117,15 +124,16 @@ def plan_repricing(problem: Problem, window: int, softness: float, soft_values: 
     return Repricing(values, nearest, effects, targets)
 
 
-def _centres(graph: Graph) -> Plans:
+def _centres(graph: Graph) -> AlphaVectors:
     """Vectors of which the best at a belief marks its nearest node."""
     points, firsts = points_by_block(graph, np.arange(len(graph.nodes)))
     vectors = nearest_node_vectors(graph)[points]
-    return Plans(firsts, vectors, vectors[:0], points[:0], points)
+    return AlphaVectors(firsts, vectors, vectors[:0], points[:0], points)
 
 
 def _later_spends(
     mdp: Mdp,
+    costs: Floats,
     start: Floats,
     prices: Floats,
     discount: float,
@@ -139,16 +147,16 @@ def _later_spends(
     the later prices: the curvature `[step, 1 + lag, 1 + lag]`.
     """
     steps, nodes, actions, window = out.shape
-    soft, moves = softmax(temperature), discount * moves_of(mdp)
-    values = backward_induction(mdp, prices, discount, soft)[0]
-    arms = follow(mdp, start, values, 1.0, soft, np.arange(steps)).visits
+    soft, moves = softmax(temperature), discount * transition_matrix(mdp)
+    values = backward_induction(mdp, charges_at(prices, costs), discount, soft).q_values
+    arms = finite_occupancy(mdp, start, values, 1.0, soft, np.arange(steps)).at_nodes
     planned, curvatures = np.zeros((steps, window)), np.zeros((steps, window + 1, window + 1))
     following, spends = np.zeros((nodes, window + 1)), np.empty((nodes, actions, window + 1))
-    spends[..., 0] = mdp.costs
+    spends[..., 0] = costs[mdp.arm_of]
     for step in range(steps - 1, -1, -1):
         check_stop()
         spends[..., 1:] = (moves @ following[:, :-1]).reshape(nodes, actions, window)
-        policy = policy_of(values[step, :, :actions], soft)
+        policy = smoothed_policy(values[step, :, :actions], soft)
         following, out[step] = np.einsum("na,nak->nk", policy, spends), spends[order, :, 1:]
         planned[step] = np.einsum("n,nk->k", arms[step], following[:, 1:])
         # The covariance of the spends that a node's choices lead to.

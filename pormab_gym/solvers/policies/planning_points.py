@@ -11,6 +11,7 @@ from ..graph.belief_graph import Graph
 from ..graph.growth import cover
 from ..graph.upper_bound import backward_induction
 from ..horizon import Horizon
+from ..prices import charges_at, costs_by_arm
 from .backups import Outlook, planning_stages
 from .simulated_points import can_rehearse, rehearsed
 
@@ -26,15 +27,15 @@ def outlook(problem: Problem) -> Outlook:
     found = first_search(problem)
 
     def filled(index: int) -> Graph:
-        graph, points = found.coarse[index], found.points[index]
+        graph, points = found.small_graphs[index], found.planning_points[index]
         enough = len(graph.nodes) >= len(graph.bundle.blocks.block_of) + points
         return graph if enough else cover(graph, points)
 
-    graphs = each(filled, range(len(found.coarse)), _COVER_WORK * len(found.coarse))
-    price, gain = float(found.prices[0]), max(found.gain, 0.0)
+    graphs = each(filled, range(len(found.small_graphs)), _COVER_WORK * len(found.small_graphs))
+    price, gain = float(found.proof.prices[0]), max(found.proof.gain, 0.0)
     step_gain = gain / problem.n_arms / found.horizon.length
-    view = Outlook(price, step_gain, gain, found.dearest, found.groups, graphs)
-    if gain > 2 * found.margin.free and can_rehearse(problem, view):
+    view = Outlook(price, step_gain, gain, found.max_spend, found.groups, graphs)
+    if gain > 2 * found.proof.margin.constant and can_rehearse(problem, view):
         horizon = Horizon(problem.discount, min(len(found.horizon.weights), _TRIAL_STEPS))
         gaps = each(
             functools.partial(_gap, problem, view, horizon), graphs, _COVER_WORK * len(graphs)
@@ -47,10 +48,11 @@ def outlook(problem: Problem) -> Outlook:
 def _gap(problem: Problem, view: Outlook, horizon: Horizon, graph: Graph) -> float:
     """Between a graph's value and that of its plans."""
     prices, passes = horizon.constant(_CHEAPER * view.price), planning_stages(problem, view, graph)
-    passes.advance(prices)
-    lower = passes.plans().best(graph.bundle.blocks, graph.beliefs, graph.roots)[0]
-    upper = backward_induction(graph.mdp, prices, horizon.discount, 0.0)[1][graph.roots]
-    return float(((upper - lower) * graph.bundle.masses).sum())
+    charges = charges_at(prices, costs_by_arm(graph.bundle.tables))
+    passes.advance(charges)
+    lower = passes.vectors().best(graph.bundle.blocks, graph.beliefs, graph.roots)[0]
+    upper = backward_induction(graph.mdp, charges, horizon.discount).start_values[graph.roots]
+    return float(((upper - lower) * graph.bundle.root_weights).sum())
 
 
 def has_many_types(problem: Problem) -> bool:

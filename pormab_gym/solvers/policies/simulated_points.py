@@ -18,7 +18,7 @@ from ...model.checks import LARGEST_NUMBER
 from ...model.problem import Problem
 from ...model.simulator import Simulator
 from ..allocation.allocator import cost_rows, usable_budget
-from ..dual.fluid import affordable
+from ..dual.fluid import affordable_policy
 from ..graph.belief_graph import Graph, with_nodes, with_targets
 from ..graph.bundle import Beliefs
 from ..horizon import Horizon
@@ -51,10 +51,10 @@ class _Sizes(NamedTuple):
         steps = min(len(Horizon.of(problem).weights), MOST_SWEEPS)
         backup = look_up = 0.0  # for a point in each block, and for one arm
         for graph in view.graphs:
-            actions, blocks = graph.mdp.costs.shape[1], graph.bundle.blocks
-            entries = graph.beliefs.sizes[graph.targets_of(graph.centres)].sum()
+            actions, blocks = graph.mdp.n_actions, graph.bundle.blocks
+            entries = graph.beliefs.support_sizes[graph.targets_of(graph.centres)].sum()
             backup += _PRODUCT * _VECTORS * (entries + (1 + actions) * len(blocks.block_of))
-            look_up = max(look_up, _PRODUCT * _VECTORS * actions * blocks.width / 2)
+            look_up = max(look_up, _PRODUCT * _VECTORS * actions * blocks.max_size / 2)
         points = min(_PLAN_WORK / backup / min(steps, _FEWEST_STEPS), _POINTS)
         points = min(points, _ALL_POINTS / _count_blocks(view))
         reach = min(round(_PLAN_WORK / backup / points), steps)
@@ -69,14 +69,14 @@ def _count_blocks(view: Outlook) -> int:
 
 
 def can_rehearse(problem: Problem, view: Outlook) -> bool:
-    return not view.groups.told and _Sizes.of(problem, view).points >= _FEWEST_POINTS
+    return not view.groups.states_revealed and _Sizes.of(problem, view).points >= _FEWEST_POINTS
 
 
 def rehearsed(problem: Problem, first: Outlook) -> Outlook:
     """Its luck is its own, and that of no episode."""
     points, reach, arms, rounds = _Sizes.of(problem, first)
     crowd, rng = _Crowd(problem, arms, first), np.random.default_rng(0)
-    width = max(graph.bundle.blocks.width for graph in first.graphs)
+    width = max(graph.bundle.blocks.max_size for graph in first.graphs)
     kept: list[Floats] = [np.zeros((0, width))] * _count_blocks(first)
     prices = np.full(len(crowd.steps), first.price)
     view = first._replace(rehearsed=prices[-reach:], vectors=_VECTORS)
@@ -124,7 +124,7 @@ class _Crowd:
             check_stop()
             values, softness = table.at(simulator.beliefs, step)[0], _SOFTNESS * view.step_gain
             terms = at_step(self._budget, step), prices[index], softness, True
-            policy, cleared[index] = affordable(values, self._costs, self._weights, *terms)
+            policy, cleared[index] = affordable_policy(values, self._costs, self._weights, *terms)
             draws = rng.random((size, 1)) * policy.sum(axis=1, keepdims=True)
             actions = (policy.cumsum(axis=1) <= draws).sum(axis=1)
             # Half of those noted are arms that act, which under a tight budget are few.
@@ -139,11 +139,11 @@ class _Crowd:
 
 def _in_blocks(table: VectorTable, beliefs: Floats, types: Ints) -> tuple[Floats, Ints]:
     """`[belief, place]`, and each one's block."""
-    blocks, offsets = table.blocks, table.blocks.offsets[table.group_of[types]]
+    blocks, offsets = table.blocks, table.blocks.state_starts[table.group_of[types]]
     own = blocks.block_of[blocks.corner_of[offsets + beliefs.argmax(axis=1)]]
-    corners = blocks.firsts[own, None] + np.arange(blocks.width)
+    corners = blocks.corner_starts[own, None] + np.arange(blocks.max_size)
     rows = np.take_along_axis(beliefs, blocks.state_of.take(corners, mode="clip"), axis=1)
-    return rows * (corners < blocks.firsts[own + 1, None]), own
+    return rows * (corners < blocks.corner_starts[own + 1, None]), own
 
 
 def _spread_out(beliefs: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -162,7 +162,7 @@ def _with_points(graphs: list[Graph], by_block: list[Floats]) -> list[Graph]:
     for graph in graphs:
         own, by_block = by_block[: len(graph.centres)], by_block[len(graph.centres) :]
         rows = np.concatenate(own)
-        firsts = np.repeat(graph.bundle.blocks.firsts[:-1], list(map(len, own)))
+        firsts = np.repeat(graph.bundle.blocks.corner_starts[:-1], list(map(len, own)))
         row, place = np.nonzero(rows)
         starts = np.searchsorted(row, np.arange(len(rows) + 1))
         added = Beliefs(starts, (firsts[row] + place).astype(np.uint32), rows[row, place])

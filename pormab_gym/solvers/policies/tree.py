@@ -1,6 +1,6 @@
 """Searching the tree of beliefs that starts at an arm's own, with a table's values at the leaves.
 
-Effort flows down from the root. Its actions share it equally. Expanding an action uses one unit,
+WorkLimit flows down from the root. Its actions share it equally. Expanding an action uses one unit,
 and the beliefs that follow share the rest by their chances; their actions share it by a softmax of
 the table's values. So likely beliefs and promising actions are searched deepest. No draw is made.
 """
@@ -60,7 +60,7 @@ def search(
     They stay if no step follows, or for a belief that spreads over blocks, as no episode's does.
     """
     table, actions = leaves.table, values.shape[2]
-    nodes, width = effort + 2, table.blocks.width
+    nodes, width = effort + 2, table.blocks.max_size
     work = (effort + actions) * (100 + table.most * width * actions)
     terms = problem.discount, float(effort), max(temperature, 1e-300)
 
@@ -117,9 +117,9 @@ def _search(
 def _plant(table: VectorTable, tree: _Tree, arm_type: int, belief: Floats) -> bool:
     """Make the root, if the belief lies in one block."""
     blocks, group, size, block = table.blocks, table.group_of[arm_type], 0, -1
-    for state in range(blocks.offsets[group + 1] - blocks.offsets[group]):
+    for state in range(blocks.state_starts[group + 1] - blocks.state_starts[group]):
         if belief[state] > 0:
-            own = blocks.block_of[blocks.corner_of[blocks.offsets[group] + state]]
+            own = blocks.block_of[blocks.corner_of[blocks.state_starts[group] + state]]
             if size and own != block:
                 return False
             tree.states[0, size], tree.masses[0, size] = state, belief[state]
@@ -149,7 +149,7 @@ def _expand(
     total = all_outcomes(tables.numbers, shape, action, size, out)
     if node > 0:
         total -= leaves.prices[depth - 1] * cost_of(tables, arm_type, action) * reach
-    offset, slot = table.blocks.offsets[table.group_of[arm_type]], leaves.slots[depth]
+    offset, slot = table.blocks.state_starts[table.group_of[arm_type]], leaves.slots[depth]
     scale, values, efforts = table.scales[arm_type], tree.values, tree.efforts
     for signal in range(shape.signals):
         first, size = out.ends[signal], out.ends[signal + 1] - out.ends[signal]

@@ -18,18 +18,17 @@ from ..._util.progress import shown
 from ...model.arm import Arm, has_final_rewards
 from ...model.problem import Problem, check_problem
 from ...model.random_streams import episode_keys, sample_keys, substreams
-from ..dual.one_price import Lines
+from ..dual.cutting_planes import Lines
 from ..dual.relaxation import Relaxation
-from ..effort import Effort
 from ..graph.belief_graph import Graph, nearest_node_vectors, new_graph
 from ..graph.bundle import one_arm
 from ..graph.growth import cover
 from ..horizon import Horizon
 from ..pomdp.infinite import solver_for
 from ..pomdp.interval import narrow
-from ..pomdp.solver import Outcome
 from ..pomdp.value_function import ValueFunction
-from ..prices import top_price
+from ..prices import PricedValue, charges_at, top_price
+from ..work_limit import WorkLimit
 from .rollout_values import policy_table
 from .rollouts import roll_out
 
@@ -99,12 +98,12 @@ def two_timescale(
         ignored("a choice of samples or seed", "they are for values='rollout'")
     points = check_integer("points", _POINTS[values] if points is None else points, 1)
     price, tol = check_real("price", price, 0), check_real("tol", tol, 0)
-    proof = Relaxation(check_problem(problem), check_flag("infinite", infinite))
-    horizon, allowance, types = proof.horizon, proof.allowance, problem.arm_types
+    relaxation = Relaxation(check_problem(problem), check_flag("infinite", infinite))
+    horizon, allowance, types = relaxation.horizon, relaxation.proof.total_budget, problem.arm_types
     horizon.warn_if_endless(*types)
     if rollouts and horizon.steps and has_final_rewards(*types):
         raise PormabError("rollouts follow one policy to no end, so miss final rewards; use 'pbvi'")
-    graphs = [cover(new_graph(one_arm(arm, whole=True)), points) for arm in types]
+    graphs = [cover(new_graph(one_arm(arm, one_block=True)), points) for arm in types]
     learners = [
         _RolloutPolicy(arm, graph, horizon, samples, seed)
         if rollouts
@@ -113,12 +112,12 @@ def two_timescale(
     ]
     counts = np.bincount(problem.type_of)
 
-    def improve() -> Outcome:
+    def improve() -> PricedValue:
         found = each(lambda learner: learner.improve(price), learners, _IMPROVING * len(types))
-        return Outcome(*(counts @ np.array(part) for part in zip(*found, strict=True)))
+        return PricedValue(*(counts @ np.array(part) for part in zip(*found, strict=True)))
 
     top = top_price(problem, horizon)
-    step, lines = max(price, top) * _FIRST_STEP, Lines(proof.passive, allowance)
+    step, lines = max(price, top) * _FIRST_STEP, Lines(relaxation.proof.passive, allowance)
     trace: list[tuple[float, float, float]] = []
     turned, calm = False, 0
     for _ in range(check_integer("iterations", iterations, 1)):
@@ -131,8 +130,8 @@ def two_timescale(
             if rollouts:
                 step = max(step, price / (_NOISY_DECAY + len(trace)))
         trace.append((price, estimate, slope))
-        lines.add(outcome.reward, allowance - slope)
-        small = tol * abs(estimate - proof.passive)
+        lines.add(outcome)
+        small = tol * abs(estimate - relaxation.proof.passive)
         moved = len(trace) > 1 and abs(estimate - trace[-2][1]) > small
         calm = calm + 1 if estimate - lines.lowest()[1] <= small and not moved else 0
         if calm == _CALM[values]:
@@ -142,8 +141,14 @@ def two_timescale(
     # Rollouts are noisy, so their answer is the mean over the last third of the way.
     price, estimate, _ = np.mean(trace[2 * len(trace) // 3 if rollouts else -1 :], axis=0).tolist()
     prices = horizon.constant(price)
-    width, search = _PROOF_WIDTH * abs(estimate - proof.passive), proof.search(Effort())
-    upper = narrow(search, prices, width, proof.margin(price)).upper + price * allowance
+    width, search = (
+        _PROOF_WIDTH * abs(estimate - relaxation.proof.passive),
+        relaxation.search(WorkLimit()),
+    )
+    upper = (
+        narrow(search, relaxation.charges(prices), width, relaxation.proof.margin.at(price)).upper
+        + price * allowance
+    )
     converged = len(trace) < iterations
     return PriceTrace(price, estimate, upper, converged, *np.array(trace).T)
 
@@ -153,11 +158,13 @@ class _Pbvi:
 
     def __init__(self, arm: Arm, graph: Graph, horizon: Horizon) -> None:
         self._solver = solver = solver_for(graph, horizon, arm)
-        solver.points, solver.spends = np.arange(len(graph.nodes)), True
+        solver.points, solver.count_weights = np.arange(len(graph.nodes)), arm.costs[None]
+        self._costs = arm.costs[None]
 
-    def improve(self, price: float) -> Outcome:
-        prices = self._solver.horizon.constant(price)
-        return self._solver.lower_side(prices, 0.0, None, _PBVI_WORK)
+    def improve(self, price: float) -> PricedValue:
+        charges = charges_at(self._solver.horizon.constant(price), self._costs)
+        value, spend = self._solver.solve_policy(charges, 0.0, None, _PBVI_WORK)
+        return PricedValue(value, value + price * spend, np.array([spend]))
 
 
 class _RolloutPolicy:
@@ -166,14 +173,14 @@ class _RolloutPolicy:
     def __init__(self, arm: Arm, graph: Graph, horizon: Horizon, samples: int, seed: int) -> None:
         self.arm, self.problem = arm, Problem([arm], 0, horizon.discount)
         self.samples, self.keys = check_integer("samples", samples, 1), episode_keys([seed])
-        self.beliefs = graph.bundle.blocks.rows(graph.beliefs.take(graph.nodes))[:, None]
+        self.beliefs = graph.bundle.blocks.to_dense(graph.beliefs.take(graph.nodes))[:, None]
         self.nearest = nearest_node_vectors(graph)
         self.steps = horizon.steps or int(np.ceil(_FULL_DEPTH * horizon.length))
         self.depth = min(self.steps, int(np.ceil(_SHORT_DEPTH * horizon.length)))
         self.totals = np.zeros((len(graph.nodes), self.arm.n_actions, 2))  # reward and spend
         self.rounds = 0
 
-    def improve(self, price: float) -> Outcome:
+    def improve(self, price: float) -> PricedValue:
         self.keys, self.rounds = substreams(self.keys, 0), self.rounds + 1
         keys = sample_keys(self.keys, len(self.beliefs) + 1)[0]
         fresh = self._roll_out(price, self.beliefs, keys[1:], self.samples, self.depth)
@@ -182,7 +189,7 @@ class _RolloutPolicy:
         samples = _START_SAMPLES * self.samples
         reward, spend = self._roll_out(price, start, keys[:1], samples, self.steps)[0].T
         best = (reward - price * spend).argmax()
-        return Outcome(reward[best] - price * spend[best], reward[best], spend[best, None])
+        return PricedValue(reward[best] - price * spend[best], reward[best], spend[best, None])
 
     def _roll_out(
         self, price: float, beliefs: Floats, keys: Keys, samples: int, depth: int

@@ -11,7 +11,7 @@ from ..._jit.threads import each, over_rows
 from ..._util.arrays import Floats, Indices, Ints
 from ...model.dynamics import Outcomes
 from ...model.problem import Problem
-from ..graph.alpha_vectors import Plans
+from ..graph.alpha_vectors import AlphaVectors
 from ..graph.belief_graph import Graph
 from ..graph.bundle import Blocks
 from ..graph.groups import Groups
@@ -64,7 +64,7 @@ class VectorTable(NamedTuple):
         return found
 
     def room(self) -> Room:
-        every = np.arange(self.blocks.width, dtype=np.uint32)
+        every = np.arange(self.blocks.max_size, dtype=np.uint32)
         return Room(every.copy(), np.zeros(len(every)), every)
 
     def _search(self, slot: int, beliefs: Floats) -> tuple[Floats, Ints]:
@@ -96,7 +96,7 @@ def table_of_plans(
     problem: Problem,
     groups: Groups,
     graphs: list[Graph],
-    slots_of: Callable[[int], Iterable[Plans]],
+    slots_of: Callable[[int], Iterable[AlphaVectors]],
     stages: ArrayLike = (1,),
 ) -> VectorTable:
     """From each bundle's plans for each slot."""
@@ -104,11 +104,12 @@ def table_of_plans(
     def part(index: int) -> tuple[Floats, Ints, int]:
         blocks = graphs[index].bundle.blocks
         found = (
-            (plans.columns(blocks)[:-OVERRUN], np.diff(plans.firsts)) for plans in slots_of(index)
+            (plans.columns(blocks)[:-OVERRUN], np.diff(plans.set_starts))
+            for plans in slots_of(index)
         )
         numbers, counts = zip(*found, strict=True)
         shape = len(counts), -1, len(blocks.arm_of)
-        return np.concatenate(numbers), np.reshape(counts, shape), blocks.width
+        return np.concatenate(numbers), np.reshape(counts, shape), blocks.max_size
 
     parts = each(part, range(len(graphs)), _BUNDLE_WORK * len(graphs))
     labels = [own for graph in graphs for own in graph.bundle.blocks.labels()]
@@ -147,8 +148,8 @@ def _look_up(
     blocks = table.blocks
     for episode in range(len(beliefs)):
         for arm, arm_type in enumerate(table.type_of):
-            belief, offset = beliefs[episode, arm], blocks.offsets[table.group_of[arm_type]]
-            states, done = blocks.offsets[table.group_of[arm_type] + 1] - offset, -1
+            belief, offset = beliefs[episode, arm], blocks.state_starts[table.group_of[arm_type]]
+            states, done = blocks.state_starts[table.group_of[arm_type] + 1] - offset, -1
             # Its blocks are taken in their order. Nearly always there is one.
             while True:
                 block, last = blocks.block_of[offset], blocks.block_of[offset + states - 1]
@@ -160,8 +161,8 @@ def _look_up(
                             block, last = min(block, own) if own > done else block, max(last, own)
                     if last < 0:
                         break
-                size, first, done = 0, blocks.firsts[block], block
-                for corner in range(first, blocks.firsts[block + 1]):
+                size, first, done = 0, blocks.corner_starts[block], block
+                for corner in range(first, blocks.corner_starts[block + 1]):
                     room.places[size] = corner - first
                     room.chances[size] = belief[blocks.state_of[corner]]
                     size += room.chances[size] != 0
@@ -184,7 +185,7 @@ def gather_outcome(
     """Put a signal's outcome in `room`, and return its chance and its block."""
     blocks, first, chance = table.blocks, out.ends[signal], 0.0
     for entry in range(first, out.ends[signal + 1]):
-        room.places[entry - first] = blocks.place_of[offset + out.following[entry]]
+        room.places[entry - first] = blocks.position_of[offset + out.following[entry]]
         room.chances[entry - first] = out.masses[entry]
         chance += out.masses[entry]
     return chance, blocks.block_of[blocks.corner_of[offset + out.following[first]]]

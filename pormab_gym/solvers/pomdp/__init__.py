@@ -1,1 +1,1 @@
-"""Arms at given prices: the search that narrows both sides of their value, and indices."""
+"""Arms under given charges, with no budget: both sides of their value, exact values and PBVI."""

@@ -1,125 +1,181 @@
-"""The solver for an infinite horizon. Each solve starts from the one before."""
+"""The solver for an infinite horizon. On both sides, each solve starts from the one before."""
 
 import numpy as np
 
-from ..._util.arrays import Floats, Ints
+from ..._util.arrays import Floats
 from ...model.arm import Arm
-from ..graph import infinite_backups as endless
-from ..graph import upper_bound as upper
-from ..graph.alpha_vectors import Plans
-from ..graph.belief_graph import Graph, flattened, is_exact, moves_of
+from ..graph.alpha_vectors import AlphaVectors
+from ..graph.belief_graph import Graph, is_exact, node_mdp, transition_matrix
+from ..graph.infinite_backups import best_for_points, improve, pruned
+from ..graph.occupancy import stationary_occupancy
+from ..graph.smoothing import Smoothing
+from ..graph.upper_bound import (
+    MAX_SWEEPS,
+    new_q_values,
+    sweep_work,
+    target_values,
+    value_iteration,
+)
 from ..horizon import Horizon, repeated_value
+from ..settings import SETTINGS
 from .finite import FiniteSolver
-from .solver import CALL, Outcome, Sample, Solver, Survey
-
-_ROUGHEST_FLOWS = 1e-3  # relative; the price search steers by the spend that they give
-_ROUGH_FLOWS = 0.03  # enough to show where the errors are
+from .refinement import CALL_WORK, NO_ERRORS, GraphSolution, SampledStep
+from .solver import Candidates, PolicyValue, Solver
 
 
 def solver_for(graph: Graph, horizon: Horizon, arm: Arm) -> Solver:
-    """An infinite horizon takes a graph of that one arm."""
+    """At an infinite horizon, the graph must be that of this one arm."""
     return FiniteSolver(graph, horizon) if horizon.steps else InfiniteSolver(graph, horizon, arm)
 
 
 class InfiniteSolver(Solver):
+    """Its charges are `[1, 1, action]`, and it does no smoothing."""
+
     def __init__(self, graph: Graph, horizon: Horizon, arm: Arm) -> None:
         super().__init__(graph, horizon)
-        self._arm, self._price = arm, 0.0  # that of the plans
-        # The upper side at the last price, `[target]`, and by how much at most it is too high.
-        self._future, self._excess = np.zeros(len(graph.node_of)), np.inf
-        self._values = upper.by_action(graph.mdp)
-        self._plans: Plans | None = None
+        self._arm = arm
+        # The upper side under the last charges, and the most by which it is above the MDP's values.
+        self._upper_values, self._upper_error = np.zeros(len(graph.node_of)), np.inf
+        self._q_values = new_q_values(graph.mdp)
+        # The lower side, and the charges `[action]` under which its values hold.
+        self._alphas: AlphaVectors | None = None
+        self._alpha_charges = np.zeros(arm.n_actions)
 
-    def _iterate(self, price: float, accuracy: float, most_sweeps: int) -> int:
-        terms = price, self.horizon.discount, accuracy, most_sweeps
-        self._values, self._excess, sweeps = upper.value_iteration(
-            self.graph.mdp, self._future, *terms
+    def solve_graph(
+        self, charges: Floats, accuracy: float, smoothing: Smoothing, max_work: float
+    ) -> GraphSolution:
+        mdp, start, work_a_sweep = self.graph.mdp, self.graph.start, sweep_work(self.graph.mdp)
+        max_sweeps = int(min(max_work / work_a_sweep, MAX_SWEEPS))
+        n_sweeps = self._iterate(charges, accuracy, max_sweeps)
+        relative_accuracy = SETTINGS.occupancy_accuracy
+        if self.count_weights is not None:
+            # Net values can be near 0, so accuracy is relative to what they are made of.
+            size = (np.abs(mdp.rewards).max() + np.abs(charges).max()) * self.horizon.length
+            relative_accuracy = min(accuracy / (size + 1e-300), SETTINGS.action_count_accuracy)
+        occupancy, n_steps = stationary_occupancy(
+            mdp, start, self._q_values, self.horizon.discount, relative_accuracy, max_sweeps
         )
-        return sweeps
+        self.graph_work = 5 * CALL_WORK + (n_sweeps + n_steps / 2) * work_a_sweep
+        self.work += self.graph_work
+        value = float((start * self._upper_values).sum())
+        q_values = self._q_values[None, :, : mdp.n_actions]
+        return GraphSolution(value, occupancy, np.zeros(1, np.int64), q_values)
 
-    def survey(self, prices: Floats, accuracy: float, softness: float, most_work: float) -> Survey:
-        mdp, start, discount = self.graph.mdp, self.graph.start, self.horizon.discount
-        price, sweep = float(prices[0]), upper.sweep_work(mdp)
-        most = int(min(most_work / sweep, upper.MOST_SWEEPS))
-        sweeps = self._iterate(price, accuracy, most)
-        # Net values can be near 0, so the scale is what they are made of.
-        size = (np.abs(mdp.rewards).max() + abs(price) * mdp.costs.max()) * self.horizon.length
-        share = min(accuracy / (size + 1e-300), _ROUGHEST_FLOWS) if self.spends else _ROUGH_FLOWS
-        flows, steps = upper.follow_endlessly(mdp, start, self._values, discount, share, most)
-        self.pass_work = 5 * CALL + (sweeps + steps / 2) * sweep
-        self.work += self.pass_work
-        outcome = Outcome(float((start * self._future).sum()), flows.reward, flows.spend)
-        values = self._values[None, :, : mdp.costs.shape[1]]
-        return Survey(price, outcome, np.zeros(1, np.int64), flows, values)
-
-    def lower_side(
-        self, prices: Floats, accuracy: float, survey: Survey | None, most_work: float
-    ) -> Outcome:
-        graph, price = self.graph, float(prices[0])
+    def solve_policy(
+        self, charges: Floats, accuracy: float, guide: GraphSolution | None, max_work: float
+    ) -> PolicyValue:
+        graph, horizon = self.graph, self.horizon
         if is_exact(graph):
-            self.errors = self.lacks = np.zeros(0)
-            return self._exact_lower_side(price, accuracy, most_work)
-        if survey is not None:
-            self._choose_points(survey)
-        plans, terms = self.plans(price), (self.horizon.discount, accuracy / self.horizon.length)
-        self.plan_work = endless.improve(graph, plans, price, *terms, most_work)
-        self.work += self.plan_work
-        if survey is not None:
-            few = endless.useful(graph, plans)[0]
-            self._find_errors(survey, [Sample(price, few, few)])
-        return self._at_roots(plans, price)
+            self.errors = NO_ERRORS
+            return self._greedy_policy_value(charges, accuracy, max_work)
+        if guide is not None:
+            self._add_points(guide)
+        alphas, tolerance = self.alpha_vectors(charges), accuracy / horizon.length
+        self.policy_work = improve(
+            graph, alphas, charges[0], horizon.discount, tolerance, max_work, self.count_weights
+        )
+        self.work += self.policy_work
+        if guide is not None:
+            useful, _, _ = pruned(graph, alphas)
+            self._measure_errors(guide, [SampledStep(charges[0], useful, useful)])
+        return self._value_at_roots(alphas)
 
-    def _exact_lower_side(self, price: float, accuracy: float, most_work: float) -> Outcome:
+    def alpha_vectors(self, charges: Floats) -> AlphaVectors:
+        """Return a vector for each point, valid under these charges."""
+        if self._alphas is None:
+            alphas = self._repeated_actions(charges[0, 0])
+        else:
+            alphas = self._alphas
+            self._allow_for(alphas, charges[0, 0] - self._alpha_charges)
+        if len(alphas.points) != len(np.union1d(self.points, self.graph.centres)):
+            alphas, work = best_for_points(self.graph, alphas, self.points)
+            self.work += work
+        self._alphas, self._alpha_charges = alphas, charges[0, 0]
+        return alphas
+
+    def root_bounds(self, charges: Floats) -> tuple[Floats, Floats]:
+        """Return both sides at each root, but for rounding. Both must have been solved for."""
+        graph, upper = self.graph, self._upper_values[self.graph.roots]
+        if is_exact(graph):
+            return upper - self._upper_error, upper
+        lower = self.alpha_vectors(charges).best(graph.bundle.blocks, graph.beliefs, graph.roots)
+        return lower.values, upper
+
+    def grow(self, candidates: Candidates, min_score: float, max_nodes: int) -> None:
+        """New targets start from their mixtures of old nodes, and new nodes from the corners."""
+        n_old = len(self._upper_values)
+        super().grow(candidates, min_score, max_nodes)
+        graph, q_values = self.graph, new_q_values(self.graph.mdp)
+        q_values[: len(self._q_values)] = self._q_values
+        values = target_values(graph.mdp, q_values)
+        values[:n_old] = self._upper_values
+        new_nodes = graph.nodes[graph.nodes >= n_old]
+        if len(new_nodes):
+            values[new_nodes] = graph.beliefs.take(new_nodes).expectation(values)
+        self._upper_values = values
+
+    def _iterate(self, charges: Floats, accuracy: float, max_sweeps: int) -> int:
+        self._q_values, self._upper_error, n_sweeps = value_iteration(
+            self.graph.mdp,
+            self._upper_values,
+            charges[0],
+            self.horizon.discount,
+            accuracy,
+            max_sweeps,
+        )
+        return n_sweeps
+
+    def _greedy_policy_value(
+        self, charges: Floats, accuracy: float, max_work: float
+    ) -> PolicyValue:
+        """On an exact graph the greedy policy is real, and a linear system gives its value."""
         from scipy.sparse import identity
         from scipy.sparse.linalg import spsolve
 
-        (mdp, start), sweep = flattened(self.graph), upper.sweep_work(self.graph.mdp)
-        self.work += 20 * CALL + sweep * self._iterate(
-            price, accuracy, int(min(most_work / sweep, upper.MOST_SWEEPS))
-        )
-        chosen = np.arange(len(start)) * mdp.costs.shape[1] + self._values.argmax(axis=1)
+        work_a_sweep = sweep_work(self.graph.mdp)
+        n_sweeps = self._iterate(charges, accuracy, int(min(max_work / work_a_sweep, MAX_SWEEPS)))
+        self.work += 20 * CALL_WORK + work_a_sweep * n_sweeps
+        mdp, start = node_mdp(self.graph)
+        actions = self._q_values.argmax(axis=1)
+        pairs = np.arange(len(start)) * mdp.n_actions + actions
         # Nearer to 1 the system is singular by rounding, and the margin exceeds any value.
-        flows = min(self.horizon.discount, 1 - 1e-14) * moves_of(mdp)[chosen].T
-        visits = spsolve((identity(len(start)) - flows).tocsc(), start)
-        reward, spend = visits @ mdp.rewards.flat[chosen], visits @ mdp.costs.flat[chosen]
-        return Outcome(float(reward - price * spend), float(reward), np.array([spend]))
+        discounted = min(self.horizon.discount, 1 - 1e-14) * transition_matrix(mdp)[pairs].T
+        visits = spsolve((identity(len(start)) - discounted).tocsc(), start)
+        value = float(visits @ mdp.rewards.flat[pairs] - visits @ charges[0, 0, actions])
+        if self.count_weights is None:
+            return PolicyValue(value, 0.0)
+        return PolicyValue(value, float(visits @ self.count_weights[0, actions]))
 
-    def plans(self, price: float) -> Plans:
-        """A plan for each point, valued at `price`. New points get the best known."""
-        known = self._plans or self._repeated_actions(price)
-        if self._plans and price != self._price:
-            known.values[:] += (self._price - price) * known.spends
-        if len(known.points) != len(np.union1d(self.points, self.graph.centres)):
-            known, work = endless.at_points(self.graph, known, self.points)
-            self.work += work
-        self._plans, self._price = known, price
-        return known
+    def _allow_for(self, alphas: AlphaVectors, rise: Floats) -> None:
+        """Shift the vectors so that they stay lower bounds after the charges `rise[action]`.
 
-    def _repeated_actions(self, price: float) -> Plans:
-        arm, blocks, count = self._arm, self.graph.bundle.blocks, len(self.graph.centres)
-        values, actions = np.zeros((count * arm.n_actions, blocks.width)), np.arange(arm.n_actions)
-        for action in actions.tolist():
+        The part of the rise that is in proportion to the count weights is known exactly. The rest
+        is taken to be paid at its worst in every step.
+        """
+        if self.count_weights is not None and self.count_weights.any():
+            weights = self.count_weights[0]
+            heaviest = np.abs(weights).argmax()
+            factor = rise[heaviest] / weights[heaviest]
+            alphas.values[:] -= factor * alphas.weighted_counts
+            rise = rise - factor * weights
+        alphas.values[:] -= rise.max() * self.horizon.length
+
+    def _repeated_actions(self, charges: Floats) -> AlphaVectors:
+        """Return the vectors of the policies that repeat one action for ever."""
+        arm, blocks, n_blocks = self._arm, self.graph.bundle.blocks, len(self.graph.centres)
+        actions = np.tile(np.arange(arm.n_actions), n_blocks)
+        rewards = np.zeros((len(actions), blocks.max_size))
+        for action in range(arm.n_actions):
             rows = blocks.block_of[blocks.corner_of] * arm.n_actions + action
-            values[rows, blocks.place_of] = repeated_value(arm, action, self.horizon)
-        spends = np.outer(np.tile(arm.costs, count) * self.horizon.length, np.ones(blocks.width))
-        firsts, kept = np.arange(count + 1) * arm.n_actions, spends[: len(spends) * self.spends]
-        return Plans(firsts, values - price * spends, kept, np.tile(actions, count), actions[:0])
-
-    def root_bounds(self, price: float) -> tuple[Floats, Floats]:
-        """Both sides at each root, but for rounding, after both were solved at `price`."""
-        graph, high = self.graph, self._future[self.graph.roots]
-        if is_exact(graph):
-            return high - self._excess, high
-        return self.plans(price).best(graph.bundle.blocks, graph.beliefs, graph.roots)[0], high
-
-    def grow(self, targets: Ints, scores: Floats, least: float, most: int) -> None:
-        """New targets start from their links to the old nodes, and new nodes from the corners."""
-        known = len(self._future)
-        super().grow(targets, scores, least, most)
-        graph, values = self.graph, upper.by_action(self.graph.mdp)
-        values[: len(self._values)] = self._values
-        future = upper.target_values(graph.mdp, values)
-        future[:known], added = self._future, graph.nodes[graph.nodes >= known]
-        if len(added):
-            future[added] = graph.beliefs.take(added).means(future)
-        self._future = future
+            rewards[rows, blocks.position_of] = repeated_value(arm, action, self.horizon)
+        every_step = np.full(blocks.max_size, self.horizon.length)
+        counts = rewards[:0]
+        if self.count_weights is not None:
+            counts = np.outer(self.count_weights[0, actions], every_step)
+        return AlphaVectors(
+            set_starts=np.arange(n_blocks + 1) * arm.n_actions,
+            values=rewards - np.outer(charges[actions], every_step),
+            weighted_counts=counts,
+            actions=actions,
+            points=actions[:0],
+        )

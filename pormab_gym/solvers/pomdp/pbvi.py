@@ -1,4 +1,7 @@
-"""Point-based value iteration (Pineau, Gordon and Thrun 2003), by itself."""
+"""Point-based value iteration (Pineau, Gordon and Thrun 2003), as a method of its own.
+
+It repeats the backup of `graph/alpha_vectors.py` at a fixed set of beliefs.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,21 +11,21 @@ from ..._util.arrays import Floats
 from ..._util.errors import check_choice, check_integer, check_real, ignored
 from ..._util.progress import shown
 from ...model.arm import Arm, check_arm
-from ..effort import DEFAULT_WORK
 from ..graph.belief_graph import Graph, new_graph, with_nodes, with_targets
 from ..graph.bundle import one_arm
-from ..graph.finite_backups import Pruning, Stages
+from ..graph.finite_backups import FiniteBackups, Pruning
 from ..graph.growth import cover
 from ..graph.infinite_backups import improve
-from ..graph.upper_bound import by_action, node_values
+from ..graph.upper_bound import fill_q_values, new_q_values
 from ..horizon import Horizon
-from ..prices import net_rewards
+from ..prices import charges_at, net_rewards
+from ..settings import SETTINGS
 from .beliefs import belief_grid, check_beliefs, grid_resolution
 from .infinite import InfiniteSolver
 from .value_function import ValueFunction
 
 _POINTS, _TOL = 100, 1e-6
-_DENSITY_POINTS = 5000  # in the grid on which the beliefs' density is measured
+_DENSITY_POINTS = 5000  # The beliefs' density is measured on a grid of this size.
 
 
 @shown("backing up values")
@@ -44,6 +47,9 @@ def pbvi(
     the set. It is loose; `arm_value` proves a narrow interval.
 
     Args:
+        arm: the arm.
+        discount: from 0 to 1, and below 1 for an infinite horizon.
+        price: what each unit of cost is charged.
         horizon: the number of steps; None for an infinite horizon.
         beliefs: `"grid"`, `"random"`, `"reachable"`, or your own `[belief, state]`. The corners
             of the simplex and the start belief are always added.
@@ -62,31 +68,33 @@ def pbvi(
     graph = _with_beliefs(
         check_arm(arm), beliefs, check_integer("points", points, 1, 100_000), seed
     )
-    blocks, every, residual = graph.bundle.blocks, np.arange(len(graph.nodes)), 0.0
-    nodes = blocks.rows(graph.beliefs.take(graph.nodes))
+    charges = charges_at(span.constant(price), arm.costs[None])
+    blocks, every_node = graph.bundle.blocks, np.arange(len(graph.nodes))
+    reward_span, residual = float(np.ptp(net_rewards(arm, price))), 0.0
     if span.steps is None:
         span.warn_if_endless(arm)
         solver = InfiniteSolver(graph, span, arm)
+        solver.points = every_node
+        alphas = solver.alpha_vectors(charges)
         tolerance = check_real("tol", tol, 0) * (1 - span.discount)
-        solver.points = every
-        plans, values = solver.plans(price), by_action(graph.mdp)
-        improve(graph, plans, price, span.discount, tolerance, DEFAULT_WORK)
-        future = plans.best(blocks, graph.beliefs, np.arange(len(graph.node_of)))[0].copy()
-        node_values(graph.mdp, future, price, span.discount, values)
-        backed_up = values[:, : arm.n_actions].max(axis=1)
-        residual = max(float((backed_up - future[graph.nodes]).max()), 0.0)
+        improve(graph, alphas, charges[0], span.discount, tolerance, SETTINGS.work_limit)
+        values = alphas.best(blocks, graph.beliefs, np.arange(len(graph.node_of))).values
+        q_values = new_q_values(graph.mdp)
+        fill_q_values(graph.mdp, values, charges[0], span.discount, q_values)
+        residual = max(float((q_values.max(axis=1) - values[graph.nodes]).max()), 0.0)
     else:
-        stages = Stages(graph, every, span.discount, Pruning(0.0))
-        stages.advance(span.constant(price))
-        plans = stages.plans()
-    rewards = float(np.ptp(net_rewards(arm, price)) + np.ptp(arm.final_rewards) * bool(span.steps))
-    error = (rewards * _density(nodes) * span.length + residual) * span.length
-    vectors, rows = np.unique(plans.values, axis=0, return_index=True)
-    return ValueFunction(vectors, plans.actions[rows].astype(np.int64), error)
+        backups = FiniteBackups(graph, every_node, span.discount, Pruning(0.0))
+        backups.advance(charges)
+        alphas = backups.vectors()
+        reward_span += float(np.ptp(arm.final_rewards))
+    density = _density(blocks.to_dense(graph.beliefs.take(graph.nodes)))
+    error = (reward_span * density * span.length + residual) * span.length
+    vectors, rows = np.unique(alphas.values, axis=0, return_index=True)
+    return ValueFunction(vectors, alphas.actions[rows].astype(np.int64), error)
 
 
 def _with_beliefs(arm: Arm, beliefs: str | ArrayLike, points: int, seed: int) -> Graph:
-    graph, states = new_graph(one_arm(arm, whole=True)), arm.n_states
+    graph, states = new_graph(one_arm(arm, one_block=True)), arm.n_states
     if not isinstance(beliefs, str):
         added = check_beliefs(beliefs, states)
     elif check_choice("belief set", beliefs, ("grid", "random", "reachable")) == "reachable":
@@ -96,11 +104,11 @@ def _with_beliefs(arm: Arm, beliefs: str | ArrayLike, points: int, seed: int) ->
     else:
         rng = np.random.default_rng(check_integer("seed", seed, 0))
         added = rng.dirichlet(np.ones(states), points)
-    return with_nodes(*with_targets(graph, graph.bundle.blocks.beliefs(added)))
+    return with_nodes(*with_targets(graph, graph.bundle.blocks.to_sparse(added)))
 
 
 def _density(beliefs: Floats) -> float:
-    """At least the L1 distance from any belief to the nearest of `beliefs`, which has the corners.
+    """Bound the L1 distance from any belief to the nearest of `beliefs`, which has the corners.
 
     Each belief is near a point of a fine grid (within the radius of Reznik 2011), and each such
     point is measured.

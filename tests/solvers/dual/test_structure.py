@@ -11,19 +11,19 @@ from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 import pormab_gym as pg
-from pormab_gym.solvers import effort
+from pormab_gym.solvers import work_limit
 from pormab_gym.solvers.cache import kept_work
 from pormab_gym.solvers.dual.budget_sweep import bounds_by_budget
 from pormab_gym.solvers.dual.lagrangian import bound_curve
 from pormab_gym.solvers.dual.optimal import TooLarge
 from pormab_gym.solvers.dual.repeated_actions import best_repetition
 from pormab_gym.solvers.dual.score_scale import score_scale
-from pormab_gym.solvers.graph import groups, growth
 from pormab_gym.solvers.graph.bundle import known_part
 from pormab_gym.solvers.horizon import Horizon
 from pormab_gym.solvers.policies.action_values import values_at_price
 from pormab_gym.solvers.policies.planning_points import outlook
 from pormab_gym.solvers.pomdp.search import Search
+from pormab_gym.solvers.settings import SETTINGS
 
 from support import DISCOUNTS, arms, joint_kernel, observed_arm, padded, random_arm, tree_value
 
@@ -124,7 +124,7 @@ LIMITS = st.sampled_from([{}, {"max_points": 1}, {"max_points": 4}, {"time_limit
 @given(structured_problems(), st.booleans(), LIMITS, st.floats(5, 9))
 def test_the_bound_holds_wherever_the_search_stops(problem, per_step, limit, power):
     kept_work(problem).clear()
-    with mock.patch.object(effort, "DEFAULT_WORK", 10**power):
+    with mock.patch.object(SETTINGS, "work_limit", 10**power):
         bound = pg.lagrangian_bound(problem, "per-step" if per_step else "one", tol=1e-5, **limit)
     kept_work(problem).clear()
     exact = relaxed_value(problem, per_step)
@@ -196,7 +196,7 @@ def test_a_belief_over_several_blocks_is_valued_as_if_the_block_were_told():
 def test_an_arm_too_dense_for_a_graph_keeps_a_valid_interval(monkeypatch):
     arm = random_arm(np.random.default_rng(3), 14, 2, 3)
     problem = pg.Problem([arm] * 2, 1, 0.9, 3)
-    monkeypatch.setattr(groups, "_MOST_ENTRIES", 10)
+    monkeypatch.setattr(SETTINGS, "max_first_entries", 10)
     value = pg.arm_value(arm, 0.9, 0.3, horizon=3)
     truth = tree_value(arm, arm.belief, 0.9, [0.3] * 3)
     assert value.lower <= truth < value.upper - 0.01
@@ -204,6 +204,9 @@ def test_an_arm_too_dense_for_a_graph_keeps_a_valid_interval(monkeypatch):
         stick = score_scale(problem)
     assert stick.passive < stick.upper - stick.width <= relaxed_value(problem, True) <= stick.upper
     assert pg.evaluate(problem, "lp-update", 50).mean > stick.passive
+    assert stick.method == "per-step prices, with the densest arms' states revealed"
+    for result in (value, pg.lagrangian_bound(problem), stick.notes):
+        assert "see their states" in repr(result)
 
 
 def test_results_do_not_depend_on_the_threads(monkeypatch):
@@ -229,7 +232,7 @@ def test_a_longer_time_limit_gives_a_narrower_bound(monkeypatch):
     """On a clock that ticks each time it is read, so that nothing is timed."""
     problem, widths = pg.make_problem(arms=6, states=4, horizon=12), []
     for limit in (0, 3):
-        monkeypatch.setattr(effort, "clock", iter(np.arange(10**6) / 100).__next__)
+        monkeypatch.setattr(work_limit, "clock", iter(np.arange(10**6) / 100).__next__)
         bound = pg.lagrangian_bound(problem, tol=0, time_limit=limit)
         widths.append(bound.upper - bound.lower)
     assert 0 < widths[1] < widths[0] / 20
@@ -297,11 +300,11 @@ def test_a_search_without_room_for_nodes_soon_ends():
     assert refine.call_count < 25
 
 
-def test_outposts_keep_a_hidden_kind_hidden(monkeypatch):
-    monkeypatch.setattr(effort, "DEFAULT_WORK", 5e8)
+def test_sharpened_beliefs_keep_a_hidden_kind_hidden(monkeypatch):
+    monkeypatch.setattr(SETTINGS, "work_limit", 5e8)
     solve = functools.partial(pg.arm_value, responder(), 0.99, 0.3, horizon=60)
     found = solve()
-    monkeypatch.setattr(growth, "_OUTPOSTS", 0)
+    monkeypatch.setattr(SETTINGS, "sharpened_share", 0)
     without = solve()
     assert without.lower <= found.upper < without.upper - (without.upper - without.lower) / 10
 
@@ -325,9 +328,10 @@ def test_the_best_repetition_is_that_of_a_linear_programme(problem):
 def test_a_score_falls_back_on_one_price_where_steps_are_too_many(monkeypatch):
     problem = pg.make_problem(arms=5, discount=1, horizon=300)
     exact = pg.lagrangian_bound(problem)
-    monkeypatch.setattr(effort, "DEFAULT_WORK", 3e8)
+    monkeypatch.setattr(SETTINGS, "work_limit", 3e8)
     stick = score_scale(problem)
     assert stick.method == "one price"
+    assert "uses a single price" in stick.notes[0]
     assert stick.upper - stick.width <= exact.upper
     assert exact.lower <= stick.upper
     assert stick.points(stick.width) < 2

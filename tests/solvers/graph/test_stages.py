@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import pormab_gym as pg
 from pormab_gym.solvers.graph.belief_graph import new_graph, with_nodes
 from pormab_gym.solvers.graph.bundle import one_arm
-from pormab_gym.solvers.graph.finite_backups import Pruning, Stages
+from pormab_gym.solvers.graph.finite_backups import FiniteBackups, Pruning
 from pormab_gym.solvers.policies.action_values import staged_values
 
 from support import DISCOUNTS, arms, joint_kernel, observed_arm, tree_value
@@ -23,13 +23,13 @@ def whole_tree(arm, steps):
 @given(arms(), DISCOUNTS, st.lists(st.floats(0, 3), min_size=1, max_size=3))
 def test_each_stage_has_the_belief_trees_value(arm, discount, prices):
     graph = whole_tree(arm, len(prices) - 1)
-    stages = Stages(graph, np.arange(len(graph.nodes)), discount, Pruning(0.0))
+    stages = FiniteBackups(graph, np.arange(len(graph.nodes)), discount, Pruning(0.0))
     start = graph.bundle.blocks, graph.beliefs, graph.roots
     for step in reversed(range(len(prices))):
-        stages.advance(np.array([prices[step]]), by_action=True)
+        stages.advance(prices[step] * arm.costs[None, None], by_action=True)
         exact = tree_value(arm, arm.belief, discount, prices[step:])
-        assert stages.plans().best(*start)[0][0] == pytest.approx(exact, abs=1e-9)
-        found = stages.action_plans().best_by_action(*start)[0][0]
+        assert stages.vectors().best(*start)[0][0] == pytest.approx(exact, abs=1e-9)
+        found = stages.vectors_by_action().best_by_action(*start)[0][0]
         for action, matrices in enumerate(joint_kernel(arm)):
             later = prices[step + 1 :]
             future = sum(tree_value(arm, arm.belief @ one, discount, later) for one in matrices)

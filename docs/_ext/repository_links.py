@@ -42,7 +42,7 @@ def source_pages(app):
     for path in sorted(linked_files):
         text = (ROOT / path).read_text("utf-8")
         code = app.builder.highlighter.highlight_block(text, LEXERS.get(path.suffix, "text"))
-        body = f'<h2>{path.as_posix()}</h2>{code}'
+        body = f"<h2>{path.as_posix()}</h2>{code}"
         yield page_name(path), {"title": path.as_posix(), "body": body}, "page.html"
 
 

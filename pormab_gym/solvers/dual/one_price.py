@@ -96,12 +96,12 @@ class _Rounds:
         proof, best = self._proof, self._minimise_on_graphs()
         if math.isinf(self.gap) and not self._has_work_left():
             return best.price, 0.0  # The passive value stays the lower side.
-        policy = self._real_policy(best.price, best.solutions)
+        policy, accuracy = self._real_policy(best.price, best.solutions), self.accuracy(proof.upper)
         if self._search.solvers[0].count_weights is not None:
             self._real_lines.add(policy)
         self.gap = proof.upper - policy.value - best.price * proof.total_budget
         self._relaxation.show_width(self.gap)
-        return best.price, self.accuracy(proof.upper)
+        return best.price, accuracy
 
     def prove_lower(self, price: float) -> None:
         first_prices = [price * factor for factor in _AROUND_BEST]

@@ -31,7 +31,7 @@ class GraphSolution(NamedTuple):
     value: float  # from the start, net of the charges
     occupancy: Occupancy
     periods: Ints  # [step]
-    q_values: Floats  # [period, node, action]
+    q_values: Floats  # [period, node, action], at the middle of each period
 
 
 class SampledStep(NamedTuple):

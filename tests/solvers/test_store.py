@@ -21,7 +21,9 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def searches(monkeypatch):
     made, original = [], Relaxation.__init__
-    monkeypatch.setattr(Relaxation, "__init__", lambda *given: made.append(1) or original(*given))
+    monkeypatch.setattr(
+        Relaxation, "__init__", lambda *args, **kwargs: made.append(1) or original(*args, **kwargs)
+    )
     return made
 
 

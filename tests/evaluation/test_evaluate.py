@@ -129,9 +129,9 @@ def test_an_endless_episode_and_a_flag_given_as_text_are_refused():
 def test_the_score_and_the_agents_share_one_search(monkeypatch):
     solved, original = [], Relaxation.__init__
 
-    def counted(self, problem, *arguments):
+    def counted(self, problem, **options):
         solved.append(problem)
-        original(self, problem, *arguments)
+        original(self, problem, **options)
 
     monkeypatch.setattr(Relaxation, "__init__", counted)
     problem = pg.make_problem(arms=30, types=3, horizon=17)

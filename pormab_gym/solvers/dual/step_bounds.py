@@ -24,6 +24,7 @@ def prove_lower(
     temperature: float,
     accuracy: float,
     wanted_width: float,
+    max_attempts: int,
 ) -> None:
     """Offer the value of the fluid policy that is planned at `prices[step]`, if the work allows.
 
@@ -34,7 +35,7 @@ def prove_lower(
     if not limit.allows(fluid_work(search)):
         return
     level_step = _Secant()
-    for attempt in range(SETTINGS.max_fluid_attempts):
+    for attempt in range(max_attempts):
         spent_before, lower_before = limit.spent, proof.lower
         policy = FluidPolicy(relaxation, search, prices, temperature, accuracy)
         value, clearing_prices = policy.evaluate(clear=True)

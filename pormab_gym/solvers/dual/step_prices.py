@@ -95,7 +95,7 @@ class _Rounds:
             last_gap = gap.total
             has_lower = gap.total <= SETTINGS.promising_gap * width
             if has_lower:
-                self._prove_lower()
+                self._prove_lower(max_attempts=1)
                 if self._proof.is_within(self._tolerance):
                     return
             if not self._refine(gap, width, lower_failed=has_lower):
@@ -103,7 +103,7 @@ class _Rounds:
             if search.ended or n_stalls > SETTINGS.max_stalls:
                 break
         if not has_lower:
-            self._prove_lower()
+            self._prove_lower(SETTINGS.max_fluid_attempts)
 
     def _wanted_width(self) -> float:
         return max(self._proof.wanted_width(self._tolerance), 1e-9 * self._proof.gain)
@@ -184,7 +184,7 @@ class _Rounds:
         allowed = SETTINGS.fluid_attempts_share * (limit.spent + limit.left)
         return max(one_attempt, min(SETTINGS.usual_fluid_attempts * one_attempt, allowed))
 
-    def _prove_lower(self) -> None:
+    def _prove_lower(self, max_attempts: int) -> None:
         prove_lower(
             self._relaxation,
             self._search,
@@ -192,4 +192,5 @@ class _Rounds:
             self._temperature,
             self._policy_accuracy(),
             self._wanted_width(),
+            max_attempts,
         )

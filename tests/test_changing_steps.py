@@ -108,6 +108,7 @@ def test_whittle_leaves_final_rewards_out_as_it_says():
         assert pg.evaluate(problem, "whittle", 2).mean < -990
 
 
+@pytest.mark.slow
 def test_a_learner_says_that_it_does_not_see_the_step():
     pytest.importorskip("stable_baselines3")
     with pytest.warns(UserWarning, match="ppo is not shown the step"):

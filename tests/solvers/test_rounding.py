@@ -126,6 +126,7 @@ def test_what_rounding_would_decide_is_refused_or_warned_of():
 
 
 @pytest.mark.parametrize("unit", [2.0**-700, 2.0**300])
+@pytest.mark.slow
 def test_the_rewards_unit_changes_no_score(unit):
     problem = tiny("three-arms")
     scaled = problem.replace(arms=[arm.replace(rewards=unit * arm.rewards) for arm in problem.arms])

@@ -159,6 +159,7 @@ def occupancy_optimum(problem):
 
 @settings(max_examples=25)
 @given(st.integers(0, 2**32), st.integers(2, 40), st.sampled_from([1, 0.97, 0.5]), st.booleans())
+@pytest.mark.slow
 def test_on_observed_arms_both_sides_meet_at_the_linear_programme(seed, steps, discount, varies):
     rng, models = np.random.default_rng(seed), []
     for states, actions in rng.integers(2, 5, (2, 2)):
@@ -173,6 +174,7 @@ def test_on_observed_arms_both_sides_meet_at_the_linear_programme(seed, steps, d
 
 
 @pytest.mark.parametrize(("discount", "horizon"), [(1, 700), (1, 250), (0.99, 1200)])
+@pytest.mark.slow
 def test_the_score_of_long_cycling_episodes_is_proven_to_a_twentieth_of_a_point(discount, horizon):
     stick = score_scale(
         pg.make_problem("PORMAB-Cycling-v0", arms=60, discount=discount, horizon=horizon)
@@ -180,13 +182,19 @@ def test_the_score_of_long_cycling_episodes_is_proven_to_a_twentieth_of_a_point(
     assert 0 <= stick.points(stick.width) <= 0.05
 
 
+@pytest.mark.slow
 def test_an_unstable_clearing_price_does_not_widen_a_bound_that_has_no_linear_programme():
     problem = pg.make_problem("PORMAB-Cycling-v0", arms=60, discount=1, horizon=300, noise=0.001)
     stick = score_scale(problem)
     assert 0 <= stick.points(stick.width) <= 0.3
 
 
-def test_the_yardstick_drops_what_only_a_relaxation_can_spend():
+def test_a_lower_side_that_fails_on_the_first_graphs_does_not_end_the_search():
+    scale = score_scale(pg.make_problem("PORMAB-Machines-v0", arms=100))
+    assert scale.points(scale.width) <= 0.05
+
+
+def test_the_scores_bound_drops_what_only_a_relaxation_can_spend():
     def upper(budget):
         return score_scale(pg.make_problem(arms=4, budget=budget, horizon=30)).upper
 
@@ -221,6 +229,7 @@ def test_a_large_problem_is_refused_with_its_size(count):
 
 
 @pytest.mark.filterwarnings("ignore:whittle may act poorly")
+@pytest.mark.slow
 def test_very_many_arm_types_get_a_bound_and_planners():
     problem = pg.make_problem(arms=320, types=320, horizon=8)
     bound = pg.lagrangian_bound(problem)

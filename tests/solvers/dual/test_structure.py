@@ -209,6 +209,7 @@ def test_an_arm_too_dense_for_a_graph_keeps_a_valid_interval(monkeypatch):
         assert "see their states" in repr(result)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_threads(monkeypatch):
     found = []
     for threads in (1, 2):
@@ -325,6 +326,7 @@ def test_the_best_repetition_is_that_of_a_linear_programme(problem):
     assert best_repetition(problem, Horizon.of(problem))[1] == pytest.approx(-best.fun, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_score_falls_back_on_one_price_where_steps_are_too_many(monkeypatch):
     problem = pg.make_problem(arms=5, discount=1, horizon=300)
     exact = pg.lagrangian_bound(problem)

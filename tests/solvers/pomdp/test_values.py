@@ -6,6 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pormab_gym as pg
+from pormab_gym.solvers.graph.belief_graph import new_graph
+from pormab_gym.solvers.graph.bundle import one_arm
+from pormab_gym.solvers.graph.growth import cover
+from pormab_gym.solvers.horizon import Horizon
+from pormab_gym.solvers.pomdp.infinite import InfiniteSolver
 
 from support import DISCOUNTS, arms, published_pomdps, random_arm, tree_value
 
@@ -147,3 +152,18 @@ def test_limits_are_refused_with_the_way_out():
         pg.exact_values(arm, 0.95, horizon=20, max_vectors=5)
     with pytest.raises(pg.PormabError, match="infinite horizon needs a discount below 1"):
         pg.arm_value(arm, 1)
+
+
+@given(st.integers(0, 2**32), st.booleans())
+def test_a_warm_start_stays_below_the_value_whatever_the_charges_become(seed, is_counted):
+    rng = np.random.default_rng(seed)
+    arm, horizon = random_arm(rng, 3, 3, 2), Horizon(0.7, None)
+    solver = InfiniteSolver(cover(new_graph(one_arm(arm)), 10), horizon, arm)
+    solver.points = np.arange(len(solver.graph.nodes))
+    solver.count_weights = rng.random((1, 3)) if is_counted else None
+    for charges in rng.normal(size=(4, 1, 1, 3)):
+        exact = pg.arm_value(arm.replace(rewards=arm.rewards - charges[0].T), 0.7, tol=1e-3)
+        warm = solver.alpha_vectors(charges).values @ arm.belief
+        assert warm.max() <= exact.upper
+        policy = solver.solve_policy(charges, 1e-6, None, 1e7)
+        assert exact.lower - 0.1 <= policy.value <= exact.upper

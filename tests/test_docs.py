@@ -22,7 +22,7 @@ from support import ROOT, agrees
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 # The examples of these pages take a second or two. Those of every other page are marked as slow.
-QUICK_PAGES = {"README.md", "index.md", "scenarios.md"}
+QUICK_PAGES = {"README.md", "environments.md", "index.md", "scenarios.md"}
 
 # A block of code with no comment on the line before it, and the output that is shown under it.
 EXAMPLE = re.compile(r"(?ms)(?<!-->\n)^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?")

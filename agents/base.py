@@ -18,7 +18,7 @@ class Planner:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._made_for = problem.fingerprint  # `evaluate` refuses to run it on another
+        self.problem_fingerprint = problem.fingerprint  # `evaluate` refuses to run it on another
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
         self._keys = spawned_keys(rng, episodes)

@@ -22,6 +22,7 @@ from timing import (
 
 import pormab_gym as pg
 from pormab_gym._util.arrays import Floats, Ints
+from pormab_gym.envs.episodes import episodes_of
 from pormab_gym.envs.vector import PormabVectorEnv
 from pormab_gym.evaluation.runner import agent_rng
 from pormab_gym.model import random_streams
@@ -145,7 +146,7 @@ def vector_step() -> Comparison:
     envs = gym.make_vec("PORMAB-v0", n_envs, problem=problem, observation="beliefs")
     assert isinstance(envs, PormabVectorEnv)
     envs.reset(seed=0)
-    simulator = envs._episodes.simulator
+    simulator = episodes_of(envs).simulator
     peer = NumpyEnvs(problem, simulator.states.copy())
     actions = _affordable_actions(n_envs, n_arms)
 

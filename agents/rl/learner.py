@@ -21,7 +21,7 @@ from stable_baselines3.common.logger import Logger
 from pormab_gym import Agent, PormabError, Problem, Training, View, evaluate
 from pormab_gym._util.errors import check_flag, check_integer, ignored, warn
 from pormab_gym._util.stopwatch import clock
-from pormab_gym.evaluation.models.global_luck import GlobalLuck
+from pormab_gym.evaluation.models.global_generators import SeededGlobalGenerators
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
 from pormab_gym.files.text import PathLike, at
 from pormab_gym.model.problem import needs_the_step
@@ -86,7 +86,7 @@ class Learner(abc.ABC):
                 "rewards"
             )
         self.problem = problem
-        self._made_for = problem.fingerprint
+        self.problem_fingerprint = problem.fingerprint
         self.gamma = problem.discount if problem.discount < 1 else 1 - 1 / (1 + problem.horizon)
         self.config = Config(
             agent=self.agent_name,
@@ -115,7 +115,7 @@ class Learner(abc.ABC):
             saved_arrays = self._load_to_resume(out_folder)
 
         # Stable-Baselines3 seeds the global generators, which are put back afterwards.
-        with _one_torch_thread(), GlobalLuck(0):
+        with _one_torch_thread(), SeededGlobalGenerators(0):
             self.model = self._build_model(self._round_seed(0))
             self.model.set_logger(Logger(None, []))
             if saved_arrays is not None:

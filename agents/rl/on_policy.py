@@ -97,7 +97,7 @@ class OnPolicyLearner(Learner):
         return (model.num_timesteps - choices_before) // self._choices_per_step
 
     def _make_greedy_agent(self) -> Agent:
-        return ModelAgent(self.model, self._env, deterministic=True, own_luck=True)
+        return ModelAgent(self.model, self._env, deterministic=True, agent_breaks_ties=True)
 
 
 class _StandardisedRewards(VecEnvWrapper):

@@ -18,7 +18,7 @@ from ..logs.planning.result import Plan, display_columns
 from ..logs.reading.episodes import write_episodes
 from ..logs.reading.reader import read_log
 from ..logs.reading.writer import PLAN, check_table
-from ..runs.names import one_named, path_in, read_problem, set_option
+from ..runs.names import parse_name, path_in, read_problem, set_option
 from .arguments import ForceOption, ProblemArgument
 from .output import print_table, say
 
@@ -112,7 +112,7 @@ def simulate(
             raise PormabError(f"--steps is {steps}, but there are budgets for {problem.horizon}")
         budget = problem.budget[:steps] if isinstance(problem.budget, tuple) else problem.budget
         problem = problem.replace(horizon=steps, budget=budget)
-    name, options = one_named(agent)
+    name, options = parse_name(agent)
     player = make_agent(name, problem, **options)
     _, record = play_episodes(
         problem, player, episodes, seed, reduce_variance=False, progress=None, log=out

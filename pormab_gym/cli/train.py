@@ -14,7 +14,7 @@ from ..evaluation.registry import load_factory, make_agent
 from ..evaluation.runner import evaluate
 from ..files.output import claim_outputs, is_foreign, warning_if_unwritten
 from ..model.problem import Problem
-from ..runs.names import one_named, path_in, read_problem, set_option
+from ..runs.names import parse_name, path_in, read_problem, set_option
 from .arguments import ProblemArgument
 from .output import EXIT_AGENT_FAILED, EXIT_INTERRUPTED, progress_bars, say
 
@@ -45,7 +45,7 @@ def train(
     from ..files.pictures import LEARNING_CURVE
     from .plots import plot_learning_curve
 
-    name, options = one_named(agent)
+    name, options = parse_name(agent)
     problem = read_problem(scenario)
     with _exit_if_agent_fails(name):
         factory = load_factory(name)

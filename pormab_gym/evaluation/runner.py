@@ -29,9 +29,9 @@ from .result import Result
 EPISODES, AGENT, TRAINING = range(3)
 
 # A batch of episodes holds at most this many belief entries, which limits its memory.
-_BATCH_ENTRIES = 2**21
+_MAX_BATCH_ENTRIES = 2**21
 # The seeds and returns of more episodes would take gigabytes.
-MOST_EPISODES = 10_000_000
+MAX_EPISODES = 10_000_000
 
 
 def stream_seeds(seed: int, stream: int, count: int) -> tuple[int, ...]:
@@ -85,15 +85,15 @@ def play_episodes(
     """Return the result of `evaluate` and, if there is a `log`, the record to write to it."""
     check_episode_length(check_problem(problem), "playing episodes")
     reduce_variance = check_flag("reduce_variance", reduce_variance)
-    episodes = check_integer("episodes", episodes, 1, MOST_EPISODES)
+    episodes = check_integer("episodes", episodes, 1, MAX_EPISODES)
     seeds = stream_seeds(seed, EPISODES, episodes)
     record = None if log is None else empty_record(problem, episodes, log)
     player = make_agent(agent, problem) if isinstance(agent, str) else as_agent(agent)
-    if getattr(player, "_made_for", problem.fingerprint) != problem.fingerprint:
+    if getattr(player, "problem_fingerprint", problem.fingerprint) != problem.fingerprint:
         raise PormabError(
             f"agent {agent_name(player)!r} was made for another problem; make it for this one"
         )
-    batch_size = max(1, _BATCH_ENTRIES // math.prod(problem.belief_shape))
+    batch_size = max(1, _MAX_BATCH_ENTRIES // math.prod(problem.belief_shape))
     raw_returns, returns = np.zeros(episodes), np.zeros(episodes)
     seconds = 0.0
     done = 0

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from .._util.errors import PormabError, check_flag, check_integer, check_real, ignored
-from ..evaluation.runner import MOST_EPISODES
+from ..evaluation.runner import MAX_EPISODES
 from ..files.text import PathLike, at, check_writable
 from ..model.problem import Problem, check_problem
 from ..runs.entrants import entrants_of
@@ -59,7 +59,7 @@ class LeaderboardOptions:
         check_integer(self.spelling("training_seeds"), self.training_seeds, 1, 1000)
         episodes = self.episodes
         if episodes is not None:
-            episodes = check_integer(self.spelling("episodes"), episodes, 2, MOST_EPISODES)
+            episodes = check_integer(self.spelling("episodes"), episodes, 2, MAX_EPISODES)
         if self.time_limit is not None:
             check_real(self.spelling("time_limit"), self.time_limit, 0.001, 1e9)
         if self.scheduler is not None and self.workers != 1:

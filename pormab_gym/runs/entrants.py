@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from .._util.errors import PormabError, one_line
 from ..evaluation.agent import agent_name
 from ..evaluation.registry import as_agent, load_factory, locate, signature_of
-from .names import named_options, one_named
+from .names import named_options, parse_name
 
 _CLASS_ID = re.compile("[0-9a-f]{32}")
 
@@ -74,7 +74,7 @@ def entrants_of(agents: object) -> list[Entrant]:
             if not isinstance(label, str) or not label.strip():
                 raise PormabError(f"an agent's label is {label!r}; give a text")
             if isinstance(agent, str):
-                entrants.append(Entrant(*one_named(agent), title=label))
+                entrants.append(Entrant(*parse_name(agent), title=label))
             else:
                 entrants.append(_pickled_entrant(agent, label))
     else:

@@ -39,7 +39,7 @@ def set_option(options: dict[str, Any], key: str, value: object) -> None:
     options[key] = value
 
 
-def one_named(text: str) -> tuple[str, dict[str, Any]]:
+def parse_name(text: str) -> tuple[str, dict[str, Any]]:
     parsed = named_options([text])
     if len(parsed) != 1:
         raise PormabError(f"{text!r} must be one name, followed by any ,option=value")
@@ -69,7 +69,7 @@ def read_problem(text: str) -> Problem:
     if re.search(r",budget=(\[|by-step)", text) and not os.path.exists(text):
         raise PormabError(f"{text}: a budget for each step goes in a problem file, as a list")
     if name in ENV_IDS:
-        name, arguments = one_named(text)
+        name, arguments = parse_name(text)
         return make_problem(name, **arguments)
     path = path_in(text)
     if not os.path.exists(path) and not any(mark in name for mark in "./\\"):

@@ -60,7 +60,7 @@ def test_every_planner_keeps_the_budget_on_odd_problems(problem):
 def test_results_do_not_depend_on_the_batches(name, monkeypatch):
     problem = pg.make_problem("PORMAB-Cycling-v0", arms=7, horizon=12)
     whole = pg.evaluate(problem, name, episodes=300, seed=2)
-    monkeypatch.setattr(runner, "_BATCH_ENTRIES", 7 * 3 * 11)
+    monkeypatch.setattr(runner, "_MAX_BATCH_ENTRIES", 7 * 3 * 11)
     parts = pg.evaluate(problem, name, episodes=50, seed=2)
     assert parts.returns.tolist() == whole.returns[:50].tolist()
 

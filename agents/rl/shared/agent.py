@@ -24,7 +24,7 @@ from pormab_gym.envs.arm_view import ArmView, padded_sizes
 from pormab_gym.envs.compact import CompactBeliefs
 from pormab_gym.envs.episodes import episodes_of
 from pormab_gym.envs.instances import FRESH
-from pormab_gym.runs.names import one_named
+from pormab_gym.runs.names import parse_name
 from pormab_gym.scenarios.families import ENV_IDS, OVERRIDES, argument_names
 from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
 
@@ -225,10 +225,10 @@ def _env_of_fresh_instances(
     named as a scenario, such as `PORMAB-v0,noise=0.2`, they also have the arguments in that name.
     Arguments in `scenario` override all of those.
     """
-    family, scenario_arguments = one_named(scenario)
+    family, scenario_arguments = parse_name(scenario)
     inherited = {}
     if problem.name and problem.name.partition(",")[0] in ENV_IDS:
-        _, problem_arguments = one_named(problem.name)
+        _, problem_arguments = parse_name(problem.name)
         accepted = argument_names(family)
         inherited = {name: value for name, value in problem_arguments.items() if name in accepted}
     inherited |= {name: getattr(problem, name) for name in OVERRIDES} | {"arms": problem.n_arms}

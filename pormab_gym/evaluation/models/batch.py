@@ -17,11 +17,11 @@ import numpy as np
 
 from ..._util.arrays import Ints
 from ..._util.errors import PormabError, warn
-from ...envs.observations import Env, base_env, layers_of
+from ...envs.observations import Env, episodes_under, layers_of
 from ...model.problem import Problem
 from .copying import Snapshot, shared_objects
 from .episode import EnvCopy, Episode, Outcome, Record
-from .global_luck import GlobalLuck, generators_among, get_state
+from .global_generators import SeededGlobalGenerators, generators_among, get_state
 from .policy import Policy
 from .wrapper_stack import unknown_layers
 
@@ -58,7 +58,7 @@ class EnvTemplate:
         generators = generators_among(list(self.shared.values()))
         self.generator_states = {generator: get_state(generator) for generator in generators}
         env = Snapshot(env, self.shared).copy()
-        episodes = base_env(env, self)._episodes
+        episodes = episodes_under(env, self)
         episodes.instances = None  # Only the problem that is scored may be played.
         episodes.simulator.problem = problem
         for depth, layer in enumerate(layers_of(env)):
@@ -89,8 +89,8 @@ class Batch:
         with self._context:
             self._episodes = [Episode(template.snapshot, each, template.shared) for each in records]
 
-    def _fresh_generators(self) -> GlobalLuck:
-        return GlobalLuck(self._seed, 0, others=self._template.generator_states)
+    def _fresh_generators(self) -> SeededGlobalGenerators:
+        return SeededGlobalGenerators(self._seed, 0, others=self._template.generator_states)
 
     def observe(self, outcomes: Sequence[Outcome]) -> None:
         """Take in the outcome of the last move in each episode."""
@@ -162,7 +162,9 @@ class Batch:
         return _first_to_differ(episode, env, self._fresh_generators())
 
 
-def _first_to_differ(episode: Episode, env: EnvCopy, generators: GlobalLuck) -> str | None:
+def _first_to_differ(
+    episode: Episode, env: EnvCopy, generators: SeededGlobalGenerators
+) -> str | None:
     """Replay `episode` on `env`, and name the first layer, if any, to pass on something else."""
     with generators:
         env.reset(episode.record)

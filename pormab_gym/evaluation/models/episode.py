@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._util.arrays import Floats, Ints
 from ..._util.errors import PormabError, one_line
-from ...envs.observations import Env, base_env, layers_of
+from ...envs.observations import Env, episodes_under, layers_of
 from ...model.simulator import Simulator
 from ...model.tables import REWARDS, STATES
 from .copying import Snapshot
@@ -73,7 +73,7 @@ class EnvCopy:
         self.env = env
         self._masked = masked
         self._traced = traced
-        episodes = base_env(env, self)._episodes
+        episodes = episodes_under(env, self)
         self._simulator = episodes.simulator
         self._may_cut = episodes.cut
         vars(episodes)["reset"] = partial(self._reset_simulator, episodes.reset)

@@ -52,17 +52,19 @@ def model_agent(model: Any, env: Any = None, *, deterministic: bool = True) -> A
 class ModelAgent:
     """The agent that `model_agent` returns.
 
-    With `own_luck`, the agent's random stream breaks ties and cuts overspending, as it does for a
-    planner. Otherwise the episode's seed does, as in a plain loop.
+    With `agent_breaks_ties`, the agent's random stream breaks ties and cuts overspending, as it
+    does for a planner. Otherwise the episode's seed does, as in a plain loop.
     """
 
-    def __init__(self, model: Any, env: Any, deterministic: bool, own_luck: bool = False) -> None:
+    def __init__(
+        self, model: Any, env: Any, deterministic: bool, agent_breaks_ties: bool = False
+    ) -> None:
         self._env, normalisers = single_env(env)
         self._policy = Policy(model, self._env, normalisers, deterministic)
         self.problem = base_env(self._env, self).problem
-        self._made_for = self.problem.fingerprint
+        self.problem_fingerprint = self.problem.fingerprint
         self.name = getattr(model, "__name__", type(model).__name__)
-        self._agent_breaks_ties = own_luck
+        self._agent_breaks_ties = agent_breaks_ties
         if any(isinstance(layer, HiddenState) and layer.observe for layer in layers_of(self._env)):
             raise PormabError(
                 "HiddenState(observe=True) shows the hidden states, so the bound does not hold for "
@@ -89,7 +91,7 @@ class ModelAgent:
                 self._template.report_unverified(f"the model {self.name}", REFERS_TO_THE_ENV)
         if harness is not None and episodes > (limit := self._max_batch_size()):
             raise SmallerBatches(limit)
-        if harness is not None and harness.fingerprint != self._made_for:
+        if harness is not None and harness.fingerprint != self.problem_fingerprint:
             warn("the model's env has another problem than the one scored, and cuts to its budget")
 
     def _max_batch_size(self) -> int:

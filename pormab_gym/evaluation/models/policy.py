@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space, iterate
 from ..._util.errors import PormabError
 from ...envs.observations import Env
 from ..registry import signature_of
-from .global_luck import GlobalLuck
+from .global_generators import SeededGlobalGenerators
 from .wrapper_stack import library_name
 
 
@@ -58,7 +58,9 @@ class Policy:
     def reset(self, seed: int) -> None:
         """Begin a batch of episodes, in which any draws of the model follow from `seed`."""
         may_sample = not self._deterministic or not library_name(self.model)
-        self._generators = GlobalLuck(seed, 1) if may_sample else contextlib.nullcontext()
+        self._generators = (
+            SeededGlobalGenerators(seed, 1) if may_sample else contextlib.nullcontext()
+        )
         self._recurrent_state: Any = None
         self._episode_start = True
 

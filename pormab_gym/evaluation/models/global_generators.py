@@ -35,7 +35,7 @@ def _set_state(generator: Any, state: Any) -> None:
         generator.set_state(state)
 
 
-class GlobalLuck:
+class SeededGlobalGenerators:
     """A context in which the global generators of Python, NumPy and PyTorch follow from `entropy`.
 
     Each `with` block continues the streams where the previous block left them. Outside the blocks,

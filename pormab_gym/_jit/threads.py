@@ -1,4 +1,12 @@
-"""Spreading kernels over threads."""
+"""Running kernels on several threads, and keeping each call short enough for Ctrl-C.
+
+Kernels release the interpreter lock, so plain Python threads run them in parallel. Numba's own
+thread pools are not used, since each of them aborts either after a fork or when two Python threads
+use it at once.
+
+The calling thread always does a share of the work. Parallel calls do not nest: one that is made
+inside another runs on the thread that made it.
+"""
 
 import functools
 import itertools
@@ -14,103 +22,67 @@ import numba
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-# Handing work to a thread costs about as much as this many arm steps.
-_WORTH_A_THREAD = 20_000
-CALL_WORK = 1e8  # operations in one call of a kernel, which Ctrl-C must wait for
+# Handing work to a thread costs about as much time as this many arm steps, of about 20 ns each.
+_MIN_WORK_PER_THREAD = 20_000
+# Ctrl-C must wait for a running kernel, so one call should do at most this many operations, of
+# about a nanosecond each.
+CALL_WORK = 1e8
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or `NUMBA_NUM_THREADS`."""
+    """The number of cores that this process may use, or `NUMBA_NUM_THREADS` if that is set."""
     return int(numba.config.NUMBA_NUM_THREADS)
 
 
-# Kernels release the interpreter lock and run on plain threads. Numba's own thread pools either
-# abort after a fork or when two Python threads use them at once.
-_inside = threading.local()
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), "pormab", lambda: setattr(_inside, "busy", True))
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def ranges(count: int, size: int) -> list[tuple[int, int]]:
-    """Cut `count` items into runs of `size`: each one's first item, and the one past its last."""
-    return [(first, min(first + size, count)) for first in range(0, count, size)]
+def chunks(count: int, size: int) -> list[tuple[int, int]]:
+    """Cut `range(count)` into chunks of at most `size`, and return each one's start and stop."""
+    return [(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def runs(count: int, work: float) -> list[slice]:
-    """Cut `count` items of so much `work` each into runs that a kernel gets through quickly."""
+    """Cut `count` items of `work` operations each into slices that fit one call of a kernel.
+
+    There is always at least one slice, which is empty if there are no items.
+    """
     size = max(int(CALL_WORK / max(work, 1)), 1)
-    return [slice(*own) for own in ranges(count, size)] or [slice(0, 0)]
-
-
-class _Stopped(Exception):
-    pass
-
-
-def check_stop() -> None:
-    """Call between kernels. On a pool's thread it ends work that nobody waits for any more."""
-    if getattr(_inside, "stop", None):
-        raise _Stopped
-
-
-def _together(tasks: Sequence[Callable[[], Output]]) -> list[Output]:
-    """Run the first task here, and the others on the pool. Ctrl-C or an error ends them all."""
-    stop: list[bool] = []
-
-    def run(task: Callable[[], Output]) -> Output:
-        _inside.stop = stop
-        return task()
-
-    others = [_pool().submit(run, task) for task in tasks[1:]]
-    try:
-        _inside.busy = True
-        return [tasks[0](), *(other.result() for other in others)]
-    finally:
-        stop.append(True)
-        _inside.busy = False
-        for other in others:
-            other.exception()  # waits for it
-
-
-def _parts(count: int, work: float) -> int:
-    alone = getattr(_inside, "busy", False)
-    return 1 if alone else int(min(thread_count(), count, work // _WORTH_A_THREAD))
+    return [slice(start, stop) for start, stop in chunks(count, size)] or [slice(0, 0)]
 
 
 def over_rows(function: Callable[..., Output], *arrays: Any, work: float) -> list[Output]:
-    """Call `function(*arrays)`, or if that pays, on several runs of their rows at once.
+    """Call `function(*arrays)`, with the arrays' rows divided evenly among threads if that pays.
 
-    `work` is the whole job's rough size, in arm steps (about 20 ns each).
+    Args:
+        function: It is called once by each thread, with that thread's slice of each array.
+        arrays: Sequences of equal length.
+        work: The rough size of the whole job, in arm steps of about 20 ns each.
+
+    Returns:
+        The output of each call, in the order of the rows.
     """
-    count = len(arrays[0])
-    if (parts := _parts(count, work)) < 2:
+    n_rows = len(arrays[0])
+    n_threads = _useful_threads(n_rows, work)
+    if n_threads < 2:
         return [function(*arrays)]
-    cuts = itertools.pairwise(count * part // parts for part in range(parts + 1))
-    rows = ([array[first:last] for array in arrays] for first, last in cuts)
-    return _together([functools.partial(function, *own) for own in rows])
-
-
-def helped(own: Callable[[], None], helper: Callable[[], None], count: int, work: float) -> None:
-    """Call `own`, and if that pays, `helper` on other threads. They divide `count` parts."""
-    if (parts := _parts(count, work)) < 2:
-        own()
-    else:
-        _together([own, *[helper] * (parts - 1)])
+    boundaries = [n_rows * thread // n_threads for thread in range(n_threads + 1)]
+    tasks = [
+        functools.partial(function, *(array[start:stop] for array in arrays))
+        for start, stop in itertools.pairwise(boundaries)
+    ]
+    return _run_in_parallel(tasks)
 
 
 def each(function: Callable[[Item], Output], items: Sequence[Item], work: float) -> list[Output]:
-    """`[function(item) for item in items]`. If that pays, threads take the items in turn."""
-    if (parts := _parts(len(items), work)) < 2:
-        return list(map(function, items))
-    waiting, outputs = deque(enumerate(items)), {}
+    """Return `[function(item) for item in items]`. If that pays, threads take the items in turn.
 
-    def take() -> None:
+    `work` is the size of the whole job, as in `over_rows`.
+    """
+    n_threads = _useful_threads(len(items), work)
+    if n_threads < 2:
+        return list(map(function, items))
+    waiting = deque(enumerate(items))
+    outputs = {}
+
+    def take_items() -> None:
         while True:
             check_stop()
             try:
@@ -119,5 +91,84 @@ def each(function: Callable[[Item], Output], items: Sequence[Item], work: float)
                 return
             outputs[index] = function(item)
 
-    _together([take] * parts)
+    _run_in_parallel([take_items] * n_threads)
     return [outputs[index] for index in range(len(items))]
+
+
+def with_helpers(
+    leader: Callable[[], None], helper: Callable[[], None], n_parts: int, work: float
+) -> None:
+    """Call `leader` on this thread and, if that pays, `helper` on the others.
+
+    The functions must divide the `n_parts` parts of the job among themselves.
+    """
+    n_threads = _useful_threads(n_parts, work)
+    if n_threads < 2:
+        leader()
+    else:
+        _run_in_parallel([leader, *[helper] * (n_threads - 1)])
+
+
+def check_stop() -> None:
+    """End this pool thread's task if nobody waits for it any more. Call it between kernels."""
+    cancellation = _thread.cancellation
+    if cancellation is not None and cancellation.is_set:
+        raise _Cancelled
+
+
+class _Cancelled(Exception):
+    """Raised in a pool thread whose caller has been interrupted, or has met an error."""
+
+
+class _Flag:
+    """What is needed of `threading.Event` here. It is quicker to make, since nobody waits on it."""
+
+    is_set = False
+
+
+class _ThreadState(threading.local):
+    in_parallel_call = False
+    cancellation: _Flag | None = None  # Only the threads of the pool have one.
+
+
+_thread = _ThreadState()
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="pormab")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child has none of the pool's threads, so it must make a new pool.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def _useful_threads(n_items: int, work: float) -> int:
+    if _thread.in_parallel_call:
+        return 1
+    return int(min(thread_count(), n_items, work // _MIN_WORK_PER_THREAD))
+
+
+def _run_in_parallel(tasks: Sequence[Callable[[], Output]]) -> list[Output]:
+    """Run the first task on this thread and the others on the pool, and wait for them all.
+
+    After Ctrl-C or an error, the remaining tasks end at their next `check_stop`.
+    """
+    cancellation = _Flag()
+
+    def run_on_pool(task: Callable[[], Output]) -> Output:
+        _thread.in_parallel_call = True
+        _thread.cancellation = cancellation
+        return task()
+
+    first_task, *other_tasks = tasks
+    futures = [_pool().submit(run_on_pool, task) for task in other_tasks]
+    try:
+        _thread.in_parallel_call = True
+        return [first_task(), *(future.result() for future in futures)]
+    finally:
+        cancellation.is_set = True
+        _thread.in_parallel_call = False
+        for future in futures:
+            future.exception()  # This waits for the task without raising its error.

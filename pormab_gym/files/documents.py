@@ -150,8 +150,8 @@ def _parse_json(text: str) -> object:
 
 def _nesting_depth(text: str) -> int:
     """How deep the brackets outside strings nest. The JSON parser would recurse that deep."""
-    characters = np.frombuffer(re.sub(_STRING, "", text).encode(), dtype=np.uint8)
-    characters = characters | 0x20  # This turns square brackets into curly ones.
+    outside_strings = np.frombuffer(re.sub(_STRING, "", text).encode(), dtype=np.uint8)
+    characters = outside_strings | 0x20  # This turns square brackets into curly ones.
     brackets = characters[(characters == ord("{")) | (characters == ord("}"))]
     changes = np.where(brackets == ord("{"), np.int8(1), np.int8(-1))
     return int(np.cumsum(changes, dtype=np.int32).max(initial=0))

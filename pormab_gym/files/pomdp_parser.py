@@ -20,7 +20,7 @@ import numpy as np
 from .._util.arrays import Floats
 from .._util.errors import PormabError, check_choice
 from .._util.remarks import remarks_at
-from ..model.rounding import ROW_TOLERANCE, bad_sum, rescale
+from ..model.rounding import ROW_TOLERANCE, describe_bad_sum, rescale_rows
 from . import limits
 from .pomdp_tokens import (
     ENTRY_SECTIONS,
@@ -314,6 +314,6 @@ def _checked_distribution(belief: Floats, n_states: int) -> Floats:
         raise PormabError("probabilities must be from 0 to 1")
     if abs(belief.sum() - 1) <= ROW_TOLERANCE:
         return belief / float(belief.sum())
-    if rescale(belief[None], lambda _: "start"):
-        raise PormabError(bad_sum(belief.sum()))
+    if rescale_rows(belief[None], lambda _: "start"):
+        raise PormabError(describe_bad_sum(belief.sum()))
     return belief

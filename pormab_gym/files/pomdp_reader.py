@@ -18,7 +18,7 @@ from .._util.errors import PormabError
 from .._util.remarks import remarks_at
 from ..model.arm import Arm
 from ..model.problem import Problem
-from ..model.rounding import bad_sum, rescale
+from ..model.rounding import describe_bad_sum, rescale_rows
 from ..model.stochastic_table import Entries, stochastic_table_of
 from . import limits
 from .pomdp_parser import WILDCARD, Entry, ParsedFile
@@ -167,8 +167,8 @@ def _check_rows(file: ParsedFile, section: str, first_action: int, table: Floats
         return f"line {lines[row]}: {name}" if lines[row] else name
 
     faults = []
-    for row in rescale(rows, place_of, _MAX_FAULTS):
-        fault = bad_sum(rows[row].sum()) if lines[row] else "is never set; add it"
+    for row in rescale_rows(rows, place_of, _MAX_FAULTS):
+        fault = describe_bad_sum(rows[row].sum()) if lines[row] else "is never set; add it"
         faults.append(f"{place_of(row)} {fault}")
     return faults
 

@@ -14,6 +14,7 @@ import pydantic
 from .._util.errors import PormabError
 from .._util.remarks import remarks_at
 from ..model.arm import Arm, has_final_rewards
+from ..model.frozen import constructor_arguments
 from ..model.problem import Problem
 from ..model.stochastic_table import StochasticTable
 from . import limits
@@ -155,7 +156,7 @@ def _build_arm(
             raise PormabError(
                 f'"dynamics_of" is {index}; give an earlier entry\'s position in "arms", from 0'
             )
-        source = earlier_arms[index]._arguments()
+        source = constructor_arguments(earlier_arms[index])
         arguments |= {key: source[key] for key in _DYNAMICS_KEYS}
     for key in ("transitions", "signals", "rewards"):
         if key not in arguments:
@@ -200,7 +201,7 @@ def format_problem(problem: Problem) -> str:
     """The text of the problem's file. A problem that exceeds the reader's limits is refused."""
     limits.check_limit("arms", problem.n_arms, limits.ARMS)
     limits.check_limit("arms times states", math.prod(problem.belief_shape), limits.BELIEF_ENTRIES)
-    fields = problem._arguments() | {
+    fields = constructor_arguments(problem) | {
         "format": FORMAT,
         "version": _oldest_version(problem),
         "arms": _arm_entries(problem),
@@ -227,7 +228,7 @@ def _arm_entries(problem: Problem) -> list[dict[str, Any]]:
     n_stored = 0
     for arm, copies in itertools.groupby(problem.arms):
         limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
-        fields = arm._arguments() | {"count": sum(1 for _ in copies)}
+        fields = constructor_arguments(arm) | {"count": sum(1 for _ in copies)}
         dynamics = tuple(fields[key] for key in _DYNAMICS_KEYS)
         if is_written_sparse(arm.moves) and dynamics in entry_with_dynamics:
             for key in _DYNAMICS_KEYS:

@@ -7,7 +7,7 @@ import numpy as np
 import pydantic
 
 from .._util.errors import PormabError
-from ..model.rounding import is_rounded_even
+from ..model.rounding import is_rounded_uniform
 from ..model.stochastic_table import FEW_STATES, StochasticTable
 from . import limits
 from .documents import Record, WholeNumber
@@ -86,7 +86,7 @@ def _with_exact_uniform_rows(values: Any) -> list[Any]:
     if values and isinstance(values[0], list):
         return list(map(_with_exact_uniform_rows, values))
     nonzeros = [value for value in values if value != 0]
-    if is_rounded_even(nonzeros):
+    if is_rounded_uniform(nonzeros):
         return [1 / len(nonzeros) if value != 0 else 0.0 for value in values]
     return list(values)
 
@@ -149,9 +149,9 @@ def to_json(table: StochasticTable) -> object:
     if not is_written_sparse(table):
         min_bytes = _BYTES_PER_DENSE_ENTRY * math.prod(table.shape)
         limits.check_limit("bytes", min_bytes, limits.FILE_BYTES)
-        return np.concatenate(list(table.runs())).reshape(table.shape).tolist()
+        return np.concatenate(list(table.dense_blocks())).reshape(table.shape).tolist()
     limits.check_limit("bytes", _BYTES_PER_NONZERO * table.size, limits.FILE_BYTES)
     entries = table.entries
-    actions, states = np.divmod(entries.rows, table.shape[1])
+    actions, states = np.divmod(entries.rows, table.n_states)
     fields = (array.tolist() for array in (actions, states, entries.columns, entries.values))
     return {"shape": list(table.shape), "entries": list(map(list, zip(*fields, strict=True)))}

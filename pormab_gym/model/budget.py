@@ -1,4 +1,4 @@
-"""A problem's budget: one for all steps, or one for each."""
+"""A problem's budget, which is either one number for all steps or a number for each step."""
 
 import numpy as np
 
@@ -6,12 +6,14 @@ from .._util.arrays import Floats
 from .._util.errors import PormabError, check_real
 from . import checks
 
-Budget = float | Floats  # for all steps, or `[step]`
+# A budget is a number if it is the same in every step, and otherwise an array [step].
+Budget = float | Floats
 
 
-def checked(budget: object, horizon: int) -> float | tuple[float, ...]:
+def check_budget(budget: object, horizon: int) -> float | tuple[float, ...]:
+    """Validate a user's budget, and return it in the form of `Problem.budget`."""
     if not np.iterable(budget) or isinstance(budget, str | bytes):
-        number = check_real("budget", budget, 0) + 0.0
+        number = check_real("budget", budget, 0) + 0.0  # The addition turns -0.0 into 0.0.
         if number > checks.LARGEST_NUMBER:
             raise PormabError(f"budget is {number:g}; use at most {checks.LARGEST_NUMBER:g}")
         return number
@@ -28,10 +30,12 @@ def checked(budget: object, horizon: int) -> float | tuple[float, ...]:
 
 
 def at_step(budget: Budget, step: int) -> float:
+    """The budget of one step. A step beyond the horizon has the last one's."""
     return float(budget[min(step, len(budget) - 1)]) if isinstance(budget, np.ndarray) else budget
 
 
 def first_steps(budget: Budget, steps: int | None) -> Budget:
+    """The budget over a horizon of `steps`, where None is an infinite horizon."""
     if not isinstance(budget, np.ndarray):
         return budget
     if steps is None:
@@ -40,10 +44,12 @@ def first_steps(budget: Budget, steps: int | None) -> Budget:
 
 
 def capped(budget: Budget, most: Budget) -> Budget:
-    least: Floats = np.minimum(budget, most)
-    return least if least.ndim else float(least)
+    """The smaller of two budgets in each step."""
+    smaller: Floats = np.minimum(budget, most)
+    return smaller if smaller.ndim else float(smaller)
 
 
 def described(budget: Budget | list[float]) -> str:
-    least, most = np.min(budget), np.max(budget)
-    return f"{most:g}" if least == most else f"{least:g} to {most:g}"
+    """The budget as text, such as `3`, or `0 to 6` if it varies."""
+    lowest, highest = np.min(budget), np.max(budget)
+    return f"{highest:g}" if lowest == highest else f"{lowest:g} to {highest:g}"

@@ -1,10 +1,25 @@
-"""One arm's step: sampling it, and the belief update. Everything else is built on these.
+"""One arm's step: sampling it, and the Bayesian update of the belief. All else builds on these.
 
-Both signal timings define one kernel, the chance of a signal and a next state:
+Write `T[a, s, t]` for the probability that action `a` takes state `s` to state `t`, and
+`O[a, x, o]` for the probability of signal `o` in state `x`. An arm draws its signal either from the
+state before the transition or from the state after it. After action `a` and signal `o`, the belief
+`b` becomes::
 
-    K[action, signal, state, next] = transitions[action, state, next] * signals[action, x, signal]
+    signal_from="current":    b'[t] = sum_s b[s] * O[a, s, o] * T[a, s, t] / P(o | b, a)
+    signal_from="next":       b'[t] = O[a, t, o] * sum_s b[s] * T[a, s, t] / P(o | b, a)
 
-where x is `state` or `next`. It is applied in this factored form and never stored.
+The signal's probability `P(o | b, a)` is whatever makes `b'` sum to 1. The first timing is the
+paper's, and the second is that of `.pomdp` files. Both are cases of one update, in terms of the
+joint probability `K` of the signal and the next state::
+
+    K[a, o, s, t] = T[a, s, t] * O[a, s, o]    or    T[a, s, t] * O[a, t, o]
+    b' = b @ K[a, o] / P(o | b, a)             with  P(o | b, a) = sum(b @ K[a, o])
+
+`K` is applied in this factored form, and is never stored. `propagate` and `all_outcomes` multiply
+by it from the left, which moves a belief forwards. `expect_next` multiplies by it from the right,
+which backs alpha vectors up.
+
+Throughout, `numbers` is `Tables.numbers`, and `shape` says where the arm's arrays lie in it.
 """
 
 from typing import NamedTuple
@@ -12,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit.decorators import kernel, leaf, routine
-from .._jit.simd import Four, four_at, over, passed_of_two, plus, spread, times
+from .._jit.simd import Four, add, broadcast, count_pair_at_most, divide, load_four, multiply
 from .._util.arrays import Floats, Ints
 from .matrices import add_row, chance_at, entry, span
 from .stochastic_table import FEW_STATES
@@ -20,10 +35,10 @@ from .tables import SIGNALS, STATES, Matrix, Shape, Tables, shape_of
 
 
 @leaf
-def pick(cdf: Floats, start: int, size: int, draw: float) -> int:
-    """The outcome that a uniform `draw` selects from `cdf[start : start + size]`."""
-    if size == 3:  # the commonest size, spelled out: the compiler does not unroll such loops
-        return int(passed_of_two(cdf, start, draw))
+def invert_cdf(cdf: Floats, start: int, size: int, draw: float) -> int:
+    """The outcome that a uniform `draw` selects from the distribution `cdf[start:start + size]`."""
+    if size == 3:  # This is the commonest size, and the compiler does not unroll the loop below.
+        return int(count_pair_at_most(cdf, start, draw))
     outcome = 0
     for index in range(size - 1):
         outcome += draw >= cdf[np.uint64(start + index)]
@@ -31,176 +46,249 @@ def pick(cdf: Floats, start: int, size: int, draw: float) -> int:
 
 
 @leaf
-def _draw(numbers: Floats, matrix: Matrix, width: int, row: int, draw: float) -> int:
+def _sample_column(numbers: Floats, matrix: Matrix, width: int, row: int, draw: float) -> int:
+    """The column that a uniform `draw` selects from one row of a stochastic matrix."""
     if matrix.starts == 0:
-        return pick(numbers, matrix.cdf + row * width, width, draw)
+        return invert_cdf(numbers, matrix.cdf + row * width, width, draw)
     first, count = span(numbers, matrix, width, row)
-    return entry(numbers, matrix, first, pick(numbers, matrix.cdf + first, count, draw))[0]
+    column, _ = entry(numbers, matrix, first, invert_cdf(numbers, matrix.cdf + first, count, draw))
+    return column
 
 
 @leaf
 def sample_step(
     numbers: Floats, shape: Shape, action: int, state: int, move: float, show: float
 ) -> tuple[int, int]:
-    """The next state and the signal, for the uniform draws `move` and `show`."""
-    first = action * shape.states
-    following = _draw(numbers, shape.moves, shape.states, first + state, move)
-    shown = following if shape.from_next else state
-    return following, _draw(numbers, shape.emissions, shape.signals, first + shown, show)
+    """Sample the next state from the uniform draw `move`, and the signal from the draw `show`."""
+    first_row = action * shape.states
+    next_state = _sample_column(numbers, shape.moves, shape.states, first_row + state, move)
+    signal_row = first_row + (next_state if shape.from_next else state)
+    return next_state, _sample_column(numbers, shape.emissions, shape.signals, signal_row, show)
 
 
 @leaf
-def _propagate_three(numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats) -> Four:
-    """For three states. The fourth lane means nothing: it reads on, at most into the `cdf`."""
-    moves, signals = shape.moves.chances + action * 9, shape.signals
-    at = shape.emissions.chances + action * 3 * signals + signal
-    seen = (
-        numbers[np.uint64(at)],
-        numbers[np.uint64(at + signals)],
-        numbers[np.uint64(at + 2 * signals)],
-        1.0,
-    )
-    first, second, third = spread(mass[0]), spread(mass[1]), spread(mass[2])
-    if not shape.from_next:
-        first, second = times(first, spread(seen[0])), times(second, spread(seen[1]))
-        third = times(third, spread(seen[2]))
-    moved = plus(times(first, four_at(numbers, moves)), times(second, four_at(numbers, moves + 3)))
-    moved = plus(moved, times(third, four_at(numbers, moves + 6)))
-    return times(moved, seen) if shape.from_next else moved
+def update_belief(
+    numbers: Floats, shape: Shape, action: int, signal: int, belief: Floats, scratch: Floats
+) -> float:
+    """Update `belief[state]` in place, and return the signal's probability.
+
+    If that is 0, the belief is left as it was. `scratch[state]` is overwritten.
+    """
+    if shape.states == 3:
+        joint = _propagate_three_states(numbers, shape, action, signal, belief)
+        probability = joint[0] + joint[1] + joint[2]
+        if probability > 0:
+            belief[0], belief[1], belief[2] = divide(joint, broadcast(probability))[:3]
+        return probability
+    probability = propagate(numbers, shape, action, signal, belief, scratch)
+    if probability > 0:
+        for state in range(shape.states):
+            belief[state] = scratch[state] / probability
+    return probability
+
+
+@kernel
+def update_one(tables: Tables, action: int, signal: int, belief: Floats, scratch: Floats) -> float:
+    """`update_belief` for the first arm type in `tables`, to be called from Python."""
+    return update_belief(tables.numbers, shape_of(tables, 0), action, signal, belief, scratch)
 
 
 @leaf
 def propagate(
     numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
-    """Write `mass @ K[action, signal]` to `out`, and return its sum."""
-    states, signals, from_next = shape.states, shape.signals, shape.from_next
-    if states > FEW_STATES:
-        return _propagate_rows(numbers, shape, action, signal, mass, out)
-    moves = shape.moves.chances + action * states * states
-    emissions = shape.emissions.chances + action * states * signals + signal
-    if states == 3:
-        after = _propagate_three(numbers, shape, action, signal, mass)
-        out[0], out[1], out[2] = after[:3]
-        return after[0] + after[1] + after[2]
+    """Write `mass @ K[action, signal]` to `out[next state]`, and return its sum.
+
+    `mass[state]` is a belief that need not sum to 1. The three ways of computing the product add
+    the same terms in the same order, so they agree to the last bit.
+    """
+    n_states, n_signals = shape.states, shape.signals
+    if n_states > FEW_STATES:
+        return _propagate_many_states(numbers, shape, action, signal, mass, out)
+    # These are the offsets of T[action, 0, 0] and of O[action, 0, signal].
+    transitions = shape.moves.chances + action * n_states * n_states
+    likelihoods = shape.emissions.chances + action * n_states * n_signals + signal
+    if n_states == 3:
+        joints = _propagate_three_states(numbers, shape, action, signal, mass)
+        out[0], out[1], out[2] = joints[:3]
+        return joints[0] + joints[1] + joints[2]
     total = 0.0
-    for following in range(states):
-        chance = 0.0
-        if from_next:
-            likelihood = numbers[np.uint64(emissions + following * signals)]
+    for next_state in range(n_states):
+        joint = 0.0
+        if shape.from_next:
+            likelihood = numbers[np.uint64(likelihoods + next_state * n_signals)]
             if likelihood != 0:
-                for state in range(states):
-                    chance += mass[state] * numbers[np.uint64(moves + state * states + following)]
-                chance *= likelihood
+                for state in range(n_states):
+                    transition = numbers[np.uint64(transitions + state * n_states + next_state)]
+                    joint += mass[state] * transition
+                joint *= likelihood
         else:
-            for state in range(states):
-                chance += (
-                    mass[state]
-                    * numbers[np.uint64(emissions + state * signals)]
-                    * numbers[np.uint64(moves + state * states + following)]
-                )
-        out[following] = chance
-        total += chance
+            for state in range(n_states):
+                likelihood = numbers[np.uint64(likelihoods + state * n_signals)]
+                transition = numbers[np.uint64(transitions + state * n_states + next_state)]
+                joint += mass[state] * likelihood * transition
+        out[next_state] = joint
+        total += joint
     return total
 
 
+@leaf
+def _propagate_three_states(
+    numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats
+) -> Four:
+    """`mass @ K[action, signal]` for an arm of three states, in one vector register.
+
+    The fourth lane is meaningless. Loading it reads one number past a row of `T`, which is safe
+    because the table's cumulative sums follow it in `numbers`.
+    """
+    transitions = shape.moves.chances + action * 9
+    first = shape.emissions.chances + action * 3 * shape.signals + signal
+    likelihoods = (
+        numbers[np.uint64(first)],
+        numbers[np.uint64(first + shape.signals)],
+        numbers[np.uint64(first + 2 * shape.signals)],
+        1.0,
+    )
+    weight_0, weight_1, weight_2 = broadcast(mass[0]), broadcast(mass[1]), broadcast(mass[2])
+    if not shape.from_next:
+        weight_0 = multiply(weight_0, broadcast(likelihoods[0]))
+        weight_1 = multiply(weight_1, broadcast(likelihoods[1]))
+        weight_2 = multiply(weight_2, broadcast(likelihoods[2]))
+    predicted = multiply(weight_0, load_four(numbers, transitions))
+    predicted = add(predicted, multiply(weight_1, load_four(numbers, transitions + 3)))
+    predicted = add(predicted, multiply(weight_2, load_four(numbers, transitions + 6)))
+    return multiply(predicted, likelihoods) if shape.from_next else predicted
+
+
 @routine
-def _propagate_rows(
+def _propagate_many_states(
     numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
-    """The same sums in the same order, over the non-zeros only."""
-    states, first, low, high = shape.states, action * shape.states, shape.states, 0
-    for state in range(states):
+    """`propagate` for a large arm, which skips the zeros of `mass` and of sparse tables."""
+    first_row = action * shape.states
+    for state in range(shape.states):
         out[state] = 0.0
-    for state in range(states):
+    low, high = shape.states, 0  # Only `out[low:high]` can be non-zero.
+    for state in range(shape.states):
         weight = mass[state]
         if weight != 0:
+            row = first_row + state
             if not shape.from_next:
-                weight *= chance_at(numbers, shape.emissions, shape.signals, first + state, signal)
-            reach = add_row(numbers, shape.moves, states, first + state, weight, out)
-            low, high = min(low, reach[0]), max(high, reach[1])
+                weight *= chance_at(numbers, shape.emissions, shape.signals, row, signal)
+            row_low, row_high = add_row(numbers, shape.moves, shape.states, row, weight, out)
+            low, high = min(low, row_low), max(high, row_high)
     total = 0.0
-    for state in range(low, high):
-        if shape.from_next and out[state] != 0:
-            out[state] *= chance_at(numbers, shape.emissions, shape.signals, first + state, signal)
-        total += out[state]
+    for next_state in range(low, high):
+        if shape.from_next and out[next_state] != 0:
+            row = first_row + next_state
+            out[next_state] *= chance_at(numbers, shape.emissions, shape.signals, row, signal)
+        total += out[next_state]
     return total
 
 
 class Outcomes(NamedTuple):
-    """A sparse mass, and where one action leads from it, signal by signal."""
+    """The input and output of `all_outcomes`: a sparse belief, and its successor for each signal.
 
-    states: Ints  # the mass's, rising
-    mass: Floats
-    ends: Ints  # [signal + 1]: the range of each signal's entries in the next two
-    following: Ints  # next states, rising
-    masses: Floats
-    scratch: Floats  # [state]: zeros
+    The successors are not normalised, so each one sums to the probability of its signal.
+    """
+
+    states: Ints  # [input entry]: the states in the belief's support, in increasing order
+    mass: Floats  # [input entry]: their probabilities
+    ends: Ints  # [signal + 1]: a signal's output entries run from ends[signal] to ends[signal + 1]
+    following: Ints  # [output entry]: the next states, in increasing order for each signal
+    masses: Floats  # [output entry]: the joint probability of the signal and the next state
+    scratch: Floats  # [state]: all zeros between calls
 
 
 def room_for_outcomes(tables: Tables) -> Outcomes:
-    states, signals = (tables.layout[:, column] for column in (STATES, SIGNALS))
-    widest, most = states.max(), (states * signals).max()
-    ends, following = np.zeros(signals.max() + 1, np.int64), np.empty(most, np.int64)
-    start = np.empty(widest, np.int64), np.empty(widest)
-    return Outcomes(*start, ends, following, np.empty(most), np.zeros(widest))
+    """Allocate `Outcomes` that are large enough for every arm type in `tables`."""
+    n_states, n_signals = tables.layout[:, STATES], tables.layout[:, SIGNALS]
+    max_states = n_states.max()
+    max_entries = (n_states * n_signals).max()
+    return Outcomes(
+        states=np.empty(max_states, np.int64),
+        mass=np.empty(max_states),
+        ends=np.zeros(n_signals.max() + 1, np.int64),
+        following=np.empty(max_entries, np.int64),
+        masses=np.empty(max_entries),
+        scratch=np.zeros(max_states),
+    )
 
 
 @routine
 def all_outcomes(numbers: Floats, shape: Shape, action: int, size: int, out: Outcomes) -> float:
-    """`propagate` for every signal at once, from the first `size` entries of `out.mass`.
+    """`propagate` a sparse belief for every signal at once, and return its expected reward.
 
-    Returns the expected reward.
+    The belief is in the first `size` entries of `out.states` and `out.mass`.
     """
-    states, signals, base = shape.states, shape.signals, action * shape.states
-    ends, scratch, reward, filled = out.ends, out.scratch, 0.0, 0
+    first_row = action * shape.states
+    reward = 0.0
     for index in range(size):
-        reward += out.mass[index] * numbers[np.uint64(shape.rewards + base + out.states[index])]
-    low, high = states, 0
-    for signal in range(1 if shape.from_next else signals):
-        low, high = states, 0
+        row = first_row + out.states[index]
+        reward += out.mass[index] * numbers[np.uint64(shape.rewards + row)]
+    # If the signal comes from the next state, one prediction of that state serves all signals.
+    predicted = out.scratch
+    n_entries = 0
+    for signal in range(1 if shape.from_next else shape.signals):
+        low, high = shape.states, 0  # Only `predicted[low:high]` can be non-zero.
         for index in range(size):
-            row, weight = base + out.states[index], out.mass[index]
+            row = first_row + out.states[index]
+            weight = out.mass[index]
             if not shape.from_next:
-                weight *= chance_at(numbers, shape.emissions, signals, row, signal)
+                weight *= chance_at(numbers, shape.emissions, shape.signals, row, signal)
             if weight != 0:
-                reach = add_row(numbers, shape.moves, states, row, weight, scratch)
-                low, high = min(low, reach[0]), max(high, reach[1])
-        if not shape.from_next:
-            for state in range(low, high):
-                if scratch[state] != 0:
-                    out.following[filled], out.masses[filled] = state, scratch[state]
-                    filled, scratch[state] = filled + 1, 0.0
-            ends[signal + 1] = filled
-    if shape.from_next:  # sorted by signal in two rounds: one counts, and one fills in
-        for signal in range(signals + 1):
-            ends[signal] = 0
-        for filling in range(2):
-            for state in range(low, high):
-                if scratch[state] != 0:
-                    first, count = span(numbers, shape.emissions, signals, base + state)
-                    for index in range(count):
-                        signal, likelihood = entry(numbers, shape.emissions, first, index)
-                        mass, at = scratch[state] * likelihood, ends[signal + 1]
-                        ends[signal + 1] += mass != 0
-                        if filling and mass != 0:
-                            out.following[at], out.masses[at] = state, mass
-                    scratch[state] *= 1 - filling
-            for signal in range(0 if filling else signals):
-                ends[signal + 1], filled = filled, filled + ends[signal + 1]
+                start, stop = add_row(numbers, shape.moves, shape.states, row, weight, predicted)
+                low, high = min(low, start), max(high, stop)
+        if shape.from_next:
+            _split_by_signal(numbers, shape, first_row, low, high, out)
+        else:
+            for next_state in range(low, high):
+                if predicted[next_state] != 0:
+                    out.following[n_entries] = next_state
+                    out.masses[n_entries] = predicted[next_state]
+                    predicted[next_state] = 0.0
+                    n_entries += 1
+            out.ends[signal + 1] = n_entries
     return reward
 
 
 @leaf
-def _mean_over_signals(
-    numbers: Floats, shape: Shape, row: int, vectors: Floats, rows: Ints, place: int
-) -> float:
-    first, count = span(numbers, shape.emissions, shape.signals, row)
-    total = 0.0
-    for index in range(count):
-        signal, likelihood = entry(numbers, shape.emissions, first, index)
-        total += likelihood * vectors[np.uint64(rows[np.uint64(signal)]), np.uint64(place)]
-    return total
+def _split_by_signal(
+    numbers: Floats, shape: Shape, first_row: int, low: int, high: int, out: Outcomes
+) -> None:
+    """Divide the predicted distribution `out.scratch[low:high]` among the signals, and clear it.
+
+    This is a counting sort of the pairs of a next state and a signal, by their signal.
+    """
+    predicted, ends = out.scratch, out.ends
+    for signal in range(shape.signals + 1):
+        ends[signal] = 0
+    # Count each signal's entries in `ends[signal + 1]`.
+    for next_state in range(low, high):
+        if predicted[next_state] != 0:
+            first, count = span(numbers, shape.emissions, shape.signals, first_row + next_state)
+            for index in range(count):
+                signal, likelihood = entry(numbers, shape.emissions, first, index)
+                ends[signal + 1] += predicted[next_state] * likelihood != 0
+    # Replace each count by the position of the signal's first entry.
+    n_entries = 0
+    for signal in range(shape.signals):
+        count = ends[signal + 1]
+        ends[signal + 1] = n_entries
+        n_entries += count
+    # Write the entries, which moves each position on to the end of its signal's entries.
+    for next_state in range(low, high):
+        if predicted[next_state] != 0:
+            first, count = span(numbers, shape.emissions, shape.signals, first_row + next_state)
+            for index in range(count):
+                signal, likelihood = entry(numbers, shape.emissions, first, index)
+                joint = predicted[next_state] * likelihood
+                if joint != 0:
+                    position = ends[signal + 1]
+                    out.following[position] = next_state
+                    out.masses[position] = joint
+                    ends[signal + 1] = position + 1
+            predicted[next_state] = 0.0
 
 
 @routine
@@ -215,47 +303,43 @@ def expect_next(
     out: Floats,
     scratch: Floats,
 ) -> None:
-    """Write the sum over signals of `K[action, signal] @ vectors[rows[signal]]`, at `states`.
+    """Compute the expected next value in a backup of alpha vectors, at the given states::
 
-    A vector has a state's value at `places[state]`.
+        out[i] = sum over o and t of K[action, o, states[i], t] * vectors[rows[o], places[t]]
+
+    `rows[signal]` is the alpha vector to follow after each signal, and `places[state]` is the
+    column in which a vector holds that state's value. `scratch[state]` is overwritten.
     """
-    base = action * shape.states
-    shared = shape.from_next and len(states) == shape.states  # a next state's mean serves all
-    for state in range(shape.states if shared else 0):
-        scratch[state] = _mean_over_signals(numbers, shape, base + state, vectors, rows, state)
-    for at in range(len(states)):
-        first, count = span(numbers, shape.moves, shape.states, base + states[at])
+    first_row = action * shape.states
+    # If the signal comes from the next state, its mean there is the same from every state before.
+    reuse_means = shape.from_next and len(states) == shape.states
+    if reuse_means:
+        for state in range(shape.states):
+            row = first_row + state
+            scratch[state] = _mean_over_signals(numbers, shape, row, vectors, rows, state)
+    for position in range(len(states)):
+        state = states[position]
+        first, count = span(numbers, shape.moves, shape.states, first_row + state)
         total = 0.0
         for index in range(count):
-            following, chance = entry(numbers, shape.moves, first, index)
-            if shared:
-                total += chance * scratch[np.uint64(following)]
-            elif chance != 0:
-                row = base + (following if shape.from_next else states[at])
-                place = places[np.uint64(following)]
-                total += chance * _mean_over_signals(numbers, shape, row, vectors, rows, place)
-        out[at] = total
+            next_state, transition = entry(numbers, shape.moves, first, index)
+            if reuse_means:
+                total += transition * scratch[np.uint64(next_state)]
+            elif transition != 0:
+                row = first_row + (next_state if shape.from_next else state)
+                column = places[np.uint64(next_state)]
+                total += transition * _mean_over_signals(numbers, shape, row, vectors, rows, column)
+        out[position] = total
 
 
 @leaf
-def update_belief(
-    numbers: Floats, shape: Shape, action: int, signal: int, belief: Floats, scratch: Floats
+def _mean_over_signals(
+    numbers: Floats, shape: Shape, signal_row: int, vectors: Floats, vector_of: Ints, column: int
 ) -> float:
-    """Update `belief` in place, and return the signal's probability. If that is 0, it stays."""
-    if shape.states == 3:
-        after = _propagate_three(numbers, shape, action, signal, belief)
-        total = after[0] + after[1] + after[2]
-        if total > 0:
-            belief[0], belief[1], belief[2] = over(after, spread(total))[:3]
-        return total
-    total = propagate(numbers, shape, action, signal, belief, scratch)
-    if total > 0:
-        for state in range(shape.states):
-            belief[state] = scratch[state] / total
+    """The mean of `vectors[vector_of[signal], column]` under one row of the table of signals."""
+    first, count = span(numbers, shape.emissions, shape.signals, signal_row)
+    total = 0.0
+    for index in range(count):
+        signal, likelihood = entry(numbers, shape.emissions, first, index)
+        total += likelihood * vectors[np.uint64(vector_of[np.uint64(signal)]), np.uint64(column)]
     return total
-
-
-@kernel
-def update_one(tables: Tables, action: int, signal: int, belief: Floats, scratch: Floats) -> float:
-    """`update_belief` for the first type, to be called from Python."""
-    return update_belief(tables.numbers, shape_of(tables, 0), action, signal, belief, scratch)

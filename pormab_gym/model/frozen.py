@@ -1,4 +1,4 @@
-"""The base of the immutable model classes."""
+"""The base class that makes `Arm` and `Problem` immutable."""
 
 import functools
 from typing import Any, ClassVar, NoReturn, Self
@@ -7,11 +7,16 @@ import numpy as np
 
 
 class Frozen:
-    """An object that shows its constructor's arguments as attributes, and never changes."""
+    """An object that has its constructor's arguments as attributes, and never changes.
+
+    A subclass lists those arguments in `_ARGUMENTS`, and sets its attributes with `_freeze`.
+    Copying and unpickling call the constructor again, so every instance has been validated.
+    """
 
     _ARGUMENTS: ClassVar[tuple[str, ...]]
 
     def _freeze(self, **attributes: object) -> None:
+        """Set attributes during construction. Arrays are made read-only."""
         for value in attributes.values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -21,7 +26,14 @@ class Frozen:
         return {name: getattr(self, name) for name in self._ARGUMENTS}
 
     def replace(self, **changes: Any) -> Self:
-        """A new object with some of the constructor's arguments changed."""
+        """Make a copy with some of the constructor's arguments changed.
+
+        Args:
+            **changes: Any arguments of the constructor, by name.
+
+        Returns:
+            The new object, which is validated like any other.
+        """
         return type(self)(**(self._arguments() | changes))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -35,3 +47,8 @@ class Frozen:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+
+def constructor_arguments(instance: Frozen) -> dict[str, Any]:
+    """The arguments that would make an equal arm or problem. An arm's tables are as stored."""
+    return instance._arguments()

@@ -1,4 +1,4 @@
-"""An arm's tables in the forms that people give them, and the usual slips in them."""
+"""Converting an arm's tables from the forms that people give, and naming their usual mistakes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,147 +11,183 @@ from .._util.errors import PormabError
 from . import checks
 from .stochastic_table import Entries, StochasticTable, stochastic_table_of
 
-# An array, SciPy sparse matrices (one an action, or one of three axes), or another arm's table.
-Table = ArrayLike | Sequence[Any] | StochasticTable
+# A table may be an array, a list of SciPy sparse matrices with one for each action, a SciPy sparse
+# array of three axes, or the stored table of another arm.
+TableLike = ArrayLike | Sequence[Any] | StochasticTable
 
 
-def table(field: str, values: Any, axes: Sequence[checks.Axis]) -> Floats | StochasticTable:
-    """Finite numbers with these three axes. Their rows are not checked."""
+class _UncheckedTable(StochasticTable):
+    """A sparse table whose rows have not been checked to be distributions."""
+
+
+def as_table(field: str, values: Any, axes: Sequence[checks.Axis]) -> Floats | StochasticTable:
+    """Check that a table has these three axes and finite entries. Sparse input stays sparse."""
     if isinstance(values, StochasticTable):
         checks.check_shape(field, values.shape, axes)
         return values
-    if not _has_sparse(values):
+    if not _holds_sparse(values):
         return checks.numbers(field, values, axes)
-    shape, entries = _sparse_entries(field, values, axes)
+    table = _from_scipy(field, values, axes)
+    entries = table.entries
 
-    def entry_at(at: int) -> str:
-        return checks.place(field, axes, [*divmod(entries.rows[at], shape[1]), entries.columns[at]])
+    def place_of(position: int) -> str:
+        action, state = divmod(entries.rows[position], table.n_states)
+        return checks.place(field, axes, [action, state, entries.columns[position]])
 
-    checks.check_finite(entries.values, entry_at)
-    return _Unchecked(shape, entries)
-
-
-class _Unchecked(StochasticTable):
-    """Sparse numbers whose rows need not be distributions."""
+    checks.check_finite(entries.values, place_of)
+    return table
 
 
-def _has_sparse(values: object) -> bool:
-    objects = isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1
-    parts: Any = values if objects or isinstance(values, list | tuple) else [values]
-    return any(hasattr(part, "tocoo") for part in parts)
-
-
-def _sparse_entries(
-    field: str, values: Any, axes: Sequence[checks.Axis]
-) -> tuple[tuple[int, ...], Entries]:
-    from scipy.sparse import csr_array, vstack
-
-    if hasattr(values, "tocoo"):
-        if len(shape := values.shape) != 3:
-            raise PormabError(f"{field} is one sparse matrix; give a list of them, one an action")
-        checks.check_shape(field, shape, axes)
-        parts = [values.reshape((shape[0] * shape[1], shape[2]))]
-    else:
-        any_size = [(meaning, None, names) for meaning, _, names in axes[1:]]
-        parts = [
-            part if hasattr(part, "tocoo") else checks.numbers(f"{field}[{at}]", part, any_size)
-            for at, part in enumerate(values)
-        ]
-        if len(shapes := sorted({part.shape for part in parts})) > 1:
-            raise PormabError(f"{field} has matrices of shapes {shapes}; give all the same shape")
-        checks.check_shape(field, shape := (len(parts), *shapes[0]), axes)
-    if any(part.dtype.kind not in "biuf" for part in parts):
-        raise PormabError(f"{field} must be of real numbers")
-    whole = vstack([csr_array(part, dtype=np.float64, copy=True) for part in parts], "csr")
-    whole.sum_duplicates()
-    whole.eliminate_zeros()
-    indices = (part.astype(np.int64) for part in (whole.indptr, whole.indices))
-    return tuple(map(int, shape)), Entries(next(indices), next(indices), whole.data)
-
-
-def chances(
-    field: str, found: Floats | StochasticTable, axes: Sequence[checks.Axis]
+def as_stochastic(
+    field: str, table: Floats | StochasticTable, axes: Sequence[checks.Axis]
 ) -> StochasticTable:
-    """A `table` whose rows are distributions. Another arm's is not copied."""
-    if isinstance(found, np.ndarray):
-        checks.check_rows(field, found.reshape(-1, found.shape[2]), axes, found.shape)
-        return stochastic_table_of(found.shape, found)
-    if not isinstance(found, _Unchecked):
-        return found
-    parts, first = [], 0
-    for run in found.runs():  # written out, so that every sum rounds as an array's does
-        checks.check_rows(field, run, axes, found.shape, first)
-        parts.append(Entries.of(run))
-        first += len(run)
-    return stochastic_table_of(found.shape, Entries.joined(parts))
+    """Check that the rows of a result of `as_table` are distributions, and store it."""
+    if isinstance(table, np.ndarray):
+        checks.check_rows(field, table.reshape(-1, table.shape[-1]), axes, table.shape)
+        return stochastic_table_of(table.shape, table)
+    if not isinstance(table, _UncheckedTable):
+        return table  # It belongs to another arm, and is shared with that one.
+    # The rows are made dense, so that their sums round exactly as those of an array would.
+    parts = []
+    first_row = 0
+    for block in table.dense_blocks():
+        checks.check_rows(field, block, axes, table.shape, first_row)
+        parts.append(Entries.of(block))
+        first_row += len(block)
+    return stochastic_table_of(table.shape, Entries.joined(parts))
 
 
-def check_square(shape: tuple[int, ...]) -> None:
-    """Name the order that transitions seem to be in, if it is not ours."""
-    first, second, third = shape
-    if second != third and first in (second, third):
-        order, fix = "[state, action, next state]", f"{checks.SWAP}: np.swapaxes(transitions, 0, 1)"
-        if first == second:
-            order, fix = "[state, next state, action]", "use np.moveaxis(transitions, 2, 0)"
-        raise PormabError(
-            f"transitions has shape {shape}, which looks like {order}; "
-            f"it must be [action, state, next state]; {fix}"
-        )
-
-
-def identity(actions: int, states: int) -> StochasticTable:
-    """The signals that name the state."""
-    rows = np.arange(actions * states + 1)
-    entries = Entries(rows, rows[:-1] % states, np.ones(actions * states))
-    return stochastic_table_of((actions, states, states), entries)
-
-
-def is_identity(signals: StochasticTable) -> bool:
-    actions, states, count = signals.shape
-    return states == count > 1 and signals.key == identity(actions, states).key
-
-
-def rewards(
-    values: Any, moves: StochasticTable, axes: Sequence[checks.Axis]
+def as_rewards(
+    values: Any, transitions: StochasticTable, axes: Sequence[checks.Axis]
 ) -> tuple[Floats, StochasticTable | None]:
-    """`[action, state]`: from that, from `[state]`, or as the mean over the next state.
+    """Convert rewards `[state]`, `[action, state]` or `[action, state, next state]`.
 
-    In that last case, the table that it is the mean of comes with it.
+    Returns:
+        The expected rewards `[action, state]`, and the table with three axes if there was one.
     """
-    depth = 3 if isinstance(values, StochasticTable) else _depth(values)
-    if depth == 1:
-        return np.tile(checks.numbers("rewards", values, axes[1:2]), (moves.shape[0], 1)), None
-    if depth != 3:
-        whole = values.toarray() if hasattr(values, "tocoo") else values
-        return checks.numbers("rewards", whole, axes[:2]), None
-    found = table("rewards", values, axes)
-    by_next = found if isinstance(found, StochasticTable) else StochasticTable(found.shape, found)
-    means = moves.matrix.multiply(by_next.matrix).sum(axis=1)
-    return checks.numbers("rewards", means.reshape(moves.shape[:2]), axes[:2]), by_next
+    action_axis, state_axis, _ = axes
+    n_axes = _count_axes(values)
+    if n_axes == 1:
+        by_state = checks.numbers("rewards", values, [state_axis])
+        return np.tile(by_state, (transitions.n_actions, 1)), None
+    if n_axes != 3:
+        dense = values.toarray() if _is_sparse(values) else values
+        return checks.numbers("rewards", dense, [action_axis, state_axis]), None
+    table = as_table("rewards", values, axes)
+    if isinstance(table, np.ndarray):
+        table = StochasticTable(table.shape, table)
+    means = transitions.matrix.multiply(table.matrix).sum(axis=1)
+    means = means.reshape(transitions.n_actions, transitions.n_states)
+    return checks.numbers("rewards", means, [action_axis, state_axis]), table
 
 
-def _depth(values: Any) -> int:
-    """The count of axes; 0 if the rows are uneven."""
-    if _has_sparse(values):
-        return len(values.shape) if hasattr(values, "tocoo") else 3
+def _is_sparse(value: object) -> bool:
+    """Whether this is a SciPy sparse matrix or array. Asking SciPy would mean importing it."""
+    return hasattr(value, "tocoo")
+
+
+def _holds_sparse(values: Any) -> bool:
+    """Whether a table is sparse, or is a list with a sparse matrix in it."""
+    is_boxed = isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1
+    if is_boxed or isinstance(values, list | tuple):
+        return any(map(_is_sparse, values))
+    return _is_sparse(values)
+
+
+def _count_axes(values: Any) -> int:
+    """The number of a table's axes, or 0 if its rows have different lengths."""
+    if isinstance(values, StochasticTable) or _is_sparse(values):
+        return len(values.shape)
+    if _holds_sparse(values):
+        return 3
     try:
         return np.ndim(values)
     except ValueError:
         return 0
 
 
-def check_costs(costs: Floats, action: checks.Axis) -> None:
-    first, least = costs[0], costs.min()
-    if least < min(first, 0):
-        where = checks.place("costs", [action], [costs.argmin()])
-        raise PormabError(f"{where} is {least:g}; a cost cannot be negative")
-    if first != 0:
-        order = ["put the cheapest action first"] * int(first > least)
-        shift = [
-            f"take {least:g} off each of this arm's costs, and {least:g} off the budget for each "
+def _from_scipy(field: str, values: Any, axes: Sequence[checks.Axis]) -> _UncheckedTable:
+    from scipy.sparse import csr_array, vstack
+
+    if _is_sparse(values):
+        shape = values.shape
+        if len(shape) != 3:
+            raise PormabError(f"{field} is one sparse matrix; give a list of them, one an action")
+        checks.check_shape(field, shape, axes)
+        n_actions, n_states, n_columns = shape
+        matrices = [values.reshape((n_actions * n_states, n_columns))]
+    else:
+        matrix_axes = [(meaning, None, names) for meaning, _, names in axes[1:]]
+        matrices = [
+            matrix
+            if _is_sparse(matrix)
+            else checks.numbers(f"{field}[{action}]", matrix, matrix_axes)
+            for action, matrix in enumerate(values)
+        ]
+        shapes = sorted({matrix.shape for matrix in matrices})
+        if len(shapes) > 1:
+            raise PormabError(f"{field} has matrices of shapes {shapes}; give all the same shape")
+        shape = (len(matrices), *shapes[0])
+        checks.check_shape(field, shape, axes)
+    if any(matrix.dtype.kind not in "biuf" for matrix in matrices):
+        raise PormabError(f"{field} must be of real numbers")
+    stacked = vstack([csr_array(matrix, dtype=np.float64, copy=True) for matrix in matrices], "csr")
+    stacked.sum_duplicates()
+    stacked.eliminate_zeros()
+    entries = Entries(
+        stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64), stacked.data
+    )
+    return _UncheckedTable(tuple(map(int, shape)), entries)
+
+
+def identity(n_actions: int, n_states: int) -> StochasticTable:
+    """The table of signals in which each state gives its own index, whatever the action."""
+    n_rows = n_actions * n_states
+    entries = Entries(np.arange(n_rows + 1), np.arange(n_rows) % n_states, np.ones(n_rows))
+    return stochastic_table_of((n_actions, n_states, n_states), entries)
+
+
+def is_identity(signals: StochasticTable) -> bool:
+    """Whether there are several states, and each always gives its own index as the signal."""
+    if not signals.n_states == signals.n_columns > 1:
+        return False
+    return signals.key == identity(signals.n_actions, signals.n_states).key
+
+
+def check_axis_order(shape: tuple[int, ...]) -> None:
+    """Refuse transitions whose shape suggests another order of axes, and say how to correct it."""
+    first, second, third = shape
+    if second == third or first not in (second, third):
+        return
+    if first == second:
+        order = "[state, next state, action]"
+        advice = "use np.moveaxis(transitions, 2, 0)"
+    else:
+        order = "[state, action, next state]"
+        advice = f"{checks.SWAP_ADVICE}: np.swapaxes(transitions, 0, 1)"
+    raise PormabError(
+        f"transitions has shape {shape}, which looks like {order}; "
+        f"it must be [action, state, next state]; {advice}"
+    )
+
+
+def check_costs(costs: Floats, action_axis: checks.Axis) -> None:
+    """Refuse a negative cost, and a first action that is not free."""
+    passive_cost, lowest = costs[0], costs.min()
+    if lowest < min(passive_cost, 0):
+        place = checks.place("costs", [action_axis], [costs.argmin()])
+        raise PormabError(f"{place} is {lowest:g}; a cost cannot be negative")
+    if passive_cost == 0:
+        return
+    advice = []
+    if passive_cost > lowest:
+        advice.append("put the cheapest action first")
+    if lowest != 0:
+        advice.append(
+            f"take {lowest:g} off each of this arm's costs, and {lowest:g} off the budget for each "
             "such arm: the same actions then fit"
-        ] * int(least != 0)
-        raise PormabError(
-            f"{checks.place('costs', [action], [0])} is {first:g}; the first action is the passive "
-            f"one and must cost 0, so {', then '.join(order + shift)}"
         )
+    raise PormabError(
+        f"{checks.place('costs', [action_axis], [0])} is {passive_cost:g}; the first action is the "
+        f"passive one and must cost 0, so {', then '.join(advice)}"
+    )

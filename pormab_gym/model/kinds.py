@@ -1,6 +1,12 @@
-"""An unknown model as a hidden kind: a part of the state that no action ever changes.
+"""An unknown model as a hidden *kind*: a part of the state that no action ever changes.
 
-The belief update of such an arm is Bayesian learning, and its best policy explores optimally.
+Suppose that an arm follows one of several known models `k`, with prior probabilities `p[k]`. This
+is a Bayes-adaptive POMDP with a finite prior, and is itself a POMDP on the pairs `(k, s)`::
+
+    T[a, (k, s), (l, t)] = T_k[a, s, t] if l == k, and otherwise 0
+    belief[(k, s)] = p[k] * belief_k[s]
+
+Its belief update is Bayesian learning of the model, and its best policy explores optimally.
 """
 
 from collections.abc import Iterable
@@ -15,93 +21,116 @@ from . import checks
 from .arm import Arm
 from .stochastic_table import StochasticTable
 
-SEPARATOR = ": "  # in a state's name, between its kind or known part and the rest
+# In a state's name, this stands between its kind, or its known part, and the rest.
+SEPARATOR = ": "
+# The kinds of a mixture must agree on these attributes, wherever they are not None.
+_COMMON_FIELDS = ("n_actions", "costs", "n_signals", "signal_from", "action_names", "signal_names")
 
 
 def mixture(
     kinds: Iterable[Arm], shares: ArrayLike | None = None, *, name: str | None = None
 ) -> Arm:
-    """An arm that is one of `kinds`, and nobody is told which. Its states run kind after kind.
+    """Make an arm that is one of several kinds, where no agent is told which.
+
+    The kind is drawn once, with the first state, and never changes. The belief update therefore
+    learns it from the signals.
 
     Args:
-        kinds: arms with the same actions, costs and signals, each in the same order. Their states,
-            chances, rewards and start beliefs may differ.
-        shares: `[kind]`, the chance of each. Default equal.
+        kinds: The possible models. They must have the same actions, costs and signals, each in the
+            same order, and the same timing. Their states, probabilities, rewards and start beliefs
+            may differ.
+        shares: The prior probability of each kind. By default they are equally likely.
+        name: The name of the new arm.
+
+    Returns:
+        An ordinary `Arm`. Its states are those of the first kind, then those of the second, and so
+        on, with names of the form `"kind: state"`.
+
+    Raises:
+        PormabError: If the kinds do not fit together, or `shares` is not a distribution over them.
     """
     from scipy.sparse import block_diag, vstack
 
-    arms = _checked(kinds)
-    given = np.full(len(arms), 1 / len(arms)) if shares is None else shares
-    weights = checks.probabilities("shares", given, [("kind", len(arms), None)])
+    arms = _check_kinds(kinds)
+    if shares is None:
+        shares = np.full(len(arms), 1 / len(arms))
+    prior = checks.probabilities("shares", shares, [("kind", len(arms), None)])
     actions = range(arms[0].n_actions)
     return Arm(
-        [block_diag([_rows(arm.moves, action) for arm in arms]) for action in actions],
-        [vstack([_rows(arm.emissions, action) for arm in arms]) for action in actions],
-        np.hstack([arm.rewards for arm in arms]),
-        arms[0].costs,
-        np.hstack([weight * arm.belief for weight, arm in zip(weights, arms, strict=True)]),
-        arms[0].signal_from,
+        transitions=[
+            block_diag([_matrix(arm.moves, action) for arm in arms]) for action in actions
+        ],
+        signals=[vstack([_matrix(arm.emissions, action) for arm in arms]) for action in actions],
+        rewards=np.hstack([arm.rewards for arm in arms]),
+        costs=arms[0].costs,
+        belief=np.hstack([share * arm.belief for share, arm in zip(prior, arms, strict=True)]),
+        signal_from=arms[0].signal_from,
         final_rewards=np.hstack([arm.final_rewards for arm in arms]),
         name=name,
         state_names=[
-            f"{arm.name or f'kind {kind}'}{SEPARATOR}{own}"
+            f"{arm.name or f'kind {kind}'}{SEPARATOR}{state_name}"
             for kind, arm in enumerate(arms)
-            for own in arm.state_names or (f"state {state}" for state in range(arm.n_states))
+            for state_name in arm.state_names or (f"state {s}" for s in range(arm.n_states))
         ],
         action_names=next((arm.action_names for arm in arms if arm.action_names), None),
         signal_names=next((arm.signal_names for arm in arms if arm.signal_names), None),
     )
 
 
-def _rows(table: StochasticTable, action: int) -> Any:
-    return table.matrix[action * table.shape[1] : (action + 1) * table.shape[1]]
+def _matrix(table: StochasticTable, action: int) -> Any:
+    """One action's part of a table, as a SciPy matrix `[state, column]`."""
+    return table.matrix[action * table.n_states : (action + 1) * table.n_states]
 
 
-def _checked(kinds: Iterable[Arm]) -> list[Arm]:
+def _check_kinds(kinds: Iterable[Arm]) -> list[Arm]:
     arms = list(kinds) if isinstance(kinds, Iterable) else []
     if not arms:
         raise PormabError(f"kinds must be a list of at least one Arm, not {kinds!r}")
-    shared: dict[str, tuple[int, object]] = {}
+    first_seen: dict[str, tuple[int, object]] = {}  # A field's first kind and its value there.
     for kind, arm in enumerate(arms):
         if not isinstance(arm, Arm):
             raise PormabError(f"kinds[{kind}] is a {type(arm).__name__}; give an Arm")
-        fields = "n_actions", "costs", "n_signals", "signal_from", "action_names", "signal_names"
-        for field in fields:
-            own = arm.costs.tolist() if field == "costs" else getattr(arm, field)
-            if own is not None and own != shared.setdefault(field, (kind, own))[1]:
-                first, theirs = shared[field]
+        for field in _COMMON_FIELDS:
+            value = arm.costs.tolist() if field == "costs" else getattr(arm, field)
+            if value is None:
+                continue
+            first_kind, first_value = first_seen.setdefault(field, (kind, value))
+            if value != first_value:
                 raise PormabError(
-                    f"kinds[{kind}].{field} is {own!r}, but kinds[{first}].{field} is {theirs!r}; "
-                    "a planner cannot tell the kinds apart, so give all the same"
+                    f"kinds[{kind}].{field} is {value!r}, but kinds[{first_kind}].{field} is "
+                    f"{first_value!r}; a planner cannot tell the kinds apart, so give all the same"
                 )
     return arms
 
 
 def kinds_of(arm: Arm) -> Ints:
-    """`[state]`: its kind. Kinds are the sets of states that no transition joins, in their order.
+    """The kind of each state of any arm, as an array `[state]`.
 
-    States that the start belief is not joined to have the kind -1.
+    The kinds are the connected components of the graph of possible transitions, numbered in the
+    order of their states. The states of a component that has no start probability get the kind -1.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    moves, states = arm.moves.entries, arm.n_states
-    joined = coo_array((moves.values, (moves.rows % states, moves.columns)), (states, states))
-    labels = connected_components(joined, directed=False)[1]
-    held = np.bincount(labels, arm.belief) > 0
-    return np.where(held, held.cumsum() - 1, -1)[labels].astype(np.int64)
+    entries = arm.moves.entries
+    sources = entries.rows % arm.n_states
+    graph = coo_array((entries.values, (sources, entries.columns)), (arm.n_states, arm.n_states))
+    _, component_of = connected_components(graph, directed=False)
+    is_possible = np.bincount(component_of, arm.belief) > 0
+    kind_of_component = np.where(is_possible, is_possible.cumsum() - 1, -1)
+    return kind_of_component[component_of].astype(np.int64)
 
 
 def one_kind(arm: Arm, states: Ints) -> Arm:
-    """The arm, once it is told that its kind is that of these states."""
+    """The arm conditioned on its kind, where `states` are all the states of that kind."""
     actions = range(arm.n_actions)
     belief: Floats = arm.belief[states]
     return Arm(
-        [_rows(arm.moves, action)[states][:, states] for action in actions],
-        [_rows(arm.emissions, action)[states] for action in actions],
-        arm.rewards[:, states],
-        arm.costs,
-        belief / belief.sum(),
-        arm.signal_from,
+        transitions=[_matrix(arm.moves, action)[states][:, states] for action in actions],
+        signals=[_matrix(arm.emissions, action)[states] for action in actions],
+        rewards=arm.rewards[:, states],
+        costs=arm.costs,
+        belief=belief / belief.sum(),
+        signal_from=arm.signal_from,
         final_rewards=arm.final_rewards[states],
     )

@@ -1,6 +1,12 @@
-"""Reading a packed table of chances, whole or sparse, in compiled code.
+"""Reading the rows of a packed stochastic matrix in compiled code, be it dense or sparse.
 
-Unsigned indices spare the check for negative ones.
+A loop over a row's entries is written in the same way for both forms::
+
+    first, count = span(numbers, matrix, width, row)
+    for index in range(count):
+        column, probability = entry(numbers, matrix, first, index)
+
+Here `numbers` is `Tables.numbers`, and `width` is the matrix's number of columns.
 """
 
 import numpy as np
@@ -12,7 +18,7 @@ from .tables import Matrix
 
 @leaf
 def span(numbers: Floats, matrix: Matrix, width: int, row: int) -> tuple[int, int]:
-    """A row's first entry, and how many it has."""
+    """The position of a row's first stored entry, and the number of its stored entries."""
     if matrix.starts == 0:
         return row * width, width
     first = int(numbers[np.uint64(matrix.starts + row)])
@@ -21,7 +27,7 @@ def span(numbers: Floats, matrix: Matrix, width: int, row: int) -> tuple[int, in
 
 @leaf
 def entry(numbers: Floats, matrix: Matrix, first: int, index: int) -> tuple[int, float]:
-    """The column and the chance of a row's entry number `index`."""
+    """The column and the probability of entry number `index` in the row that starts at `first`."""
     column = (
         index if matrix.starts == 0 else int(numbers[np.uint64(matrix.columns + first + index)])
     )
@@ -30,6 +36,7 @@ def entry(numbers: Floats, matrix: Matrix, first: int, index: int) -> tuple[int,
 
 @leaf
 def chance_at(numbers: Floats, matrix: Matrix, width: int, row: int, column: int) -> float:
+    """The probability at a row and a column. A sparse row is searched by bisection."""
     first, count = span(numbers, matrix, width, row)
     if matrix.starts == 0:
         return float(numbers[np.uint64(matrix.chances + first + column)])
@@ -38,25 +45,26 @@ def chance_at(numbers: Floats, matrix: Matrix, width: int, row: int, column: int
         if numbers[np.uint64(matrix.columns + first + half)] <= column:
             first += half
         count -= half
-    found, chance = entry(numbers, matrix, first, count - 1)
-    return chance if found == column else 0.0
+    nearest_column, probability = entry(numbers, matrix, first, count - 1)
+    return probability if nearest_column == column else 0.0
 
 
 @leaf
 def add_row(
     numbers: Floats, matrix: Matrix, width: int, row: int, weight: float, out: Floats
 ) -> tuple[int, int]:
-    """Add `weight` times a row to `out`. Returns the range of columns that this can change."""
+    """Add `weight` times a row to `out[column]`, and return the range of columns that it covers."""
     first, count = span(numbers, matrix, width, row)
-    low = entry(numbers, matrix, first, count - count)[0]
-    high = entry(numbers, matrix, first, count - 1)[0] + 1
-    if high - low == count:  # no gaps, so the loop vectorises
+    zero = count - count  # A literal 0 would make Numba compile `entry` once more.
+    first_column, _ = entry(numbers, matrix, first, zero)
+    last_column, _ = entry(numbers, matrix, first, count - 1)
+    if last_column + 1 - first_column == count:
+        # The columns are contiguous, so this loop vectorises.
         for index in range(count):
-            out[np.uint64(low + index)] += (
-                weight * numbers[np.uint64(matrix.chances + first + index)]
-            )
+            probability = numbers[np.uint64(matrix.chances + first + index)]
+            out[np.uint64(first_column + index)] += weight * probability
     else:
         for index in range(count):
-            column, chance = entry(numbers, matrix, first, index)
-            out[np.uint64(column)] += weight * chance
-    return low, high
+            column, probability = entry(numbers, matrix, first, index)
+            out[np.uint64(column)] += weight * probability
+    return first_column, last_column + 1

@@ -1,4 +1,8 @@
-"""A problem: arms that share a budget."""
+"""A problem: arms that share a budget.
+
+The functions after the class give this package what it needs of a problem beyond its public
+attributes. They are not methods, so that they stay out of the public interface.
+"""
 
 import functools
 import hashlib
@@ -10,28 +14,48 @@ from numpy.typing import ArrayLike
 
 from .._util.arrays import Floats, Ints
 from .._util.errors import PormabError, check_integer, check_real
-from . import budget as budgets
 from . import checks
 from .arm import Arm, has_final_rewards, last_rewards
+from .budget import Budget, at_step, check_budget, described
 from .frozen import Frozen
 from .tables import Tables, pack
 
+# This serves as a horizon that is never reached, and still fits a 32-bit integer.
 LONGEST_HORIZON = 10**9
 
 
 class Problem(Frozen):
-    """Arms, and the most that may be spent on them in each step. Immutable.
+    """A partially observable restless bandit: arms, and a budget that they share in each step.
+
+    In every step each arm takes one of its actions, earns a reward, changes its hidden state and
+    gives a signal. The arms are independent but for the budget. A policy sees only the signals, and
+    aims to::
+
+        maximise    E[ sum over steps t of discount**t * sum over arms i of reward_i(t) ]
+        subject to  sum over arms i of cost_i(t) <= budget(t),  for t = 0, ..., horizon - 1
+
+    A problem is immutable, and `replace` makes a changed copy.
 
     Args:
-        arms: they may differ in every size. Equal arms are stored and solved once.
-        budget: the most that one step's actions may cost together; or a list, one for each step.
-        discount: from 0 to 1.
-        horizon: the steps in an episode.
-        name: shown in tables and pictures.
+        arms: The arms, which may differ in every size. Equal arms are stored and solved once.
+        budget: The most that one step's actions may cost together, or a list with such a number
+            for each step. What a step does not spend is lost.
+        discount: The discount factor, from 0 to 1.
+        horizon: The number of steps in an episode.
+        name: The problem's name in tables and pictures.
 
     Attributes:
-        arm_types: the arms with different numbers, in order of first appearance.
-        type_of: `[arm]`, each arm's position in `arm_types`.
+        arms: The arms, as a tuple.
+        budget: A number, or a tuple with one for each step.
+        discount: The discount factor.
+        horizon: The number of steps in an episode.
+        name: The problem's name, or None.
+        n_arms: The number of arms.
+        arm_types: The arms that differ in their numbers, in order of first appearance.
+        type_of: The index of each arm's type in `arm_types`, as an array `[arm]`.
+
+    Raises:
+        PormabError: If an argument is invalid.
     """
 
     _ARGUMENTS = ("arms", "budget", "discount", "horizon", "name")
@@ -55,35 +79,45 @@ class Problem(Frozen):
         name: str | None = None,
     ) -> None:
         self._freeze(
-            discount=check_real("discount", discount, 0, 1) + 0.0,
+            discount=check_real("discount", discount, 0, 1) + 0.0,  # This turns -0.0 into 0.0.
             horizon=check_integer("horizon", horizon, 1, LONGEST_HORIZON),
             name=checks.optional_name(name),
         )
-        self._freeze(budget=budgets.checked(budget, self.horizon))
+        self._freeze(budget=check_budget(budget, self.horizon))
         if not isinstance(arms, Iterable):
             raise PormabError(f"arms must be a list of Arm, such as [arm] * 10, not {arms!r}")
-        given = tuple(arms)
-        if not given:
+        self._set_arms(tuple(arms))
+
+    def _set_arms(self, arms: tuple[Arm, ...]) -> None:
+        """Store one object for all arms that are equal, and sort the arms into types."""
+        if not arms:
             raise PormabError("arms is empty; give at least one Arm")
-        stored: dict[Arm, Arm] = {}
-        types: dict[str, tuple[int, Arm]] = {}
-        seen: dict[int, tuple[Arm, int]] = {}  # by id, so that a million copies are hashed once
-        for index, arm in enumerate(given):
-            if id(arm) not in seen:
-                if not isinstance(arm, Arm):
-                    raise PormabError(f"arms[{index}] is a {type(arm).__name__}; give an Arm")
-                arm_type, _ = types.setdefault(arm.fingerprint, (len(types), arm))
-                seen[id(arm)] = stored.setdefault(arm, arm), arm_type
+        distinct_arms: dict[Arm, Arm] = {}
+        arm_types: list[Arm] = []
+        type_by_fingerprint: dict[str, int] = {}
+        # Each object is looked at only once, since a list often holds a million times the same.
+        arm_by_id: dict[int, Arm] = {}
+        type_by_id: dict[int, int] = {}
+        for index, arm in enumerate(arms):
+            if id(arm) in arm_by_id:
+                continue
+            if not isinstance(arm, Arm):
+                raise PormabError(f"arms[{index}] is a {type(arm).__name__}; give an Arm")
+            if arm.fingerprint not in type_by_fingerprint:
+                type_by_fingerprint[arm.fingerprint] = len(arm_types)
+                arm_types.append(arm)
+            arm_by_id[id(arm)] = distinct_arms.setdefault(arm, arm)
+            type_by_id[id(arm)] = type_by_fingerprint[arm.fingerprint]
         self._freeze(
-            arms=tuple(seen[id(arm)][0] for arm in given),
-            n_arms=len(given),
-            arm_types=tuple(arm for _, arm in types.values()),
-            type_of=np.array([seen[id(arm)][1] for arm in given], dtype=np.int64),
+            arms=tuple(arm_by_id[id(arm)] for arm in arms),
+            n_arms=len(arms),
+            arm_types=tuple(arm_types),
+            type_of=np.array([type_by_id[id(arm)] for arm in arms], dtype=np.int64),
         )
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A digest of everything that decides values and trajectories. Names do not count."""
+        """The SHA-256 digest of all that decides values and trajectories. Names do not count."""
         budget = np.asarray(self._budget).tolist()
         digest = hashlib.sha256(repr((budget, self.discount, self.horizon)).encode())
         digest.update("".join(arm.fingerprint for arm in self.arm_types).encode())
@@ -92,7 +126,7 @@ class Problem(Frozen):
 
     @functools.cached_property
     def belief_shape(self) -> tuple[int, int]:
-        """`[arm, state]`, padded to the largest arm."""
+        """The shape `[arm, state]` of all arms' beliefs, padded to the size of the largest arm."""
         return self.n_arms, max(arm.n_states for arm in self.arm_types)
 
     @functools.cached_property
@@ -101,26 +135,37 @@ class Problem(Frozen):
         return pack(self.arm_types, self.type_of, float(np.max(self._budget)))
 
     @functools.cached_property
-    def _budget(self) -> budgets.Budget:
-        given = np.atleast_1d(self.budget)
-        given.flags.writeable = False
-        return given if given.min() < given.max() else float(given[0])
+    def _budget(self) -> Budget:
+        """The budget as an array if it varies, and as a number if all steps have the same."""
+        by_step = np.atleast_1d(self.budget)
+        by_step.flags.writeable = False
+        return by_step if by_step.min() < by_step.max() else float(by_step[0])
 
     @functools.cached_property
     def _final_rewards(self) -> Floats | None:
-        """`[type, state]`, unless all are 0."""
+        """The final rewards `[arm type, state]`, or None if all are 0."""
         if not has_final_rewards(*self.arm_types):
             return None
-        width = self.belief_shape[1]
-        return np.array([np.pad(a.final_rewards, (0, width - a.n_states)) for a in self.arm_types])
+        _, width = self.belief_shape
+        return np.array(
+            [np.pad(arm.final_rewards, (0, width - arm.n_states)) for arm in self.arm_types]
+        )
 
     @functools.cached_property
-    def _last_tables(self) -> Tables:
-        ending = [arm.replace(rewards=last_rewards(arm, self.discount)) for arm in self.arm_types]
-        return pack(ending, self.type_of, budgets.at_step(self._budget, self.horizon))
+    def _last_step_tables(self) -> Tables:
+        arms = [arm.replace(rewards=last_rewards(arm, self.discount)) for arm in self.arm_types]
+        return pack(arms, self.type_of, at_step(self._budget, self.horizon))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a problem file, which `load_problem` reads back exactly."""
+        """Write a problem file, which `load_problem` reads back exactly.
+
+        Args:
+            path: The file to write. If it holds anything but an earlier saved problem, that is
+                kept under another name, with a warning.
+
+        Raises:
+            PormabError: If the file cannot be written, or the problem exceeds the limits on files.
+        """
         from ..files.problem_file import save_problem
 
         save_problem(self, path)
@@ -134,30 +179,32 @@ class Problem(Frozen):
     def __repr__(self) -> str:
         name = f" {self.name!r}" if self.name else ""
         return (
-            f"<Problem{name}: {self.n_arms} arms, budget {budgets.described(self._budget)}, "
+            f"<Problem{name}: {self.n_arms} arms, budget {described(self._budget)}, "
             f"discount {self.discount:g}, horizon {self.horizon}>"
         )
 
 
 def check_problem(problem: object) -> Problem:
-    if not isinstance(problem, Problem):
-        if isinstance(getattr(problem, "problem", None), Problem):
-            raise PormabError(
-                f"problem must be a Problem, not a {type(problem).__name__}; give its .problem"
-            )
+    """Return the argument of a public function if it is a `Problem`."""
+    if isinstance(problem, Problem):
+        return problem
+    if isinstance(getattr(problem, "problem", None), Problem):
         raise PormabError(
-            f"problem must be a Problem, not {problem!r}; get one from make_problem(env_id), "
-            "load_problem(path) or env.unwrapped.problem"
+            f"problem must be a Problem, not a {type(problem).__name__}; give its .problem"
         )
-    return problem
+    raise PormabError(
+        f"problem must be a Problem, not {problem!r}; get one from make_problem(env_id), "
+        "load_problem(path) or env.unwrapped.problem"
+    )
 
 
-def budget_of(problem: Problem) -> budgets.Budget:
-    """A number if it is the same in every step."""
+def budget_of(problem: Problem) -> Budget:
+    """The budget as a number if it is the same in every step, and otherwise as an array."""
     return problem._budget
 
 
 def budget_varies(problem: Problem) -> bool:
+    """Whether the budget differs between steps."""
     return isinstance(problem._budget, np.ndarray)
 
 
@@ -167,26 +214,27 @@ def needs_the_step(problem: Problem) -> bool:
 
 
 def tables_at(problem: Problem, step: int) -> Tables:
-    """With that step's budget, where `problem.tables` has the largest."""
+    """The tables with this step's budget. `problem.tables` has the largest budget of any step."""
     if isinstance(problem._budget, float):
         return problem.tables
-    return problem.tables._replace(budget=budgets.at_step(problem._budget, step))
+    return problem.tables._replace(budget=at_step(problem._budget, step))
 
 
 def tables_with_ending(problem: Problem, step: int) -> Tables:
-    """In which the last step's rewards include the mean of the final rewards."""
-    last = step + 1 == problem.horizon and problem._final_rewards is not None
-    return problem._last_tables if last else tables_at(problem, step)
+    """Like `tables_at`, but the last step's rewards include the expected final rewards."""
+    if step + 1 == problem.horizon and problem._final_rewards is not None:
+        return problem._last_step_tables
+    return tables_at(problem, step)
 
 
 def final_rewards(problem: Problem, states: Ints) -> Floats:
-    """For the last `states[..., arm]`, discounted by one step as the last reward includes them."""
+    """The final rewards of `states[..., arm]`, discounted by one step to add to the last reward."""
     if problem._final_rewards is None:
         return np.zeros(states.shape)
     return problem.discount * problem._final_rewards[problem.type_of, states]
 
 
 def with_each_type(problem: Problem, change: Callable[[Arm], Arm]) -> Problem:
-    """The problem with `change` made to every arm, and called once for each arm type."""
+    """The problem with every arm changed. `change` is called only once for each arm type."""
     changed = list(map(change, problem.arm_types))
     return problem.replace(arms=[changed[arm_type] for arm_type in problem.type_of])

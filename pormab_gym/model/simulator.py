@@ -2,53 +2,211 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._jit.threads import helped, ranges
+from .._jit.threads import chunks, with_helpers
 from .._util.arrays import Floats, Ints, Keys
 from .._util.errors import PormabError
 from .problem import Problem, final_rewards, tables_at
 from .stepping import (
-    COUNTS,
     FAULTS,
+    N_COUNTERS,
     REWARD,
     Job,
+    Part,
+    PlainBatch,
     Shown,
+    StridedLayout,
     advance,
-    common_sizes,
     find_fault,
+    specialised_advance,
     start,
-    tailored,
+    strided_layout,
 )
 
+# A step of at least this many arms is worth a specialised kernel, and all the cores.
+MANY_ARMS = 40_000
+# A thread takes about this many arms at a time.
+_ARMS_PER_PART = 1024
+# The other threads leave this many arms to the caller, so that it does not sleep waiting for them.
+_ARMS_LEFT_TO_CALLER = 4096
+
 _INT64 = np.dtype(np.int64)
-MANY_ARMS = 40_000  # in a step: enough to be worth a kernel of their own, and all the cores
-_PART = 1024  # arms that a thread takes at a time
-# Helpers leave the last arms to the caller, so that it does not fall asleep waiting for them.
-_LEFT_TO_THE_CALLER = 4096
 
 
-def _rounds(episodes: int, arms: int) -> list[tuple[Ints, int]]:
-    """Tables of a step's parts, to be done one after the other, each with the parts to spare."""
-    if arms < MANY_ARMS:
-        together = max(_PART // arms, 1)
-        parts = [(*own, 1, 0, arms) for own in ranges(episodes, together)]
-        return [(np.array(parts), _LEFT_TO_THE_CALLER // (together * arms))]
-    paying = [(*own, 1, 0, 0) for own in ranges(episodes, 1)]
-    moving = [(*own, 0, *some) for own in ranges(episodes, 1) for some in ranges(arms, _PART)]
-    return [(np.array(paying), 0), (np.array(moving), _LEFT_TO_THE_CALLER // _PART)]
+class Simulator:
+    """The hidden states, beliefs and last observations of episodes that advance together.
 
+    Every step overwrites the arrays in place, so copy whatever you hand out.
 
-def _lead(move: Callable[..., None], job: Job, arrays: tuple[Any, ...]) -> None:
-    """The caller's share. After a Ctrl-C while it compiles, the helpers move nothing either."""
-    try:
-        move(job, arrays)
-    except BaseException:
-        job[3][FAULTS] = 1
-        raise
+    Args:
+        problem: The problem. It may be replaced before a reset by one with arms of the same sizes.
+        episodes: The number of episodes in the batch.
+        lasting: Whether the simulator will take many steps, as an env's does. A large batch then
+            gets a kernel that is compiled for its arms' sizes, and gives the same numbers sooner.
+
+    Attributes:
+        keys: `[episode]`, the keys of the episodes' random streams.
+        states: `[episode, arm]`, the hidden states.
+        beliefs: `[episode, arm, state]`, padded with zeros to the size of the largest arm.
+        observations: `[episode, 2 * arm]`, each arm's last signal and then each arm's last
+            executed action.
+        totals: `[episode, column]`, the last step's `REWARD`, `REQUESTED` cost and `SPENT` cost.
+        steps: The number of steps taken since the last reset.
+    """
+
+    def __init__(self, problem: Problem, episodes: int, lasting: bool = False) -> None:
+        self.problem = problem
+        self.keys: Keys = np.zeros(episodes, dtype=np.uint64)
+        self.states: Ints = np.zeros((episodes, problem.n_arms), dtype=np.int64)
+        self.beliefs: Floats = np.zeros((episodes, *problem.belief_shape))
+        self.observations: Ints = np.zeros((episodes, 2 * problem.n_arms), dtype=np.int64)
+        self.totals: Floats = np.zeros((episodes, 3))
+        self.steps = 0
+        self._is_large = self.states.size >= MANY_ARMS
+        self._specialise = lasting and self._is_large
+        self._layout: StridedLayout | None = None
+        self._no_flat_beliefs = np.empty((episodes, 0), np.float32)
+        self._counters = np.zeros(N_COUNTERS, np.int64)
+        self._phases = _plan_phases(episodes, problem.n_arms)
+
+    @property
+    def signals(self) -> Ints:
+        """`[episode, arm]`, the last signals."""
+        return self.observations[:, : self.problem.n_arms]
+
+    @property
+    def actions(self) -> Ints:
+        """`[episode, arm]`, the last executed actions."""
+        return self.observations[:, self.problem.n_arms :]
+
+    def reset(self, keys: Keys) -> None:
+        """Start the episodes whose random streams have these keys."""
+        self.keys[:] = keys
+        self.totals[:] = 0
+        if self._specialise:  # The problem may have been replaced since the last reset.
+            self._layout = strided_layout(self.problem.tables)
+        self.steps = 0
+        start(self.problem.tables, self.keys, self.states, self.beliefs, self.observations)
+
+    def step(self, actions: ArrayLike, cut: bool, shown: Shown | None = None) -> None:
+        """Advance every episode by one step. If any action is refused, nothing changes.
+
+        Args:
+            actions: `[episode, arm]`.
+            cut: Whether a joint action that exceeds the budget is cut down, or is refused.
+            shown: An array `[episode, arm * state]` that receives a copy of the new beliefs.
+        """
+        tables = tables_at(self.problem, self.steps)
+        requested = self._as_integers(actions)
+        if shown is not None:
+            assert shown.shape == (len(requested), self.beliefs.size // len(requested))
+        batch = self._batch(requested, self._no_flat_beliefs if shown is None else shown)
+        kernel = specialised_advance(self._layout) if self._layout else advance
+        run = functools.partial(kernel, tables[:])
+        for phase in self._phases:
+            job = Job(self.steps, cut, phase.parts, np.zeros(N_COUNTERS, np.int64), 0)
+            helper_job = job._replace(parts_to_leave=phase.parts_to_leave)
+            with_helpers(
+                functools.partial(_run_as_caller, run, job, batch),
+                functools.partial(run, tuple(helper_job), batch),
+                len(phase.parts),
+                requested.size,
+            )
+            if job.counters[FAULTS]:
+                raise self._refusal(requested, cut)
+        self._count_step()
+
+    def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
+        """`step` for a batch of one episode, with less overhead. Returns its row of `totals`."""
+        requested = _as_array(action)
+        if requested.shape != (self.problem.n_arms,):
+            raise PormabError(
+                f"the action has shape {requested.shape}; give one level an arm: "
+                f"({self.problem.n_arms},)"
+            )
+        requested = requested[None]
+        if self._is_large:
+            self.step(requested, cut)
+        else:
+            if requested.dtype != _INT64 or not requested.flags.carray:
+                requested = self._as_integers(requested)
+            (phase,) = self._phases
+            self._counters.fill(0)
+            advance(
+                tables_at(self.problem, self.steps)[:],
+                (self.steps, cut, phase.parts, self._counters, 0),
+                self._batch(requested, self._no_flat_beliefs),
+            )
+            if self._counters[FAULTS]:
+                raise self._refusal(requested, cut)
+            self._count_step()
+        ((reward, requested_cost, spent),) = self.totals.tolist()
+        return reward, requested_cost, spent
+
+    def _batch(self, requested: Ints, flat_beliefs: Shown) -> PlainBatch:
+        return (
+            self.keys,
+            requested,
+            self.states,
+            self.beliefs,
+            self.observations,
+            self.totals,
+            flat_beliefs,
+        )
+
+    def _count_step(self) -> None:
+        """Count the step that was taken, and add the final rewards if it was the last."""
+        self.steps += 1
+        if self.steps == self.problem.horizon:
+            self.totals[:, REWARD] += final_rewards(self.problem, self.states).sum(axis=1)
+
+    def _as_integers(self, actions: ArrayLike) -> Ints:
+        """The actions as the one type of array that the kernels are compiled for."""
+        array = _as_array(actions)
+        if array.shape != self.states.shape:
+            raise PormabError(
+                f"the actions have shape {array.shape}; "
+                f"they must be [episode, arm] = {self.states.shape}"
+            )
+        if array.dtype.kind == "f":
+            invalid = ~(np.abs(array) < 2.0**15) | (array != np.floor(array))
+            if invalid.any():
+                episode, arm = np.argwhere(invalid)[0]
+                raise self._invalid_action(array, episode, arm)
+        elif array.dtype.kind not in "iub":
+            raise PormabError(f"actions must be whole numbers, not of type {array.dtype}")
+        # Numba would compile the kernels again for an array that is read-only or not contiguous.
+        if array.dtype == _INT64 and array.flags.carray:
+            return array
+        return np.array(array, np.int64, order="C")
+
+    def _refusal(self, requested: Ints, cut: bool) -> PormabError:
+        """The error for the first action that `find_fault` refuses."""
+        tables = tables_at(self.problem, self.steps)
+        episode, arm, cost = find_fault(tables, requested, cut)
+        if arm >= 0:
+            return self._invalid_action(requested, episode, arm)
+        return PormabError(
+            f"{self._place(episode)}: the action costs {cost:.12g}, over the budget of "
+            f"{tables.budget:.12g}; choose cheaper actions"
+        )
+
+    def _invalid_action(self, requested: NDArray[Any], episode: int, arm: int) -> PormabError:
+        model = self.problem.arms[arm]
+        name = f" ({model.name!r})" if model.name else ""
+        return PormabError(
+            f"{self._place(episode)}: the action for arm {arm}{name} is {requested[episode, arm]}; "
+            f"it must be a whole number from 0 to {model.n_actions - 1}"
+        )
+
+    def _place(self, episode: int) -> str:
+        if len(self.keys) == 1:
+            return f"step {self.steps}"
+        return f"step {self.steps}, episode {episode}"
 
 
 def _as_array(actions: ArrayLike) -> NDArray[Any]:
@@ -58,128 +216,42 @@ def _as_array(actions: ArrayLike) -> NDArray[Any]:
         raise PormabError("the action must be an array of whole numbers, one an arm") from None
 
 
-class Simulator:
-    """The hidden states, beliefs and last observations of episodes that advance together.
+class _Phase(NamedTuple):
+    """Parts of a step that threads may do at the same time."""
 
-    The arrays are overwritten in place: copy what you hand out. If it is `lasting`, as an env's is,
-    a large batch gets a kernel for its arms' sizes, which gives the same numbers sooner.
-    """
+    parts: Ints  # [part, field of `Part`]
+    parts_to_leave: int  # how many the other threads leave to the caller
 
-    def __init__(self, problem: Problem, episodes: int, lasting: bool = False) -> None:
-        self.problem = problem
-        self.keys: Keys = np.zeros(episodes, dtype=np.uint64)  # [episode]
-        self.states: Ints = np.zeros((episodes, problem.n_arms), dtype=np.int64)
-        self.beliefs: Floats = np.zeros((episodes, *problem.belief_shape))  # zero-padded
-        # [episode, 2 * arm]: each arm's last signal, then each arm's last executed action
-        self.observations: Ints = np.zeros((episodes, 2 * problem.n_arms), dtype=np.int64)
-        self.totals: Floats = np.zeros((episodes, 3))  # of the last step, over all arms
-        self.steps = 0
-        self._large = self.states.size >= MANY_ARMS
-        self._tailor = lasting and self._large
-        self._sizes: tuple[int, ...] | None = None
-        self._unshown = np.empty((episodes, 0), np.float32)
-        self._counts = np.zeros(COUNTS, np.int64)  # for `step_alone`
-        self._rounds = _rounds(episodes, problem.n_arms)
 
-    @property
-    def signals(self) -> Ints:
-        return self.observations[:, : self.problem.n_arms]
+def _plan_phases(n_episodes: int, n_arms: int) -> list[_Phase]:
+    """Divide a step into phases, which are done one after the other."""
+    if n_arms < MANY_ARMS:
+        episodes_per_part = max(_ARMS_PER_PART // n_arms, 1)
+        parts = [
+            Part(first, stop, execute=1, arm_start=0, arm_stop=n_arms)
+            for first, stop in chunks(n_episodes, episodes_per_part)
+        ]
+        return [_Phase(np.array(parts), _ARMS_LEFT_TO_CALLER // (episodes_per_part * n_arms))]
+    # The budget couples an episode's arms, so only their moves can be divided among threads.
+    executing = [
+        Part(episode, episode + 1, execute=1, arm_start=0, arm_stop=0)
+        for episode in range(n_episodes)
+    ]
+    moving = [
+        Part(episode, episode + 1, execute=0, arm_start=first, arm_stop=stop)
+        for episode in range(n_episodes)
+        for first, stop in chunks(n_arms, _ARMS_PER_PART)
+    ]
+    return [
+        _Phase(np.array(executing), 0),
+        _Phase(np.array(moving), _ARMS_LEFT_TO_CALLER // _ARMS_PER_PART),
+    ]
 
-    @property
-    def actions(self) -> Ints:
-        return self.observations[:, self.problem.n_arms :]
 
-    def reset(self, keys: Keys) -> None:
-        """Start the episodes that `keys` decide."""
-        self.keys[:] = keys
-        self.totals[:] = 0
-        if self._tailor:  # `problem` may be another instance now
-            self._sizes = common_sizes(self.problem.tables)
-        self.steps = 0
-        start(self.problem.tables, self.keys, self.states, self.beliefs, self.observations)
-
-    def step(self, actions: ArrayLike, cut: bool, shown: Shown | None = None) -> None:
-        """Advance by `actions[episode, arm]`. A refused action changes nothing.
-
-        An episode's action that costs more than the budget is cut down if `cut`, else refused.
-        `shown[episode]` gets the new beliefs, arm after arm.
-        """
-        tables, wanted = tables_at(self.problem, self.steps), self._as_integers(actions)
-        if shown is None:
-            shown = self._unshown
-        else:
-            assert shown.shape == (len(wanted), self.beliefs.size // len(wanted))
-        arrays = self.keys, wanted, self.states, self.beliefs, self.observations, self.totals, shown
-        move = functools.partial(tailored(self._sizes) if self._sizes else advance, tables[:])
-        for parts, spare in self._rounds:
-            counts = np.zeros(COUNTS, np.int64)
-            job = self.steps, cut, parts, counts
-            own = functools.partial(_lead, move, (*job, 0), arrays)
-            helped(own, functools.partial(move, (*job, spare), arrays), len(parts), wanted.size)
-            if counts[FAULTS]:
-                raise self._refusal(wanted, cut)
-        self._count_step()
-
-    def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
-        """`step` for a batch of one, with less Python. Returns its `totals`."""
-        wanted = _as_array(action)
-        if wanted.shape != (self.problem.n_arms,):
-            raise PormabError(
-                f"the action has shape {wanted.shape}; give one level an arm: "
-                f"({self.problem.n_arms},)"
-            )
-        if self._large:
-            self.step(wanted[None], cut)
-            return tuple(self.totals[0].tolist())
-        if wanted.dtype != _INT64 or not wanted.flags.carray:
-            wanted = self._as_integers(wanted[None])[0]
-        arrays = self.keys, wanted[None], self.states, self.beliefs, self.observations, self.totals
-        counts = self._counts
-        counts.fill(0)
-        job = self.steps, cut, self._rounds[0][0], counts, 0
-        advance(tables_at(self.problem, self.steps)[:], job, (*arrays, self._unshown))
-        if counts[FAULTS]:
-            raise self._refusal(wanted[None], cut)
-        self._count_step()
-        return tuple(self.totals.tolist()[0])
-
-    def _count_step(self) -> None:
-        self.steps += 1
-        if self.steps == self.problem.horizon:
-            self.totals[:, REWARD] += final_rewards(self.problem, self.states).sum(axis=1)
-
-    def _refusal(self, wanted: Ints, cut: bool) -> PormabError:
-        fault = find_fault(tables_at(self.problem, self.steps), wanted, cut)
-        return PormabError(self._describe_fault(wanted, *fault))
-
-    def _as_integers(self, actions: ArrayLike) -> Ints:
-        array = _as_array(actions)
-        if array.shape != self.states.shape:
-            raise PormabError(
-                f"the actions have shape {array.shape}; "
-                f"they must be [episode, arm] = {self.states.shape}"
-            )
-        if array.dtype.kind == "f":
-            broken = ~(np.abs(array) < 2.0**15) | (array != np.floor(array))
-            if broken.any():
-                episode, arm = np.argwhere(broken)[0]
-                raise PormabError(self._describe_fault(array, episode, arm, 0.0))
-        elif array.dtype.kind not in "iub":
-            raise PormabError(f"actions must be whole numbers, not of type {array.dtype}")
-        if array.dtype == _INT64 and array.flags.carray:
-            return array
-        return np.array(array, np.int64, order="C")  # a read-only array would be compiled for anew
-
-    def _describe_fault(self, wanted: Ints, episode: int, arm: int, cost: float) -> str:
-        where = f"step {self.steps}" + (f", episode {episode}" if len(wanted) > 1 else "")
-        if arm < 0:
-            return (
-                f"{where}: the action costs {cost:.12g}, over the budget of "
-                f"{tables_at(self.problem, self.steps).budget:.12g}; choose cheaper actions"
-            )
-        model = self.problem.arms[arm]
-        name = f" ({model.name!r})" if model.name else ""
-        return (
-            f"{where}: the action for arm {arm}{name} is {wanted[episode, arm]}; "
-            f"it must be a whole number from 0 to {model.n_actions - 1}"
-        )
+def _run_as_caller(run: Callable[..., None], job: Job, batch: PlainBatch) -> None:
+    """Do the caller's share. If Ctrl-C ends it while it compiles, the other threads stop too."""
+    try:
+        run(tuple(job), batch)
+    except BaseException:
+        job.counters[FAULTS] = 1
+        raise

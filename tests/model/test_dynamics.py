@@ -1,3 +1,5 @@
+"""The belief update and the sampling step, against Bayes' rule and against statistics."""
+
 import itertools
 
 import numpy as np
@@ -31,12 +33,12 @@ def test_the_filter_equals_bayes_over_all_state_paths(arm, seed):
         belief = arm.update(belief, action, signals[-1])
     posterior = np.zeros(arm.n_states)
     for path in itertools.product(range(arm.n_states), repeat=5):
-        chance = arm.belief[path[0]]
+        probability = arm.belief[path[0]]
         for step, (action, signal) in enumerate(zip(actions, signals, strict=True)):
-            shown = path[step + (arm.signal_from == "next")]
-            chance *= arm.transitions[action, path[step], path[step + 1]]
-            chance *= arm.signals[action, shown, signal]
-        posterior[path[-1]] += chance
+            signal_state = path[step + (arm.signal_from == "next")]
+            probability *= arm.transitions[action, path[step], path[step + 1]]
+            probability *= arm.signals[action, signal_state, signal]
+        posterior[path[-1]] += probability
     assert belief == pytest.approx(posterior / posterior.sum(), abs=1e-12)
     assert simulator.beliefs[0, 0] == pytest.approx(belief, abs=1e-14)
 
@@ -59,17 +61,18 @@ def test_beliefs_are_calibrated_against_the_hidden_states(timing):
     simulator = started(pg.Problem([arm] * 200, 1000), 300)
     for _ in range(12):
         simulator.step(simulator.beliefs.argmax(axis=2), cut=False)  # actions depend on signals
-    said = simulator.beliefs.ravel()
+    predicted = simulator.beliefs.ravel()
     happened = (simulator.states[..., None] == np.arange(3)).ravel()
-    bins = (said * 10).astype(int)
-    surprise = np.bincount(bins, happened - said)
-    assert np.all(np.abs(surprise) <= 4 * np.sqrt(np.bincount(bins, said * (1 - said))))
+    bins = (predicted * 10).astype(int)
+    residuals = np.bincount(bins, happened - predicted)
+    assert np.all(np.abs(residuals) <= 4 * np.sqrt(np.bincount(bins, predicted * (1 - predicted))))
     assert len(set(bins)) >= 5
 
 
-def test_a_belief_stays_normalised_over_a_million_steps():
+@pytest.mark.parametrize("steps", [20_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
+def test_a_belief_stays_normalised_over_many_steps(steps):
     simulator = started(pg.Problem([random_arm(np.random.default_rng(3))], 2), 1)
-    actions = np.random.default_rng(0).integers(3, size=(1_000_000, 1))
+    actions = np.random.default_rng(0).integers(3, size=(steps, 1))
     for action in actions:
         simulator.step_alone(action, cut=False)
     assert simulator.beliefs.sum() == pytest.approx(1, abs=1e-14)
@@ -81,14 +84,15 @@ def test_an_impossible_signal_is_an_error():
         arm.update([1, 0], 0, 1)
 
 
-def test_an_arms_luck_depends_on_neither_the_batch_nor_the_other_arms():
+def test_an_arms_draws_depend_on_neither_the_batch_nor_the_other_arms():
     problem = pg.make_problem(arms=300, budget=600)
-    crowd, alone = started(problem, 200), started(problem, 1, first=170)  # the crowd uses threads
+    batch = started(problem, 200)  # It is large enough to use threads.
+    alone = started(problem, 1, first=170)
     for _ in range(5):
-        crowd.step(np.ones((200, 300), int), cut=False)
+        batch.step(np.ones((200, 300), int), cut=False)
         alone.step([[1] * 150 + [2] * 150], cut=False)
-    assert np.array_equal(crowd.beliefs[170, :150], alone.beliefs[0, :150])
-    assert np.array_equal(crowd.states[170, :150], alone.states[0, :150])
+    assert np.array_equal(batch.beliefs[170, :150], alone.beliefs[0, :150])
+    assert np.array_equal(batch.states[170, :150], alone.states[0, :150])
 
 
 def test_cutting_down_fits_the_budget_and_favours_no_position():

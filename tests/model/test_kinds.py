@@ -29,9 +29,9 @@ def test_the_filter_of_a_mixture_is_bayes_rule_over_its_kinds(seed, sizes, timin
     labels = kinds_of(arm)
     assert labels.tolist() == np.repeat(range(len(sizes)), sizes).tolist()
     for index, kind in enumerate(kinds):
-        found = one_kind(arm, np.flatnonzero(labels == index))
+        conditioned = one_kind(arm, np.flatnonzero(labels == index))
         for field in ("transitions", "signals", "rewards", "belief", "final_rewards"):
-            assert getattr(found, field) == pytest.approx(getattr(kind, field))
+            assert getattr(conditioned, field) == pytest.approx(getattr(kind, field))
 
 
 def test_states_that_cannot_be_reached_make_no_kind():

@@ -1,4 +1,4 @@
-"""Tables that are kept by their non-zeros must act as the whole ones do."""
+"""Tables that are stored sparse must act as dense ones do."""
 
 import hashlib
 import pickle
@@ -21,31 +21,33 @@ SEEDS = st.integers(0, 2**32)
 def spread_out(arm, states, rng):
     """`padded`, with the arm's states in their order, so that equal draws pick equal states."""
     while True:
-        large, own = padded(arm, states, rng)
-        if (np.diff(own) > 0).all():
-            return large, own
+        large, positions = padded(arm, states, rng)
+        if (np.diff(positions) > 0).all():
+            return large, positions
 
 
 @given(arms(), SEEDS, st.integers(13, 40))
 def test_unused_states_change_no_trajectory(arm, seed, states):
     rng = np.random.default_rng(seed)
-    large, own = spread_out(arm, states, rng)
+    large, positions = spread_out(arm, states, rng)
     assert large.moves.sparse
-    small, sparse = (Simulator(pg.Problem([one] * 3, 9), 4) for one in (arm, large))
+    small, sparse = (Simulator(pg.Problem([model] * 3, 9), 4) for model in (arm, large))
     for simulator in (small, sparse):
         simulator.reset(episode_keys(range(seed, seed + 4)))
     for actions in rng.integers(arm.n_actions, size=(6, 4, 3)):
         small.step(actions, cut=False)
         sparse.step(actions, cut=False)
-        assert np.array_equal(own[small.states], sparse.states)
+        assert np.array_equal(positions[small.states], sparse.states)
         assert np.array_equal(small.observations, sparse.observations)
-        assert np.array_equal(small.beliefs, sparse.beliefs[..., own])
+        assert np.array_equal(small.beliefs, sparse.beliefs[..., positions])
 
 
 @given(SEEDS, st.sampled_from(["current", "next"]), st.floats(0, 1), st.floats(0, 1))
-def test_the_filter_and_the_fingerprint_are_those_of_the_whole_tables(seed, timing, one, other):
+def test_the_filter_and_the_fingerprint_are_those_of_dense_tables(
+    seed, timing, transition_density, signal_density
+):
     rng, tables = np.random.default_rng(seed), []
-    for width, density in ((20, one), (7, other)):
+    for width, density in ((20, transition_density), (7, signal_density)):
         weights = rng.random((2, 20, width)) * (rng.random((2, 20, width)) < density)
         weights += np.eye(width)[rng.integers(width, size=(2, 20))]
         tables.append(weights / weights.sum(axis=2, keepdims=True))
@@ -68,14 +70,15 @@ def test_the_filter_and_the_fingerprint_are_those_of_the_whole_tables(seed, timi
 
 
 def test_memory_follows_the_non_zeros_and_equal_tables_are_kept_once():
-    moves, signals = np.tile(np.roll(np.eye(300), 1, 1), (2, 1, 1)), np.ones((2, 300, 1))
+    transitions = np.tile(np.roll(np.eye(300), 1, 1), (2, 1, 1))
+    signals = np.ones((2, 300, 1))
     tracemalloc.start()
-    problem = pg.Problem([pg.Arm(moves, signals, np.full((2, 300), n)) for n in range(20)], 1)
+    problem = pg.Problem([pg.Arm(transitions, signals, np.full((2, 300), n)) for n in range(20)], 1)
     assert len(problem.tables.layout) == 20
-    kept = tracemalloc.get_traced_memory()[0]
+    allocated, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert kept < moves.nbytes
-    assert np.array_equal(problem.arms[7].transitions, moves)
+    assert allocated < transitions.nbytes
+    assert np.array_equal(problem.arms[7].transitions, transitions)
 
 
 def test_a_file_of_many_states_is_read_an_action_at_a_time(tmp_path):

@@ -1,3 +1,5 @@
+"""The step gives the same numbers however it is compiled and divided among threads."""
+
 import itertools
 import threading
 import time
@@ -12,11 +14,10 @@ from hypothesis import strategies as st
 
 import pormab_gym as pg
 from pormab_gym._jit import threads
-from pormab_gym._jit.work_queue import QUEUE, take
-from pormab_gym.model import random_streams as luck
-from pormab_gym.model import simulator
+from pormab_gym._jit.work_queue import QUEUE_LENGTH, take
+from pormab_gym.model import random_streams, simulator
 from pormab_gym.model.simulator import Simulator
-from pormab_gym.model.stepping import common_sizes
+from pormab_gym.model.stepping import REQUESTED, SPENT, strided_layout
 
 from support import random_arm
 
@@ -24,7 +25,7 @@ from support import random_arm
 @numba.njit
 def filled(key, first, count):
     out = np.empty(count)
-    luck.fill_uniform(key, first, out)
+    random_streams.fill_uniform(key, first, out)
     return out
 
 
@@ -41,65 +42,76 @@ def test_draws_in_registers_are_the_hash_s_upper_bits(key, first, count):
     assert filled(np.uint64(key), first, count).tolist() == expected
 
 
+def snapshot(batch):
+    names = "states", "beliefs", "observations", "totals"
+    return {name: getattr(batch, name).copy() for name in names}
+
+
 def played(problem, episodes, lasting):
     """Random actions, of which every other step's are cut down."""
-    rng, own = np.random.default_rng(0), Simulator(problem, episodes, lasting)
-    own.reset(luck.episode_keys(range(episodes)))
-    shown, record = np.empty((episodes, own.beliefs[0].size), np.float32), []
+    rng = np.random.default_rng(0)
+    batch = Simulator(problem, episodes, lasting)
+    batch.reset(random_streams.episode_keys(range(episodes)))
+    flat_beliefs = np.empty((episodes, batch.beliefs[0].size), np.float32)
+    record = []
     for step in range(problem.horizon):
-        wanted = rng.integers(2, size=own.states.shape) * (
-            rng.random(own.states.shape) < 0.1 + step % 2
-        )
-        own.step(wanted, True, shown)
-        np.testing.assert_array_equal(shown, own.beliefs.reshape(episodes, -1).astype("f"))
-        record += [part.copy() for part in (own.states, own.beliefs, own.observations, own.totals)]
+        share_active = 1.0 if step % 2 else 0.1
+        actions = rng.integers(2, size=batch.states.shape)
+        actions *= rng.random(batch.states.shape) < share_active
+        batch.step(actions, True, flat_beliefs)
+        np.testing.assert_array_equal(flat_beliefs, batch.beliefs.reshape(episodes, -1).astype("f"))
+        record.append(snapshot(batch))
     return record
 
 
 def many_threads(monkeypatch, many_arms):
     monkeypatch.setattr(simulator, "MANY_ARMS", many_arms)
-    monkeypatch.setattr(simulator, "_PART", 300)
-    monkeypatch.setattr(simulator, "_LEFT_TO_THE_CALLER", 1000)
-    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(simulator, "_ARMS_PER_PART", 300)
+    monkeypatch.setattr(simulator, "_ARMS_LEFT_TO_CALLER", 1000)
+    monkeypatch.setattr(threads, "_MIN_WORK_PER_THREAD", 1)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
 
 
 @pytest.mark.parametrize(("episodes", "many_arms"), [(1, 1), (5, 1), (5, 1000)])
-@pytest.mark.parametrize("sizes", [[(3, 3, 3)], [(2, 2, 4)], [(3, 3, 3), (13, 2, 2)]])
+@pytest.mark.parametrize(
+    "sizes",
+    # Each size of its own compiles a specialised kernel.
+    [[(3, 3, 3)], pytest.param([(2, 2, 4)], marks=pytest.mark.slow), [(3, 3, 3), (13, 2, 2)]],
+)
 def test_large_batches_get_the_same_numbers_to_the_bit(sizes, episodes, many_arms, monkeypatch):
     rng = np.random.default_rng(0)
     timing = "next" if sizes[0][0] == 2 else "current"
-    types = [random_arm(rng, *own, signal_from=timing) for own in sizes * 2]
+    types = [random_arm(rng, *size, signal_from=timing) for size in sizes * 2]
     problem = pg.Problem(
         [types[index] for index in rng.integers(len(types), size=901)], 120, horizon=4
     )
-    assert (common_sizes(problem.tables) is None) == (len(sizes) > 1)
+    assert (strided_layout(problem.tables) is None) == (len(sizes) > 1)
     plain = played(problem, episodes, False)
-    assert plain[3][0, 1] == plain[3][0, 2] <= plain[7][0, 2] < plain[7][0, 1]
+    within, over = (plain[step]["totals"][0] for step in (0, 1))
+    assert within[REQUESTED] == within[SPENT] <= over[SPENT] < over[REQUESTED]
     many_threads(monkeypatch, many_arms)
-    for one, other in zip(plain, played(problem, episodes, True), strict=True):
-        np.testing.assert_array_equal(one, other)
+    np.testing.assert_equal(played(problem, episodes, True), plain)
 
 
 @pytest.mark.parametrize("many_arms", [1, 10**6])
 def test_a_fault_that_any_thread_finds_changes_nothing(many_arms, monkeypatch):
     many_threads(monkeypatch, many_arms)
-    own = Simulator(pg.make_problem(arms=100), 400)
-    own.reset(luck.episode_keys(range(400)))
-    before = [array.copy() for array in (own.states, own.beliefs, own.observations, own.totals)]
+    batch = Simulator(pg.make_problem(arms=100), 400)
+    batch.reset(random_streams.episode_keys(range(400)))
+    before = snapshot(batch)
     for episode in [*range(0, 400, 7), 399]:
-        wanted = np.zeros(own.states.shape, int)
-        wanted[episode] = (3, 2, -1)[episode % 3]  # out of range, or too dear
+        actions = np.zeros(batch.states.shape, int)
+        actions[episode] = (3, 2, -1)[episode % 3]  # out of range, or too dear
         with pytest.raises(pg.PormabError, match=f"step 0, episode {episode}:"):
-            own.step(wanted, False)
-    np.testing.assert_equal([own.states, own.beliefs, own.observations, own.totals], before)
+            batch.step(actions, False)
+    np.testing.assert_equal(snapshot(batch), before)
 
 
 def test_helpers_move_nothing_once_the_caller_is_interrupted(monkeypatch):
     many_threads(monkeypatch, 10**6)
-    own, advance = Simulator(pg.make_problem(), 400), simulator.advance
-    own.reset(luck.episode_keys(range(400)))
-    before, caller = own.beliefs.copy(), threading.current_thread()
+    batch, advance = Simulator(pg.make_problem(), 400), simulator.advance
+    batch.reset(random_streams.episode_keys(range(400)))
+    before, caller = batch.beliefs.copy(), threading.current_thread()
 
     def compiling(tables, job, arrays):
         if threading.current_thread() is caller:
@@ -109,8 +121,8 @@ def test_helpers_move_nothing_once_the_caller_is_interrupted(monkeypatch):
 
     monkeypatch.setattr(simulator, "advance", compiling)
     with pytest.raises(KeyboardInterrupt):
-        own.step(np.zeros(own.states.shape, int), True)
-    np.testing.assert_array_equal(own.beliefs, before)
+        batch.step(np.zeros(batch.states.shape, int), True)
+    np.testing.assert_array_equal(batch.beliefs, before)
 
 
 @numba.njit(nogil=True)
@@ -123,7 +135,7 @@ def taken(queue, parts, leave):
 
 @given(st.integers(0, 50_000), st.lists(st.integers(0, 9), max_size=3))
 def test_threads_take_each_part_once(parts, helpers):
-    queue = np.zeros(QUEUE, np.int64)
+    queue = np.zeros(QUEUE_LENGTH, np.int64)
     with ThreadPoolExecutor(4) as pool:
         shares = list(pool.map(lambda leave: taken(queue, parts, leave), [*helpers, 0]))
     assert sorted(itertools.chain(*shares)) == list(range(parts))

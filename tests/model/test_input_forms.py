@@ -95,15 +95,15 @@ def test_rewards_by_state_and_by_next_state():
 @given(SEEDS, st.sampled_from([1, 3, 30]), st.sampled_from([csr_array, csc_matrix, dok_array]))
 def test_sparse_matrices_give_the_same_arm_as_arrays(seed, states, kind):
     rng = np.random.default_rng(seed)
-    moves = rng.random((2, states, states)) * (rng.random((2, states, states)) < 0.3)
-    moves += np.eye(states)
-    moves *= (1 + 1e-6) / moves.sum(axis=2, keepdims=True)
-    sparse, boxed = list(map(kind, moves)), np.empty(2, object)
+    transitions = rng.random((2, states, states)) * (rng.random((2, states, states)) < 0.3)
+    transitions += np.eye(states)
+    transitions *= (1 + 1e-6) / transitions.sum(axis=2, keepdims=True)
+    sparse, boxed = list(map(kind, transitions)), np.empty(2, object)
     boxed[0], boxed[1] = sparse
-    whole = pg.Arm(moves, moves, moves, signal_from="next")
-    for table in (sparse, boxed, (sparse[0], moves[1].tolist())):
-        assert pg.Arm(table, table, table, signal_from="next") == whole
-    assert np.array_equal(sparse[0].toarray(), moves[0])
+    dense = pg.Arm(transitions, transitions, transitions, signal_from="next")
+    for table in (sparse, boxed, (sparse[0], transitions[1].tolist())):
+        assert pg.Arm(table, table, table, signal_from="next") == dense
+    assert np.array_equal(sparse[0].toarray(), transitions[0])
 
 
 def test_a_sparse_array_may_have_three_axes():

@@ -1,5 +1,7 @@
 """Renders maths as MathML while the site is built, so that reading it needs no network."""
 
+import re
+
 from docutils import nodes
 from docutils.utils.math import MathError
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -7,11 +9,16 @@ from sphinx.util import logging
 
 logger = logging.getLogger(__name__)
 
+# Docutils would put the subscript of `\bar{V}_t` under the letter. Grouping the accented letter
+# with an empty element keeps the subscript at its side.
+ACCENT_WITH_SCRIPT = re.compile(r"\\(?:bar|hat|tilde|overline|underline)\{[^{}]*\}(?=[_^])")
+
 
 def visit_math(translator, node):
     is_block = isinstance(node, nodes.math_block)
+    tex = ACCENT_WITH_SCRIPT.sub(r"{\g<0>{}}", node.astext())
     try:
-        markup = tex2mathml(node.astext(), as_block=is_block)
+        markup = tex2mathml(tex, as_block=is_block)
     except MathError as error:
         logger.warning("%s", error, location=node)
         markup = translator.encode(node.astext())

@@ -8,27 +8,41 @@ from pormab_gym.evaluation.agent import check_view
 from pormab_gym.model.problem import needs_the_step
 from pormab_gym.model.random_streams import spawned_keys, substreams
 
+# A step's keys break ties. A planner's other draws come from this substream of them.
+SAMPLING_STREAM = -2
+
 
 class Planner:
-    """An agent that is given the model. A subclass adds `act`."""
+    """An agent that is given the model. A subclass adds `act`.
+
+    This class serves the built-in planners, and is not public. docs/agents.md has a planner to copy
+    that uses only public names.
+
+    Attributes:
+        given: What the agent is given, as leaderboards show it.
+        timeless: Whether its choice does not depend on the number of steps left.
+        notes: A sentence for each way in which it had to leave its usual method.
+        problem_fingerprint: `evaluate` refuses to run it on a problem with another fingerprint.
+    """
 
     given = "model"
-    timeless = False  # whether its choice does not depend on the steps left
+    timeless = False
+    notes: tuple[str, ...] = ()
     _next_step = 0
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.problem_fingerprint = problem.fingerprint  # `evaluate` refuses to run it on another
+        self.problem_fingerprint = problem.fingerprint
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
         self._keys = spawned_keys(rng, episodes)
 
     def _check(self, view: View) -> None:
-        """Compiled code would not notice a wrong view."""
+        """Check the view, because compiled code would not notice a wrong one."""
         check_view(view, self.problem, self.timeless and not needs_the_step(self.problem))
 
-    def _follow(self, view: View) -> None:
-        """`_check`, for an agent that keeps its own beliefs and so needs every step."""
+    def _check_in_order(self, view: View) -> None:
+        """Check the view for an agent that keeps its own beliefs, and so must see every step."""
         self._check(view)
         if view.step not in (0, self._next_step):
             raise PormabError(
@@ -37,8 +51,8 @@ class Planner:
             )
         self._next_step = view.step + 1
 
-    def _luck(self, view: View) -> Keys:
-        """`[episode]`: this step's keys, for ties and other draws. It checks the view too."""
+    def _step_keys(self, view: View) -> Keys:
+        """Check the view, and return this step's random `keys[episode]`, which break ties."""
         self._check(view)
         if len(getattr(self, "_keys", ())) != len(view.beliefs):
             raise PormabError(f"call reset({len(view.beliefs)}, rng) before act")

@@ -1,9 +1,12 @@
-"""A knapsack on a one-step look-ahead."""
+"""A knapsack on a one-step look-ahead.
+
+docs/agents.md has the same planner written with public names alone, to be copied.
+"""
 
 from pormab_gym import Problem, View
 from pormab_gym._util.arrays import Ints
 from pormab_gym.solvers.allocation.allocator import allocate, constraints_at
-from pormab_gym.solvers.policies.action_values import resting_values
+from pormab_gym.solvers.policies.action_values import passive_tail_values
 
 from .base import Planner
 
@@ -13,9 +16,10 @@ class Myopic(Planner):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._values = resting_values(problem, [0, 1])
+        self._values = passive_tail_values(problem, tail_lengths=[0, 1])
 
     def act(self, view: View) -> Ints:
-        keys, following = self._luck(view), int(view.step + 1 < self.problem.horizon)
-        values = self._values.at(view.beliefs, view.step, following)
+        keys = self._step_keys(view)
+        tail_length = 1 if view.step + 1 < self.problem.horizon else 0
+        values = self._values.at(view.beliefs, view.step, variant=tail_length)
         return allocate(values, constraints_at(self.problem, view.step), keys)

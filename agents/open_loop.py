@@ -20,13 +20,14 @@ class OpenLoop(Planner):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._planner = LpUpdate(with_each_type(problem, _without_signals))
+        self.notes = self._planner.notes
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
         self._planner.reset(episodes, rng)
-        self._filter = Simulator(self._planner.problem, episodes)  # only its beliefs are used
+        self._filter = Simulator(self._planner.problem, episodes)  # Only its beliefs are used.
 
     def act(self, view: View) -> Ints:
-        self._follow(view)
+        self._check_in_order(view)
         blind = self._filter
         if view.step:
             blind.step(view.actions, cut=False)

@@ -15,7 +15,7 @@ class Optimal(Planner):
         self._policy = optimal_policy(problem)
 
     def act(self, view: View) -> Ints:
-        self._follow(view)
+        self._check_in_order(view)
         if view.step == 0:
             self._beliefs = self._policy.start[None].repeat(len(view.beliefs), axis=0)
         else:

@@ -11,7 +11,8 @@ from .base import Planner
 class Passive(Planner):
     """Leaves every arm passive. Its value is the score's 0."""
 
-    given, timeless = "nothing", True
+    given = "nothing"
+    timeless = True
 
     def act(self, view: View) -> Ints:
         self._check(view)

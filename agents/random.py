@@ -11,8 +11,9 @@ from .base import Planner
 class Random(Planner):
     """Gives random arms random dearer actions, until no more fit the budget."""
 
-    given, timeless = "nothing", True
+    given = "nothing"
+    timeless = True
 
     def act(self, view: View) -> Ints:
-        keys = self._luck(view)
+        keys = self._step_keys(view)
         return at_random(tables_at(self.problem, view.step), keys)

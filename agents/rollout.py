@@ -1,35 +1,44 @@
-"""A knapsack on each arm's Monte Carlo values."""
+"""A knapsack on each arm's Monte Carlo values.
+
+For each arm and action, rollouts of that arm alone (`solvers/policies/rollouts.py`) estimate::
+
+    Q(b, a) = discounted rewards  -  price * discounted spend after the first step,
+
+and the allocator maximises the sum of these within the budget.
+"""
 
 from pormab_gym import Problem, View
 from pormab_gym._util.arrays import Ints
 from pormab_gym._util.errors import check_integer
 from pormab_gym.model.random_streams import substreams
 from pormab_gym.solvers.allocation.allocator import allocate, constraints_at, cost_rows
-from pormab_gym.solvers.policies.action_values import resting_values
-from pormab_gym.solvers.policies.planning_points import price_or_best
-from pormab_gym.solvers.policies.rollouts import ending, payoff_steps, roll_out, shaped
+from pormab_gym.solvers.policies import tuning
+from pormab_gym.solvers.policies.action_values import passive_tail_values
+from pormab_gym.solvers.policies.planning_points import basis_notes, price_or_default
+from pormab_gym.solvers.policies.rollouts import (
+    payoff_steps,
+    roll_out_arms,
+    shaped_by_final_rewards,
+    shaped_by_passive_value,
+)
 
-from .base import Planner
-
-# Rollouts end in an exact value, so short ones with a far-sighted base policy do best. The depth
-# was tuned on instance and episode seed 1. In seven families that instance is the suites' own, as
-# docs/scenarios.md lists, so there only the episodes differed.
-_LEAST_DEPTH, _PAYOFF_A_STEP = 3, 8
-_UNPRICED_FORESIGHT = 4  # with no price to curb it, a far-sighted base policy acts far too often
+from .base import SAMPLING_STREAM, Planner
 
 
 class Rollout(Planner):
     """Estimates each arm's actions by rollouts in which later spending has a price.
 
-    A rollout that stops before the horizon ends in the value of leaving the arm passive.
+    A rollout that stops before the horizon ends in the value of leaving the arm passive. The
+    defaults follow from the *payoff time*, which is the number of passive steps in which an action
+    has nine tenths of its effect.
 
     Args:
-        samples, depth: the rollouts for each arm and action, and their steps. By default those
-            are more where actions take longer to pay off.
-        foresight: defines the base policy. After its first step, an arm takes its best action,
-            less the price, judged as if it were then left passive for this many steps. By default
-            it is twice as many as actions take to pay off, and at most 4 at a price of 0.
-        price: by default, that of the one-price bound, or a rehearsal's if there is one.
+        samples: The rollouts for each arm and action.
+        depth: Their steps. The default is 3 plus an eighth of the payoff time.
+        foresight: It defines the base policy. After its first step, an arm takes its best action
+            net of the price, judged as if it were then left passive for this many steps. The
+            default is twice the payoff time, and at most 4 at a price of 0.
+        price: By default it is the one-price bound's, or the simulation's if there was one.
     """
 
     def __init__(
@@ -42,22 +51,35 @@ class Rollout(Planner):
     ) -> None:
         super().__init__(problem)
         self.samples = check_integer("samples", samples, 1)
-        payoff = payoff_steps(problem)
-        usual = _LEAST_DEPTH + payoff // _PAYOFF_A_STEP
-        self.depth = check_integer("depth", usual if depth is None else depth, 1)
-        self.price = price_or_best(problem, price)
+        payoff_time = payoff_steps(problem)
+        if depth is None:
+            depth = tuning.MIN_ROLLOUT_DEPTH + payoff_time // tuning.PAYOFF_STEPS_PER_DEPTH
+        self.depth = check_integer("depth", depth, 1)
+        self.price = price_or_default(problem, price)
+        if price is None:
+            self.notes = basis_notes(problem)
         if foresight is None:
-            foresight = 2 * payoff if self.price else min(2 * payoff, _UNPRICED_FORESIGHT)
+            foresight = 2 * payoff_time
+            if not self.price:
+                foresight = min(foresight, tuning.MAX_UNPRICED_FORESIGHT)
         foresight = check_integer("foresight", foresight, 0, 10_000)
-        self._base, self._ending = resting_values(problem, [foresight], False), ending(problem)
-        self._costs, self._shaped = cost_rows(problem), shaped(problem, self.depth)
+        self._base_policy = passive_tail_values(problem, [foresight], with_final_rewards=False)
+        self._costs = cost_rows(problem)
+        self._before_the_end = shaped_by_passive_value(problem, self.depth)
+        self._at_the_end = shaped_by_final_rewards(problem)
 
     def act(self, view: View) -> Ints:
-        keys, left = self._luck(view), self.problem.horizon - view.step
-        problem = self._shaped if left > self.depth else self._ending
-        depth, luck = min(self.depth, left), substreams(keys, -2)
-        totals = roll_out(problem, self._base, self.price, view.beliefs, luck, self.samples, depth)
-        later_spend = totals[..., 1] - self._costs
-        return allocate(
-            totals[..., 0] - self.price * later_spend, constraints_at(problem, view.step), keys
+        keys = self._step_keys(view)
+        steps_left = self.problem.horizon - view.step
+        shaped = self._before_the_end if steps_left > self.depth else self._at_the_end
+        rewards, spends = roll_out_arms(
+            shaped,
+            self._base_policy,
+            self.price,
+            view.beliefs,
+            substreams(keys, SAMPLING_STREAM),
+            self.samples,
+            min(self.depth, steps_left),
         )
+        values = rewards - self.price * (spends - self._costs)
+        return allocate(values, constraints_at(self.problem, view.step), keys)

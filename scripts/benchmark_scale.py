@@ -15,7 +15,7 @@ from timing import in_new_process, print_header, print_row, seconds_of
 import pormab_gym as pg
 from pormab_gym.solvers.cache import kept_work
 from pormab_gym.solvers.dual.lagrangian import first_search
-from pormab_gym.solvers.policies.planning_points import outlook
+from pormab_gym.solvers.policies.planning_points import planning_basis
 
 # These run in order with one cache, so each compiles only what those before it did not.
 _FIRST_USES = {
@@ -60,7 +60,7 @@ _PLANNERS = (
 )
 
 # All planners share the results of these solves, so they count in no planner's row of `growth`.
-_SHARED_SOLVES = (first_search, outlook)
+_SHARED_SOLVES = (first_search, planning_basis)
 
 
 class _Cost(NamedTuple):

@@ -183,6 +183,6 @@ class _KnapsackAgent(Planner):
         self._charges = price * q_function.features.costs[problem.type_of]  # [arm, action]
 
     def act(self, view: View) -> Ints:
-        tie_keys = self._luck(view)
+        tie_keys = self._step_keys(view)
         values = self._q_function(view.beliefs, self.problem.type_of, self._price)
         return allocate(values + self._charges, constraints_at(self.problem, view.step), tie_keys)

@@ -99,6 +99,7 @@ def _print_bound_json(problem: Problem, proven: Bound, infinite: bool) -> None:
             "converged": proven.converged,
             "passive": passive_value(problem, infinite),
             "prices": proven.prices.tolist(),
+            "notes": list(proven.notes),
         }
     )
 
@@ -117,3 +118,5 @@ def _print_bound(problem: Problem, proven: Bound, infinite: bool) -> None:
     say(f"Price        {price_range}")
     if not proven.converged:
         say("The bound holds, but is wider than --tol: a longer --time-limit narrows it.")
+    for note in proven.notes:
+        say(note)

@@ -83,7 +83,11 @@ class SmallerBatches(Exception):
 
 @runtime_checkable
 class Agent(Protocol):
-    """A policy that plays a batch of episodes in lockstep. Any object with these methods is one."""
+    """A policy that plays a batch of episodes in lockstep. Any object with these methods is one.
+
+    It may also have the attributes `name` and `given`, which leaderboards show, and `notes`, a
+    tuple of sentences that say where it had to leave its usual method. Those go to `Result.notes`.
+    """
 
     def reset(self, episodes: int, rng: np.random.Generator) -> None:
         """Begin a new batch.
@@ -141,3 +145,12 @@ class FunctionAgent:
 def agent_name(agent: object) -> str:
     name = getattr(agent, "name", None)
     return name if isinstance(name, str) else type(agent).__name__
+
+
+def agent_notes(agent: object) -> tuple[str, ...]:
+    """Return the sentences in an agent's optional `notes`, and ignore any other use of the name."""
+    notes = getattr(agent, "notes", ())
+    if isinstance(notes, str):
+        notes = (notes,)
+    is_text = isinstance(notes, tuple | list) and all(isinstance(note, str) for note in notes)
+    return tuple(note for note in notes if note) if is_text else ()

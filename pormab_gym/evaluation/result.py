@@ -9,7 +9,8 @@ from ..solvers.dual.score_scale import score_scale
 from .statistics import summarise
 
 NO_SCORE = "the bound equals the passive value, to within rounding at the size of the rewards"
-_WIDE = 0.1  # score points, which is the last digit shown; a wider bound is named beside the score
+# A bound that is wider than the last digit of a score, in points, is named beside that score.
+_NOTABLE_WIDTH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,11 +18,14 @@ class Result:
     """An agent's episodes on one problem. The bound is computed when first asked for.
 
     Attributes:
-        returns: `[episode]`, whose mean estimates the agent's value. With `reduce_variance` the
-            luck is taken out of them; otherwise they are `raw_returns`.
-        raw_returns: `[episode]`, the discounted rewards as they fell.
+        problem: The problem that was played.
+        agent: The agent's name.
+        returns: `[episode]`, whose mean estimates the agent's value. With `reduce_variance` they
+            include a control variate, and otherwise they are `raw_returns`.
+        raw_returns: `[episode]`, the discounted sums of the rewards that were earned.
         seeds: `env.reset(seed=seeds[i])` starts episode `i` again.
-        seconds: the time spent in the agent's `reset` and `act`.
+        seconds: The time spent in the agent's `reset` and `act`.
+        agent_notes: The sentences in the agent's optional `notes` attribute.
     """
 
     problem: Problem
@@ -30,13 +34,16 @@ class Result:
     raw_returns: Floats
     seeds: tuple[int, ...]
     seconds: float
+    agent_notes: tuple[str, ...] = ()
 
     @property
     def mean(self) -> float:
+        """The mean of `returns`, which estimates the agent's value."""
         return summarise(self.returns[None]).mean
 
     @property
     def stderr(self) -> float:
+        """The standard error of `mean`."""
         return summarise(self.returns[None]).stderr
 
     @property
@@ -58,25 +65,34 @@ class Result:
     @property
     def score(self) -> float | None:
         """`100 * (mean - passive) / (upper_bound - passive)`; None if the two ends are equal."""
-        stick = score_scale(self.problem)
-        return stick.score(self.mean) if stick.is_defined else None
+        scale = score_scale(self.problem)
+        return scale.score(self.mean) if scale.is_defined else None
 
     @property
     def score_interval(self) -> tuple[float, float] | None:
-        (low, high), stick = self.interval, score_scale(self.problem)
-        return (stick.score(low), stick.score(high)) if stick.is_defined else None
+        """The 95% interval of the score, or None if there is no score."""
+        (low, high), scale = self.interval, score_scale(self.problem)
+        return (scale.score(low), scale.score(high)) if scale.is_defined else None
 
     @property
     def bound_width(self) -> float | None:
-        """In score points: the most by which more computation could lower the bound."""
-        stick = score_scale(self.problem)
-        return stick.points(stick.width) if stick.is_defined else None
+        """The most, in score points, by which more computation could lower the bound."""
+        scale = score_scale(self.problem)
+        return scale.points(scale.width) if scale.is_defined else None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """A sentence for each way in which the bound or the agent left its usual method."""
+        return score_scale(self.problem).notes + self.agent_notes
 
     def __repr__(self) -> str:
-        (low, high), stick = self.interval, score_scale(self.problem)
+        return "\n".join([self._summary(), *(f"  Note: {printable(note)}" for note in self.notes)])
+
+    def _summary(self) -> str:
+        (low, high), scale = self.interval, score_scale(self.problem)
         text = f"{printable(self.agent)}: value {self.mean:.6g} ± {(high - low) / 2:.2g}"
         if self.score is None:
             return f"{text}, no score: {NO_SCORE}"
-        text += f", score {self.score:.1f} ± {stick.score(high) - self.score:.1f}"
-        width = stick.points(stick.width)
-        return text + (f" (the bound is {width:.1f} points wide)" if width > _WIDE else "")
+        text += f", score {self.score:.1f} ± {scale.score(high) - self.score:.1f}"
+        width = scale.points(scale.width)
+        return text + (f" (the bound is {width:.1f} points wide)" if width > _NOTABLE_WIDTH else "")

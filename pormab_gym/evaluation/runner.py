@@ -21,7 +21,7 @@ from ..model.simulator import Simulator
 from ..model.stepping import REWARD
 from ..solvers.horizon import check_episode_length
 from ..solvers.policies.control_variate import variance_reduced_rewards
-from .agent import Agent, BatchRng, HarnessView, SmallerBatches, agent_name
+from .agent import Agent, BatchRng, HarnessView, SmallerBatches, agent_name, agent_notes
 from .registry import as_agent, make_agent
 from .result import Result
 
@@ -121,7 +121,8 @@ def play_episodes(
             returns[batch] = played.returns
             seconds += played.agent_seconds
             done = batch.stop
-    return Result(problem, agent_name(player), returns, raw_returns, seeds, seconds), record
+    name, notes = agent_name(player), agent_notes(player)
+    return Result(problem, name, returns, raw_returns, seeds, seconds, notes), record
 
 
 def agent_rng(seed: int, first_episode: int) -> BatchRng:

@@ -93,9 +93,11 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
     factory = entrant.factory()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
-        _build_and_evaluate(run, entrant, factory, problem, report)
-    messages = (str(warning.message)[:_MAX_WARNING_LENGTH] for warning in caught)
-    run.warnings = list(dict.fromkeys(messages))[:_MAX_WARNINGS]
+        notes = _build_and_evaluate(run, entrant, factory, problem, report)
+    messages = [str(warning.message) for warning in caught]
+    messages += [f"{entrant.label}: {note}" for note in notes]
+    shortened = (message[:_MAX_WARNING_LENGTH] for message in messages)
+    run.warnings = list(dict.fromkeys(shortened))[:_MAX_WARNINGS]
     run.versions = sources.package_versions()
     code_after = sources.code_digest_as_run(entrant.module)
     run.code = code_after + entrant.digest if code_after else ""
@@ -115,7 +117,8 @@ def play(blank: Run, entrant: Entrant, expected: Description, shared: bytes, rep
 
 def _build_and_evaluate(
     run: Run, entrant: Entrant, factory: Callable[..., Any], problem: Problem, report: Report
-) -> None:
+) -> tuple[str, ...]:
+    """Fill in `run`, and return the agent's notes."""
     options = dict(entrant.options)
     if run.training_seed is not None:
         options["seed"] = run.training_seed
@@ -142,3 +145,4 @@ def _build_and_evaluate(
         run.training = TrainingRecord(steps=training.steps, seconds=training.seconds, curve=curve)
         build_seconds = training.seconds
     run.seconds = max(build_seconds + result.seconds, 0.0)
+    return result.agent_notes

@@ -5,8 +5,13 @@ import pytest
 
 import pormab_gym as pg
 from pormab_gym.model.kinds import one_kind
-from pormab_gym.solvers.policies import simulated_points as rehearsal
-from pormab_gym.solvers.policies.planning_points import outlook
+from pormab_gym.solvers.policies import tuning
+from pormab_gym.solvers.policies.lp_update_plan import NO_WINDOW_NOTE
+from pormab_gym.solvers.policies.planning_points import (
+    SIMULATED_NOTE,
+    planning_basis,
+    simulated_basis,
+)
 
 from support import feasible_actions, joint_kernel, random_arm, tree_value
 
@@ -16,13 +21,15 @@ SHARES, DISCOUNT, STEPS = [0.6, 0.4], 0.9, 3
 def tiny_kinds(seed):
     rng = np.random.default_rng(seed)
     kinds = [[random_arm(rng, 2, 2) for _ in SHARES] for _ in range(2)]
-    return kinds, pg.Problem([pg.mixture(own, SHARES) for own in kinds], 1, DISCOUNT, STEPS)
+    return kinds, pg.Problem(
+        [pg.mixture(arm_kinds, SHARES) for arm_kinds in kinds], 1, DISCOUNT, STEPS
+    )
 
 
 def brute_force(kinds, problem, policy=None):
     """The best value, or a policy's, with a belief for each kind: `masses[arm, kind, state]`."""
-    kernels = np.array([[joint_kernel(kind) for kind in own] for own in kinds])
-    rewards, arms = np.array([[kind.rewards for kind in own] for own in kinds]), [0, 1]
+    kernels = np.array([[joint_kernel(kind) for kind in arm_kinds] for arm_kinds in kinds])
+    rewards, arms = np.array([[kind.rewards for kind in arm_kinds] for arm_kinds in kinds]), [0, 1]
 
     def worth(masses, joint, step):
         total = (masses * rewards[arms, :, joint]).sum()
@@ -37,7 +44,9 @@ def brute_force(kinds, problem, policy=None):
             return max(worth(masses, joint, step) for joint in feasible_actions(problem))
         return sum(p * worth(masses, joint, step) for joint, p in policy(masses, step).items())
 
-    return value(np.array([[k.belief for k in own] for own in kinds]) * np.c_[SHARES], 0)
+    return value(
+        np.array([[k.belief for k in arm_kinds] for arm_kinds in kinds]) * np.c_[SHARES], 0
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -57,7 +66,7 @@ def test_the_bounds_hold_for_the_best_way_of_learning(seed):
 def test_a_guessing_planner_earns_what_brute_force_gives(name, seed):
     kinds, problem = tiny_kinds(seed)
     agent = pg.make_agent(name, problem)
-    price = agent._told.price
+    price = agent._known_kinds.price
 
     def worth(kind, mass, action, step):
         belief, later = mass / mass.sum(), [price] * (STEPS - step - 1)
@@ -92,18 +101,21 @@ def test_with_nothing_to_guess_they_are_the_lagrangian_knapsack(name):
     assert ours.returns.tolist() == theirs.returns.tolist()
 
 
-def test_a_rehearsal_finds_what_an_action_teaches():
+def test_the_simulation_finds_what_an_action_teaches():
     problem = pg.make_problem("PORMAB-UnknownPatients-v0", arms=100, horizon=40, instance_seed=1)
-    assert len(outlook(problem).rehearsed) == 40
+    assert len(planning_basis(problem).simulated_prices) == 40
     names = "lp-update", "tree-search", "myopic", "thompson", "certainty-equivalent"
     results = [pg.evaluate(problem, name, 10) for name in names]
+    assert results[0].agent_notes == (SIMULATED_NOTE, NO_WINDOW_NOTE)
+    assert results[1].agent_notes == (SIMULATED_NOTE,)
+    assert results[2].agent_notes == ()
     passive, upper = (
         pg.passive_value(problem),
         pg.lagrangian_bound(problem, "per-step", max_points=1500).upper,
     )
     scores = [100 * (result.mean - passive) / (upper - passive) for result in results]
     assert min(scores[:2]) > max(94, 5 + max(scores[2:]))
-    assert len(outlook(pg.make_problem()).rehearsed) == 0
+    assert len(planning_basis(pg.make_problem()).simulated_prices) == 0
 
 
 @pytest.mark.parametrize("noise", [0, 0.1, 0.2])
@@ -117,20 +129,21 @@ def test_a_guess_under_which_nothing_helps_still_spends_the_budget(noise):
     assert actions.any(axis=0).all()
 
 
-def test_a_rehearsal_has_every_group_of_arms_in_whatever_order(monkeypatch):
-    for name, value in {"_ARMS": (100, 100), "_ROUNDS": (2, 2), "_POINTS": 50}.items():
-        monkeypatch.setattr(rehearsal, name, value)
+def test_the_simulation_has_every_group_of_arms_in_whatever_order(monkeypatch):
+    sizes = {"SIMULATED_ARMS": (100, 100), "SIMULATION_ROUNDS": (2, 2), "MAX_SIMULATED_POINTS": 50}
+    for name, value in sizes.items():
+        monkeypatch.setattr(tuning, name, value)
     patient = pg.make_problem("PORMAB-UnknownPatients-v0").arms[0]
     slight, wide = patient.replace(rewards=patient.rewards / 10), pg.make_problem(states=14).arms[0]
     orders = [patient] * 100 + [slight] * 100, [patient, slight] * 100
     problems = [pg.Problem([wide, *arms], 60, 0.99, 20) for arms in orders]
-    first, second = (rehearsal.rehearsed(p, outlook(p)._replace(price=0.2)) for p in problems)
-    assert first.rehearsed == pytest.approx(second.rehearsed)
+    first, second = (simulated_basis(p, planning_basis(p)._replace(price=0.2)) for p in problems)
+    assert first.simulated_prices == pytest.approx(second.simulated_prices)
 
 
 def test_the_price_is_that_of_arms_whose_kinds_are_known():
     problem = pg.make_problem("PORMAB-UnknownPatients-v0", horizon=20)
     kinds = [one_kind(problem.arms[0], np.arange(first, first + 3)) for first in (0, 3, 6)]
     bound = pg.lagrangian_bound(problem.replace(arms=[*kinds * 3, kinds[2]]))
-    price = pg.make_agent("thompson", problem)._told.price
+    price = pg.make_agent("thompson", problem)._known_kinds.price
     assert price == pytest.approx(bound.prices[0], rel=0.05)

@@ -204,9 +204,9 @@ class _KnapsackAgent(Planner):
         self._traces: torch.Tensor | None = None
 
     def act(self, view: View) -> Ints:
-        tie_keys = self._luck(view)
+        tie_keys = self._step_keys(view)
         if self._network.memory:
-            self._follow(view)
+            self._check_in_order(view)
         beliefs = np.ascontiguousarray(view.beliefs, np.float64)
         observations = np.concatenate([view.signals, view.actions], axis=1).astype(np.int64)
         rows = torch.from_numpy(self._arm_view(beliefs, observations, view.step))

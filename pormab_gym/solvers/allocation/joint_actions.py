@@ -6,19 +6,19 @@ from ..._util.arrays import Ints
 from ...model.problem import Problem
 from ...model.tables import planning_limit
 
-_MOST_ENTRIES = 50_000_000
+_MAX_ENTRIES = 50_000_000  # The list then takes 400 MB.
 
 
-def feasible_actions(problem: Problem, most: int) -> Ints | None:
-    """`[joint action, arm]` in lexicographic order, or None if there are more than `most`."""
+def feasible_actions(problem: Problem, max_count: int) -> Ints | None:
+    """Return `[joint action, arm]` in lexicographic order, or None if there are too many."""
     limit = planning_limit(problem.tables)
-    most = min(most, _MOST_ENTRIES // problem.n_arms)
+    max_count = min(max_count, _MAX_ENTRIES // problem.n_arms)
     spent = np.zeros(1)
     choices = []
     for arm in problem.arms:
         # Every prefix can be completed with passive arms, so the count only grows.
         prefix, action = np.nonzero(spent[:, None] + arm.costs <= limit)
-        if len(prefix) > most:
+        if len(prefix) > max_count:
             return None
         spent = spent[prefix] + arm.costs[action]
         choices.append((prefix, action))

@@ -10,7 +10,7 @@ from ..._util.arrays import Floats, Ints, Keys
 from ...model.problem import Problem, tables_at
 from ...model.random_streams import shuffle, substream, uniform
 from ...model.tables import ACTIONS, Tables, cost_of, planning_limit
-from .knapsack import sink
+from .knapsack import sift_down
 
 
 def by_priority(problem: Problem, priorities: Floats, keys: Keys, step: int, upgrade: bool) -> Ints:
@@ -29,24 +29,26 @@ def by_priority(problem: Problem, priorities: Floats, keys: Keys, step: int, upg
 def _each_by_priority(
     tables: Tables, upgrade: bool, priorities: Floats, keys: Keys, actions: Ints
 ) -> None:
-    heap, tops = np.empty(actions.shape[1], np.int64), np.empty(actions.shape[1])
+    heap, heap_priorities = np.empty(actions.shape[1], np.int64), np.empty(actions.shape[1])
     for episode in range(len(keys)):
-        left = priorities[episode].copy()
-        take_by_priority(tables, left, keys[episode], upgrade, actions[episode], heap, tops)
+        remaining = priorities[episode].copy()
+        take_by_priority(
+            tables, remaining, keys[episode], upgrade, actions[episode], heap, heap_priorities
+        )
 
 
 @leaf
-def _next_pair(
-    tables: Tables, arm_type: int, priorities: Floats, least: float, most: float
+def _best_in_range(
+    tables: Tables, arm_type: int, priorities: Floats, min_cost: float, max_cost: float
 ) -> tuple[float, int]:
-    """An arm's highest priority among actions with a cost in the range. The cheaper wins a tie."""
-    best, chosen = -np.inf, 0
+    """Return the highest priority, and its action, in a range of costs. The cheaper wins a tie."""
+    best, best_action = -np.inf, 0
     for action in range(tables.layout[arm_type, ACTIONS]):
         cost, priority = cost_of(tables, arm_type, action), priorities[action]
-        cheaper = priority == best and cost < cost_of(tables, arm_type, chosen)
-        if least <= cost <= most and (priority > best or cheaper):
-            best, chosen = priority, action
-    return best, chosen
+        cheaper = priority == best and cost < cost_of(tables, arm_type, best_action)
+        if min_cost <= cost <= max_cost and (priority > best or cheaper):
+            best, best_action = priority, action
+    return best, best_action
 
 
 @leaf
@@ -57,48 +59,53 @@ def take_by_priority(
     upgrade: bool,
     actions: Ints,
     heap: Ints,
-    tops: Floats,
+    heap_priorities: Floats,
 ) -> None:
-    """`by_priority` for one episode. It uses `priorities[arm, action]` up."""
-    left, size = planning_limit(tables), len(actions)
+    """Do `by_priority` for one episode. It overwrites `priorities[arm, action]`.
+
+    `heap[position]` holds the arms, by the highest priority of an action that each could take.
+    """
+    slack, size = planning_limit(tables), len(actions)
     shuffle(key, heap)
-    for at, arm in enumerate(heap):
+    for position, arm in enumerate(heap):
         actions[arm] = 0
-        tops[at] = _next_pair(tables, tables.type_of[arm], priorities[arm], 0.0, left)[0]
-    for at in range(size // 2 - 1, -1, -1):
-        sink(heap, tops, size, at)
-    while tops[0] > -np.inf:
+        heap_priorities[position] = _best_in_range(
+            tables, tables.type_of[arm], priorities[arm], 0.0, slack
+        )[0]
+    for position in range(size // 2 - 1, -1, -1):
+        sift_down(heap, heap_priorities, size, position)
+    while heap_priorities[0] > -np.inf:
         arm = heap[0]
         arm_type = tables.type_of[arm]
         paid = cost_of(tables, arm_type, actions[arm])
-        priority, action = _next_pair(tables, arm_type, priorities[arm], paid, paid + left)
-        if priority == tops[0]:  # else the pair that it stood for no longer fits
-            left = max(left - (cost_of(tables, arm_type, action) - paid), 0.0)
+        priority, action = _best_in_range(tables, arm_type, priorities[arm], paid, paid + slack)
+        if priority == heap_priorities[0]:  # Otherwise the queued action no longer fits.
+            slack = max(slack - (cost_of(tables, arm_type, action) - paid), 0.0)
             actions[arm], priorities[arm, action] = action, -np.inf
             paid, priority = cost_of(tables, arm_type, action), -np.inf
             if upgrade:
-                priority = _next_pair(tables, arm_type, priorities[arm], paid, paid + left)[0]
-        tops[0] = priority
-        sink(heap, tops, size, 0)
+                priority = _best_in_range(tables, arm_type, priorities[arm], paid, paid + slack)[0]
+        heap_priorities[0] = priority
+        sift_down(heap, heap_priorities, size, 0)
 
 
 @kernel
 def at_random(tables: Tables, keys: Keys) -> Ints:
-    """In rounds and in random order, give each arm a random dearer action that fits."""
+    """Give each arm, in random order, a random dearer action that fits, until none does."""
     actions = np.zeros((len(keys), len(tables.type_of)), np.int64)
     order = np.empty(len(tables.type_of), np.int64)
     for episode, key in enumerate(keys):
-        left, raised = planning_limit(tables), True
-        while raised:
-            key, raised = substream(key, 0), False
+        slack, any_raised = planning_limit(tables), True
+        while any_raised:
+            key, any_raised = substream(key, 0), False
             shuffle(substream(key, 1), order)
             for arm in order:
                 arm_type = tables.type_of[arm]
-                paid, options = cost_of(tables, arm_type, actions[episode, arm]), 0
+                paid, n_options = cost_of(tables, arm_type, actions[episode, arm]), 0
                 for action in range(tables.layout[arm_type, ACTIONS]):
-                    if paid < cost_of(tables, arm_type, action) <= paid + left:
-                        options += 1
-                        if uniform(substream(key, 2 + int(arm)), action) * options < 1:
-                            actions[episode, arm], raised = action, True
-                left -= cost_of(tables, arm_type, actions[episode, arm]) - paid
+                    if paid < cost_of(tables, arm_type, action) <= paid + slack:
+                        n_options += 1  # Reservoir sampling makes all options equally likely.
+                        if uniform(substream(key, 2 + int(arm)), action) * n_options < 1:
+                            actions[episode, arm], any_raised = action, True
+                slack -= cost_of(tables, arm_type, actions[episode, arm]) - paid
     return actions

@@ -1,7 +1,13 @@
-"""Testing full indexability: as the price rises, no belief's best action may get dearer."""
+"""Testing full indexability: as the price rises, no belief's best action may get dearer.
+
+The price path (`price_path.py`) shows *suspects*: beliefs whose best action gets dearer in the
+finite approximation. A suspect becomes a proof if lower and upper bounds on the exact action values
+show a cheaper action to be best at one price, and a dearer one at a higher price.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,21 +27,35 @@ from ..pomdp.search import Search
 from ..prices import charges_at, net_rewards
 from ..work_limit import WorkLimit
 from .price_path import Path, levels_of, trace_path, value_operator
-from .whittle import MOST_PATH_POINTS, POINTS, check_endless
+from .whittle import DEFAULT_POINTS, MAX_POINTS, check_index_discount
 
-_MOST_SUSPECTS = 4  # the widest ones, since each proof takes two solves
-_GRID_POINTS = 200  # beliefs that are followed beside the reachable ones
-_PROOF_WORK = 1e8  # operations; a violation that needs more stays a suspect
-# The widths of the values that are tried, as shares of what the violation's range of prices costs.
+# Only this many of the widest suspects are tried, since each proof takes two solves.
+_MAX_SUSPECTS = 4
+# A grid of this many beliefs is followed beside the reachable ones.
+_GRID_POINTS = 200
+# A violation whose proof needs more operations than this stays a suspect.
+_PROOF_WORK = 1e8
+# The values are narrowed to each of these in turn, in units of a suspect's width times a cost.
 _PROOF_WIDTHS = (1.0, 0.03, 1e-3)
+
+
+class _Suspect(NamedTuple):
+    width: float  # the shorter of the two ranges of prices in which its actions are best
+    low_price: float  # the middle of the cheaper action's range
+    high_price: float  # the middle of the dearer action's range
+    cheap_cost: float
 
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """At `belief`, the best action at the higher of two `prices` is the dearer of two `actions`.
+    """The proof that an arm is not indexable.
 
-    `margin` is proven: at each price, the action beats all on the other side of the cost between
-    the two by at least this much.
+    Attributes:
+        belief: `[state]`, the belief at which the best action gets dearer.
+        prices: A lower and a higher price.
+        actions: The best action at each price. The second is the dearer.
+        margin: At the lower price, the first action beats all dearer ones by at least this much.
+            At the higher price, the second beats by as much all that cost no more than the first.
     """
 
     belief: Floats
@@ -46,11 +66,13 @@ class Witness:
 
 @dataclass(frozen=True, eq=False)
 class Indexability:
-    """`indexable=False` is proven, by `witness`. `True` only means that no violation was found.
+    """The result of `check_indexability`.
 
     Attributes:
-        beliefs: how many beliefs were followed over all prices.
-        suspects: beliefs where the approximation showed a violation that was not proven.
+        indexable: False is proven, by `witness`. True only means that no violation was found.
+        witness: The proof, or None.
+        beliefs: The number of beliefs that were followed over all prices.
+        suspects: The number of beliefs where the approximation showed an unproven violation.
     """
 
     indexable: bool
@@ -71,66 +93,78 @@ class Indexability:
 
 @shown("testing indexability")
 def check_indexability(
-    arm: Arm, discount: float, *, beliefs: ArrayLike | None = None, points: int = POINTS
+    arm: Arm, discount: float, *, beliefs: ArrayLike | None = None, points: int = DEFAULT_POINTS
 ) -> Indexability:
     """Look for a belief whose best action gets dearer as the price rises, and prove it.
 
-    All prices are covered. The beliefs are the states of a fully observed arm; otherwise `points`
-    reachable beliefs and a grid. `beliefs` takes the place of the grid.
+    All prices are covered. The beliefs are the states of a fully observed arm, and otherwise some
+    reachable beliefs and a grid.
+
+    Args:
+        arm: The arm.
+        discount: The discount factor. It may be 1 for a fully observed arm.
+        beliefs: `[belief, state]`, to be used in place of the grid.
+        points: The number of reachable beliefs.
+
+    Returns:
+        The verdict, with its proof if the arm is not indexable.
     """
     states = check_arm(arm).n_states
     if beliefs is None:
         beliefs = np.eye(states) if is_observed(arm) else belief_grid(states, _GRID_POINTS)
-    discount = check_endless(arm, discount)
-    points = check_integer("points", points, 1, MOST_PATH_POINTS)
-    return judge(arm, discount, trace_path(arm, check_beliefs(beliefs, states), discount, points))
+    discount = check_index_discount(arm, discount)
+    points = check_integer("points", points, 1, MAX_POINTS)
+    return indexability_of(
+        arm, discount, trace_path(arm, check_beliefs(beliefs, states), discount, points)
+    )
 
 
-def judge(arm: Arm, discount: float, path: Path) -> Indexability:
-    """Try to prove the path's widest violations with two-sided values."""
+def indexability_of(arm: Arm, discount: float, path: Path) -> Indexability:
+    """Try to prove the path's widest violations by bounds on the exact values."""
     costs = arm.costs[levels_of(arm)]
-    suspects: dict[int, tuple[float, float, float, float]] = {}
+    suspects: dict[int, _Suspect] = {}
     for row, changes in path.by_row().items():
         # Before the first finite change the level is the dearest, and after the last it is free.
         for index in range(1, len(changes) - 2):
             (start, cheap), (middle, dear), (end, _) = changes[index : index + 3]
             if costs[dear] > costs[cheap]:
-                room = min(middle - start, end - middle)
-                found = room, (start + middle) / 2, (middle + end) / 2, float(costs[cheap])
-                suspects[row] = max(found, suspects.get(row, found))
-    for row in sorted(suspects, key=lambda row: suspects[row], reverse=True)[:_MOST_SUSPECTS]:
+                width = min(middle - start, end - middle)
+                low, high = (start + middle) / 2, (middle + end) / 2
+                suspect = _Suspect(width, low, high, float(costs[cheap]))
+                suspects[row] = max(suspect, suspects.get(row, suspect))
+    for row in sorted(suspects, key=lambda row: suspects[row], reverse=True)[:_MAX_SUSPECTS]:
         witness = _prove(arm, discount, path, row, suspects[row])
         if witness:
             return Indexability(False, witness, len(path.beliefs), len(suspects) - 1)
     return Indexability(True, None, len(path.beliefs), len(suspects))
 
 
-def _prove(
-    arm: Arm, discount: float, path: Path, row: int, suspect: tuple[float, float, float, float]
-) -> Witness | None:
-    (room, low, high, cost), belief = suspect, path.beliefs[row]
+def _prove(arm: Arm, discount: float, path: Path, row: int, suspect: _Suspect) -> Witness | None:
+    belief, is_cheap = path.beliefs[row], arm.costs <= suspect.cheap_cost
     actions, margins = [], []
-    for price, side in ((low, arm.costs <= cost), (high, arm.costs > cost)):
-        sides = (
-            _action_values(arm, discount, belief, price, room * arm.costs.max())
+    for price, should_win in ((suspect.low_price, is_cheap), (suspect.high_price, ~is_cheap)):
+        bounds = (
+            _action_value_bounds(arm, discount, belief, price, suspect.width * arm.costs.max())
             if discount < 1
             else [_relative_values(arm, path, belief, price)]
         )
-        for below, above in sides:
-            margin = float(below[side].max() - above[~side].max())
-            if margin > 0 or above[side].max() < below[~side].max():
+        for lower, upper in bounds:
+            margin = float(lower[should_win].max() - upper[~should_win].max())
+            if margin > 0 or upper[should_win].max() < lower[~should_win].max():
                 break
         if not margin > 0:
             return None
-        actions.append(int(np.where(side, below, -np.inf).argmax()))
+        actions.append(int(np.where(should_win, lower, -np.inf).argmax()))
         margins.append(margin)
-    return Witness(belief.copy(), (low, high), (actions[0], actions[1]), min(margins))
+    cheap_action, dear_action = actions
+    prices = suspect.low_price, suspect.high_price
+    return Witness(belief.copy(), prices, (cheap_action, dear_action), min(margins))
 
 
 def _relative_values(arm: Arm, path: Path, belief: Floats, price: float) -> tuple[Floats, Floats]:
-    """Both sides of each action's value under the average reward, up to one constant.
+    """Bound each action's relative value under the average reward, from below and from above.
 
-    The path's policy is solved afresh. Unless no action improves on it, the sides say nothing.
+    The path's policy is solved afresh. Unless no action improves on it, the bounds are infinite.
     """
     states, net = np.arange(arm.n_states), net_rewards(arm, price)
     policy = levels_of(arm)[path.levels_at(price)[states]]
@@ -141,24 +175,25 @@ def _relative_values(arm: Arm, path: Path, belief: Floats, price: float) -> tupl
     return values @ belief - error, values @ belief + error
 
 
-def _action_values(
+def _action_value_bounds(
     arm: Arm, discount: float, belief: Floats, price: float, scale: float
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Both sides of each action's value, ever narrower, until the work runs out."""
-    bundle, every = one_arm(arm, belief[None], one_block=True), np.arange(arm.n_actions)
-    children = successors_of(bundle, bundle.roots, 0 * every, every)
-    roots, after = bundle.blocks.to_dense(children.beliefs), np.repeat(every, children.counts)
+    """Yield ever narrower lower and upper bounds on each action's value, while the work lasts."""
+    bundle, actions = one_arm(arm, belief[None], one_block=True), np.arange(arm.n_actions)
+    successors = successors_of(bundle, bundle.roots, 0 * actions, actions)
+    roots, action_of = (
+        bundle.blocks.to_dense(successors.beliefs),
+        np.repeat(actions, successors.counts),
+    )
     horizon, charges = Horizon(discount, None), charges_at(np.array([price]), arm.costs[None])
     solver = InfiniteSolver(new_graph(one_arm(arm, roots)), horizon, arm)
     search, margin = Search([solver], WorkLimit(_PROOF_WORK)), arm_margin(arm, horizon, charges)
     for width in _PROOF_WIDTHS:
         narrow(search, [charges], scale * width / len(roots), margin)
         low, high = solver.root_bounds(charges)
-        futures = (
-            np.bincount(after, children.probabilities * ends)
-            for ends in (low - margin, high + margin)
-        )
-        below, above = (children.rewards - price * arm.costs + discount * one for one in futures)
-        yield below, above
+        step_rewards = successors.rewards - price * arm.costs
+        lower = np.bincount(action_of, successors.probabilities * (low - margin))
+        upper = np.bincount(action_of, successors.probabilities * (high + margin))
+        yield step_rewards + discount * lower, step_rewards + discount * upper
         if search.ended:
             return

@@ -1,4 +1,10 @@
-"""Whittle indices for any number of actions (Glazebrook, Hodge and Kirkbride 2011)."""
+"""Whittle indices for any number of actions (Glazebrook, Hodge and Kirkbride 2011).
+
+The *levels* are an arm's actions in order of cost. With `level(b, p)` the best of them at belief
+`b` when each unit of cost has the price `p`, for ever, the index of the step up from level `k` is::
+
+    index(b, k) = the lowest p at which level(b, p) <= k.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,14 +17,19 @@ from ..graph.belief_graph import is_observed
 from ..pomdp.beliefs import check_beliefs
 from .price_path import trace_path
 
-POINTS, MOST_PATH_POINTS = 400, 5000  # a path's time grows with their cube
+# A path's time grows with the cube of its number of points.
+DEFAULT_POINTS = 400
+MAX_POINTS = 5000
 # An index is a ratio of differences of values. Its relative error is about 1e-15 / (1 - discount)
 # if the arm mixes fast, and 1e-15 / (1 - discount)**2 if it has several closed sets of states.
-_SAFE_DISCOUNT, HIGHEST_DISCOUNT = 0.99999, 1 - 1e-9
-_CHUNK = 2000  # beliefs on one path; its time grows with their square
+_SAFE_DISCOUNT = 0.99999
+HIGHEST_DISCOUNT = 1 - 1e-9
+# One path follows at most this many of the beliefs asked for. Its time grows with their square.
+_BELIEFS_PER_PATH = 2000
 
 
-def check_endless(arm: Arm, discount: float) -> float:
+def check_index_discount(arm: Arm, discount: float) -> float:
+    """Return the discount, if indices can be computed at it for this arm."""
     warn_of_final_rewards("indices are for an infinite horizon", arm)
     if check_real("discount", discount, 0, 1) == 1:
         if is_observed(arm):
@@ -41,26 +52,34 @@ def check_endless(arm: Arm, discount: float) -> float:
 
 @shown("finding indices")
 def whittle_indices(
-    arm: Arm, beliefs: ArrayLike, discount: float, *, points: int = POINTS
+    arm: Arm, beliefs: ArrayLike, discount: float, *, points: int = DEFAULT_POINTS
 ) -> Floats:
-    """`[belief, actions - 1]`: the highest price for a unit of cost at which each step up pays.
+    """Return the highest price for a unit of cost at which each step up in level pays.
 
-    Levels are the actions in order of cost. Entry `k` is the lowest price at which the best
-    action is of level `k` or below, so the entries never rise with the level. They can be
-    negative, and between levels of equal cost, infinite. This is defined whether or not the arm
-    is indexable: see `check_indexability`.
+    The levels are the actions in order of cost. The indices are defined whether or not the arm is
+    indexable, which `check_indexability` tests. They are exact for a fully observed arm.
 
-    Exact for a fully observed arm, which at a discount of 1 gets average-reward indices.
-    Otherwise the arm is approximated on `points` beliefs.
+    Args:
+        arm: The arm.
+        beliefs: `[belief, state]`, or one belief.
+        discount: The discount factor. At 1, a fully observed arm gets average-reward indices.
+        points: The number of beliefs on which an arm with hidden states is approximated.
+
+    Returns:
+        `[belief, actions - 1]`. Entry `k` is the lowest price at which the best action is of level
+        `k` or below, so the entries never rise with the level. They can be negative, and between
+        levels of equal cost they can be infinite.
     """
-    asked = check_beliefs(beliefs, check_arm(arm).n_states)
-    discount = check_endless(arm, discount)
-    points = check_integer("points", points, 1, MOST_PATH_POINTS)
-    indices = np.full((len(asked), arm.n_actions - 1), np.inf)
-    for first in range(0, len(asked) if arm.n_actions > 1 else 0, _CHUNK):
-        path = trace_path(arm, asked[first : first + _CHUNK], discount, points)
+    queries = check_beliefs(beliefs, check_arm(arm).n_states)
+    discount = check_index_discount(arm, discount)
+    points = check_integer("points", points, 1, MAX_POINTS)
+    indices = np.full((len(queries), arm.n_actions - 1), np.inf)
+    if arm.n_actions == 1:
+        return indices
+    for first in range(0, len(queries), _BELIEFS_PER_PATH):
+        path = trace_path(arm, queries[first : first + _BELIEFS_PER_PATH], discount, points)
         changes = path.by_row()
-        for found, row in zip(indices[first:], path.asked.tolist(), strict=False):
+        for belief_indices, row in zip(indices[first:], path.query_rows.tolist(), strict=False):
             for price, level in reversed(changes[row]):
-                found[level:] = price
+                belief_indices[level:] = price
     return indices

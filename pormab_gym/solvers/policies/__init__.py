@@ -1,1 +1,5 @@
-"""What agents look up at each step: tables of values, re-pricing and rollouts."""
+"""The methods behind the planners: what they compute in advance, and what they do in each step.
+
+Most planners give each arm's actions a value in which later spending has a price, and hand those
+values to `allocation.allocator.allocate`. Nothing here is part of the bound's proof.
+"""

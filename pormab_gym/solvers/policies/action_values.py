@@ -1,4 +1,13 @@
-"""Point-based values for planners: what each action is worth, with later spending priced."""
+"""Tables of action values: at a constant price, or with a passive tail.
+
+At a constant price they are the `Q_t` of `backups.py`. They then change ever more slowly with the
+number of steps left, so a table holds them only for a few such numbers, which are its *stages*.
+
+With a *passive tail* of `k` steps, an action is followed by `k` steps of doing nothing. That value
+is linear in the belief, so it is a single exact vector::
+
+    Q(., a) = reward(., a) + discount * P_a W_k,    W_k = reward(., 0) + discount * P_0 W_{k-1}.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,133 +22,145 @@ from ..graph.belief_graph import Graph
 from ..graph.finite_backups import FiniteBackups
 from ..horizon import Horizon
 from ..prices import costs_by_arm
-from .backups import MOST_SWEEPS, SLACK, planning_stages
-from .planning_points import has_many_types, outlook
-from .vector_table import VectorTable, table_of_plans, tabulate
-
-_ROUGH_SLACK, _ROUGH_VECTORS = 0.03, 40
-_ENDING = 32  # with final rewards, each count of steps left up to this has values of its own
-_CHECK_PERIOD = 8  # backups between looks at whether the values have converged
-# Pruning alone moves them by a few times its tolerance. They have converged when they move by
-# less than the first of these multiples, or by less than the second and no less than before.
-_CONVERGED, _STUCK = 0.5, 8
-# A rehearsal's many points share few vectors, which never converge. Endless values then take so
-# many times the discounted length of so many steps.
-_SETTLING, _LONGEST = 3, 100
+from . import tuning
+from .backups import planning_backups
+from .planning_points import has_many_types, planning_basis
+from .vector_table import VectorTable, table_of_alpha_vectors, tabulate
 
 
-def stages_of(problem: Problem, endless: bool = False) -> Ints:
-    """1, 2, 3, 4, 6, 8, 12, ...: the values change ever more slowly with the steps left."""
-    if endless and problem.discount < 1:
-        return np.array([MOST_SWEEPS])
-    last = min(Horizon.of(problem).steps or 0, len(outlook(problem).rehearsed) or MOST_SWEEPS)
+def stages_of(problem: Problem, infinite: bool = False) -> Ints:
+    """Return the numbers of steps left that get values: 1, 2, 3, 4, 6, 8, 12 and so on.
+
+    With `infinite`, a discounted problem has one stage, which stands for an infinite horizon.
+    """
+    if infinite and problem.discount < 1:
+        return np.array([tuning.MAX_PLANNED_STEPS])
+    max_steps = len(planning_basis(problem).simulated_prices) or tuning.MAX_PLANNED_STEPS
+    last = min(Horizon.of(problem).steps or 0, max_steps)
     if has_many_types(problem):
         return np.unique([min(2, last), last])
-    spaced = np.outer(2 ** np.arange(MOST_SWEEPS.bit_length()), [1, 3])
-    near_the_end = np.arange(1, 1 + _ENDING * has_final_rewards(*problem.arm_types))
-    return np.unique(np.minimum(np.append(spaced, near_the_end), last))
+    stages = np.outer(2 ** np.arange(tuning.MAX_PLANNED_STEPS.bit_length()), [1, 3]).ravel()
+    if has_final_rewards(*problem.arm_types):
+        stages = np.append(stages, np.arange(1, 1 + tuning.STEPS_NEAR_THE_END))
+    return np.unique(np.minimum(stages, last))
 
 
 def staged_values(
     problem: Problem, prices: Floats, stages: Ints, rough: bool = False
 ) -> VectorTable:
-    """A variant for each of `prices[group, price]`. An action's own cost is not charged.
+    """Return `Q` at these stages, with a variant for each column of `prices[group, variant]`.
 
-    If `rough`, each slot has one set, of fewer vectors: the best value.
+    With `rough`, the table holds `V` as its only action, in fewer vectors.
     """
-    view, slack = outlook(problem), _ROUGH_SLACK if rough else SLACK
-    view = view._replace(vectors=min(view.vectors, _ROUGH_VECTORS)) if rough else view
-    lengths = _SETTLING * Horizon(problem.discount, _LONGEST).length
-    enough = max(len(view.rehearsed), lengths) if len(view.rehearsed) else np.inf
-    firsts = np.cumsum([0, *(graph.bundle.n_arms for graph in view.graphs)])
+    basis, pruning_share = planning_basis(problem), tuning.PRUNING_SHARE
+    if rough:
+        basis = basis._replace(max_vectors=min(basis.max_vectors, tuning.ROUGH_MAX_VECTORS))
+        pruning_share = tuning.ROUGH_PRUNING_SHARE
+    max_steps = np.inf
+    if basis.is_simulated:
+        length = Horizon(problem.discount, tuning.SETTLING_STEPS).length
+        max_steps = max(len(basis.simulated_prices), tuning.SETTLING_LENGTHS * length)
+    group_starts = np.cumsum([0, *(graph.bundle.n_arms for graph in basis.graphs)])
 
-    def slots(index: int) -> Iterator[AlphaVectors]:
-        graph = view.graphs[index]
-        if stages[0] == MOST_SWEEPS:  # endless values
-            graph = graph._replace(
-                bundle=graph.bundle._replace(final_rewards=0 * graph.bundle.final_rewards)
-            )
-        for arm_prices in prices[firsts[index] : firsts[index + 1]].T:
-            charges = arm_prices[:, None] * costs_by_arm(graph.bundle.tables)
-            passes = planning_stages(problem, view, graph, slack)
-            yield from _by_stage(graph, passes, charges, stages, not rough, enough)
+    def vectors_by_slot(bundle: int) -> Iterator[AlphaVectors]:
+        graph = basis.graphs[bundle]
+        if stages[0] == tuning.MAX_PLANNED_STEPS:  # An infinite horizon has no final rewards.
+            no_rewards = 0 * graph.bundle.final_rewards
+            graph = graph._replace(bundle=graph.bundle._replace(final_rewards=no_rewards))
+        for group_prices in prices[group_starts[bundle] : group_starts[bundle + 1]].T:
+            charges = group_prices[:, None] * costs_by_arm(graph.bundle.tables)
+            backups = planning_backups(problem, basis, graph, pruning_share)
+            yield from _vectors_by_stage(graph, backups, charges, stages, not rough, max_steps)
 
-    return table_of_plans(problem, view.groups, view.graphs, slots, stages)
+    return table_of_alpha_vectors(problem, basis.groups, basis.graphs, vectors_by_slot, stages)
 
 
-def _by_stage(
+def _vectors_by_stage(
     graph: Graph,
-    passes: FiniteBackups,
+    backups: FiniteBackups,
     charges: Floats,
     stages: Ints,
     by_action: bool,
-    enough: float,
+    max_steps: float,
 ) -> Iterator[AlphaVectors]:
-    blocks, converged, last = graph.bundle.blocks, False, np.inf
-    order = np.argsort(blocks.arm_of[graph.blocks_at(slice(None))], kind="stable")
-    arms = np.flatnonzero(np.diff(blocks.arm_of[graph.blocks_at(order)], prepend=-1))
+    """Run value iteration under `charges[arm, action]`, and skip ahead once it has converged."""
+    blocks = graph.bundle.blocks
+    nodes_by_arm = np.argsort(blocks.arm_of[graph.blocks_at(slice(None))], kind="stable")
+    arm_starts = np.flatnonzero(np.diff(blocks.arm_of[graph.blocks_at(nodes_by_arm)], prepend=-1))
 
-    def values() -> Floats:
-        return passes.vectors().best(blocks, graph.beliefs, graph.nodes[order])[0]
+    def node_values() -> Floats:
+        return backups.vectors().best(blocks, graph.beliefs, graph.nodes[nodes_by_arm]).values
 
+    has_converged, last_span = False, np.inf
     for stage in stages:
-        while not converged and stage - passes.n_steps > _CHECK_PERIOD:
-            before = values()
-            passes.advance(np.repeat(charges[None], _CHECK_PERIOD, axis=0))
-            # Adding the same to every value of an arm changes no decision.
-            change = values() - before
-            spans = np.maximum.reduceat(change, arms) - np.minimum.reduceat(change, arms)
-            span, unit = spans.max(), passes.pruning.tolerance + 1e-11 * np.abs(change).max()
-            converged, last = span <= _CONVERGED * unit or last <= span <= _STUCK * unit, span
-            converged |= passes.n_steps >= enough
-        n_steps = 1 if converged else stage - passes.n_steps
-        passes.advance(np.repeat(charges[None], n_steps, axis=0), by_action=by_action)
-        yield passes.vectors_by_action() if by_action else passes.vectors()
+        while not has_converged and stage - backups.n_steps > tuning.CONVERGENCE_PERIOD:
+            before = node_values()
+            backups.advance(np.repeat(charges[None], tuning.CONVERGENCE_PERIOD, axis=0))
+            change = node_values() - before
+            # Only the span counts, since adding a constant to an arm's values changes no decision.
+            highest = np.maximum.reduceat(change, arm_starts)
+            span = (highest - np.minimum.reduceat(change, arm_starts)).max()
+            tolerance = backups.pruning.tolerance + 1e-11 * np.abs(change).max()
+            has_converged = (
+                span <= tuning.CONVERGED_TOLERANCES * tolerance
+                or last_span <= span <= tuning.STALLED_TOLERANCES * tolerance
+                or backups.n_steps >= max_steps
+            )
+            last_span = span
+        n_steps = 1 if has_converged else stage - backups.n_steps
+        backups.advance(np.repeat(charges[None], n_steps, axis=0), by_action=by_action)
+        yield backups.vectors_by_action() if by_action else backups.vectors()
 
 
 @once_per_problem("planning")
 def values_at_price(problem: Problem, price: float) -> VectorTable:
-    return staged_values(problem, same_prices(problem, np.array([price])), stages_of(problem))
+    return staged_values(problem, for_all_groups(problem, np.array([price])), stages_of(problem))
 
 
-def same_prices(problem: Problem, prices: Floats) -> Floats:
-    """`[group, price]`"""
-    return np.tile(prices, (outlook(problem).groups.group_of.max() + 1, 1))
+def for_all_groups(problem: Problem, prices: Floats) -> Floats:
+    """Repeat `prices[variant]` as `[group, variant]`."""
+    return np.tile(prices, (planning_basis(problem).groups.group_of.max() + 1, 1))
 
 
-def _resting(arm: Arm, discount: float, steps: int, ends: bool) -> Floats:
-    """`[action, state]`: an action's reward, and that of `steps` passive steps after it."""
-    rest = arm.final_rewards * ends
-    for _ in range(steps):
-        rest = arm.rewards[0] + discount * arm.moves.expectation(rest)[0]
-    return arm.rewards + discount * arm.moves.expectation(rest)
+def passive_tail_values(
+    problem: Problem, tail_lengths: Sequence[int], with_final_rewards: bool = True
+) -> VectorTable:
+    """Return `Q` with a variant for each length of the passive tail.
 
-
-def resting_values(problem: Problem, steps: Sequence[int], ending: bool = True) -> VectorTable:
-    """A variant for each count of passive `steps` that follow the action.
-
-    With `ending` and final rewards, those that reach the horizon stop there, and earn them.
+    With `with_final_rewards`, if the arms have any, a tail that reaches the horizon stops there
+    and earns them.
     """
-    near = min(max(steps) + 1, _ENDING) * (ending and has_final_rewards(*problem.arm_types))
-    slots = [
-        (left - 1, True) if left <= min(count + 1, near) else (count, False)
-        for count in steps
-        for left in range(1, near + 2)
-    ]
+    n_ending_stages = 0
+    if with_final_rewards and has_final_rewards(*problem.arm_types):
+        n_ending_stages = min(max(tail_lengths) + 1, tuning.STEPS_NEAR_THE_END)
+    stages = np.arange(1, n_ending_stages + 2)
 
-    def sets(arm_type: int) -> list[list[Floats]]:
+    def vectors_of(arm_type: int) -> list[list[Floats]]:
+        arm, slots = problem.arm_types[arm_type], []
+        for length in tail_lengths:
+            for steps_left in range(1, n_ending_stages + 2):
+                ends = steps_left <= min(length + 1, n_ending_stages)
+                n_steps = steps_left - 1 if ends else length
+                slots.append(list(_with_tail(arm, problem.discount, n_steps, ends)[:, None]))
+        return slots
+
+    return tabulate(problem, vectors_of, stages)
+
+
+def passive_tail_gains(problem: Problem, tail_length: int, price: float) -> VectorTable:
+    """Return what each action adds to the passive one before a passive tail, less its charge."""
+
+    def vectors_of(arm_type: int) -> list[list[Floats]]:
         arm = problem.arm_types[arm_type]
-        return [list(_resting(arm, problem.discount, *slot)[:, None]) for slot in slots]
-
-    return tabulate(problem, sets, np.arange(1, near + 2))
-
-
-def resting_gains(problem: Problem, steps: int, price: float) -> VectorTable:
-    """What each action adds to doing nothing if so many passive steps follow, less its price."""
-
-    def sets(arm_type: int) -> list[list[Floats]]:
-        arm = problem.arm_types[arm_type]
-        values = _resting(arm, problem.discount, steps, False)
+        values = _with_tail(arm, problem.discount, tail_length, ends=False)
         return [list((values - values[0] - price * arm.costs[:, None])[:, None])]
 
-    return tabulate(problem, sets)
+    return tabulate(problem, vectors_of)
+
+
+def _with_tail(arm: Arm, discount: float, n_steps: int, ends: bool) -> Floats:
+    """Return `Q[action, state]`. If the episode `ends` after the tail, final rewards follow."""
+    tail = arm.final_rewards if ends else np.zeros(arm.n_states)
+    for _ in range(n_steps):
+        tail = arm.rewards[0] + discount * arm.moves.expectation(tail)[0]
+    return arm.rewards + discount * arm.moves.expectation(tail)

@@ -1,4 +1,14 @@
-"""What planners start from, and their backward passes over it."""
+"""What planners start from, and the backward pass that turns it into action values.
+
+For prices `p[t]`, an arm's action values are::
+
+    Q_t(b, a) = reward(b, a) + discount * sum over z of  P(z | b, a) * V_{t+1}(b[a, z]),
+    V_t(b)    = max over a of  Q_t(b, a) - p[t] * cost(a),
+
+where `b[a, z]` is the belief after action `a` and signal `z`. `Q_t` charges for all later spending
+but not for `a` itself, because the allocator keeps the present step's budget exactly. The values
+are held as alpha vectors, from point-based backups (`graph/finite_backups.py`).
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,66 +24,71 @@ from ..graph.groups import Groups
 from ..graph.smoothing import NO_SMOOTHING, Smoothing
 from ..horizon import Horizon
 from ..prices import charges_at, costs_by_arm
-from .vector_table import VectorTable, table_of_plans
-
-SLACK = 0.005  # a vector is dropped if it adds less than this share of `step_gain`
-MOST_SWEEPS = 2048  # with more steps left than this, the values count as endless
-_MOST_VECTORS = 48  # in one set, beside one a state: it caps the time of a look-up
+from . import tuning
+from .vector_table import VectorTable, table_of_alpha_vectors
 
 
-class Outlook(NamedTuple):
-    """What planners take from the bound with one price, or from a rehearsal."""
+class PlanningBasis(NamedTuple):
+    """A price, and the beliefs at which to make backups. `planning_points.py` finds them."""
 
     price: float
-    step_gain: float  # the most that acting adds to one arm in one step, on average
+    step_gain: float  # `gain` for one arm and one step, which is the scale of all tolerances
     gain: float  # the most that any policy adds to the passive value
-    dearest: float  # the most that the arms can spend in a step
+    max_spend: float  # the most that the arms can spend in a step
     groups: Groups
-    graphs: list[Graph]  # the bound's while they were small, filled out where other policies lead
-    # [step]: if there was a rehearsal, the prices that cleared in its last steps. AlphaVectors then
-    # look no further ahead than so many steps.
-    rehearsed: Floats = np.zeros(0)
-    vectors: int = 0  # the most in one set, if not the usual
+    graphs: list[Graph]  # [bundle]; their nodes are the points
+    # [step]: if the points were simulated, the prices that cleared the budget in the last steps.
+    # Backups then look no further ahead than this many steps.
+    simulated_prices: Floats = np.zeros(0)
+    max_vectors: int = 0  # in one set; 0 stands for the usual number
+
+    @property
+    def is_simulated(self) -> bool:
+        return len(self.simulated_prices) > 0
 
 
 class StepValues(NamedTuple):
-    """Each slot is a backup of the one before it. An action's own cost is not charged."""
+    """`Q_t` for each step. Slot 0 is the last step, and each slot is a backup of the one before."""
 
     table: VectorTable
     prices: Floats  # [slot]
 
 
-def planning_stages(
+def planning_backups(
     problem: Problem,
-    view: Outlook,
+    basis: PlanningBasis,
     graph: Graph,
-    slack: float = SLACK,
+    pruning_share: float = tuning.PRUNING_SHARE,
     smoothing: Smoothing = NO_SMOOTHING,
 ) -> FiniteBackups:
-    """At all of a planning graph's nodes. Arms whose every belief is a corner get exact values."""
+    """Set up backups at all of a graph's nodes. Fully observed arms get exact values."""
     blocks = graph.bundle.blocks
-    observed = is_exact(graph) and graph.mdp.edge_targets.max() < len(blocks.block_of)
-    tolerance = 0.0 if observed else slack * view.step_gain
+    is_observed = is_exact(graph) and graph.mdp.edge_targets.max() < len(blocks.block_of)
     pruning = Pruning(
-        tolerance, view.vectors or _MOST_VECTORS + blocks.max_size, relative_tolerance=1e-13
+        tolerance=0.0 if is_observed else pruning_share * basis.step_gain,
+        max_vectors=basis.max_vectors or tuning.MAX_VECTORS + blocks.max_size,
+        relative_tolerance=1e-13,
     )
-    every = np.arange(len(graph.nodes))
-    return FiniteBackups(graph, every, problem.discount, pruning, smoothing)
+    return FiniteBackups(graph, np.arange(len(graph.nodes)), problem.discount, pruning, smoothing)
 
 
 def step_values(
-    problem: Problem, view: Outlook, prices: Floats, smoothing: Smoothing = NO_SMOOTHING
+    problem: Problem, basis: PlanningBasis, prices: Floats, smoothing: Smoothing = NO_SMOOTHING
 ) -> StepValues:
-    """For the `prices[step]` of the last steps that matter. Earlier ones count as the first."""
+    """Return `Q_t` at `prices[step]`, which are those of the last steps that matter.
 
-    def steps(index: int) -> Iterator[AlphaVectors]:
-        passes = planning_stages(problem, view, view.graphs[index], smoothing=smoothing)
-        costs = costs_by_arm(view.graphs[index].bundle.tables)
+    If there are fewer prices than steps, the earlier steps use the values of the first price's.
+    """
+
+    def vectors_by_step(bundle: int) -> Iterator[AlphaVectors]:
+        graph = basis.graphs[bundle]
+        backups = planning_backups(problem, basis, graph, smoothing=smoothing)
+        costs = costs_by_arm(graph.bundle.tables)
         for price in prices[::-1]:
-            passes.advance(charges_at(np.array([price]), costs), by_action=True)
-            yield passes.vectors_by_action()
+            backups.advance(charges_at(np.array([price]), costs), by_action=True)
+            yield backups.vectors_by_action()
 
-    unplanned = problem.horizon - len(Horizon.of(problem).weights)  # too far discounted to matter
-    stages = np.arange(1, len(prices) + 1) + unplanned
-    table = table_of_plans(problem, view.groups, view.graphs, steps, stages)
+    n_negligible_steps = problem.horizon - len(Horizon.of(problem).weights)  # under the discount
+    stages = np.arange(1, len(prices) + 1) + n_negligible_steps
+    table = table_of_alpha_vectors(problem, basis.groups, basis.graphs, vectors_by_step, stages)
     return StepValues(table, prices[::-1].copy())

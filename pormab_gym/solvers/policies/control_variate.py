@@ -1,8 +1,14 @@
-"""Returns with the luck taken out, and the same mean.
+"""Variance-reduced rewards, which have the same mean as the real ones.
 
-Each step counts the reward that the belief expects, less the surprise in a fixed value function:
-its value at the belief reached, minus the mean over the signals that could have come. Given the
-past, each replacement has the mean of what it replaces, for every policy that sees only signals.
+For a fixed value function `V`, an arm's reward in a step from belief `b`, with action `a` and
+signal `z`, is replaced by::
+
+    reward(b, a) - discount * ( V(b[a, z]) - sum over y of  P(y | b, a) * V(b[a, y]) ),
+
+where `b[a, z]` is the next belief. The first term is the real reward's conditional mean, for every
+policy that sees only signals. The bracket is a control variate, with a conditional mean of 0. So
+the mean return is unchanged whatever `V` is, and the nearer `V` is to the policy's value, the
+more of the variance cancels. Here `V` is a rough value function at the bound's price.
 """
 
 import numpy as np
@@ -16,73 +22,83 @@ from ...model.stochastic_table import FEW_STATES
 from ...model.tables import Tables, expected_reward, shape_of
 from ..cache import once_per_problem
 from ..graph.sparse_loops import best_vector
-from .action_values import same_prices, staged_values, stages_of
-from .planning_points import outlook
-from .vector_table import Room, VectorTable, gather_outcome
+from .action_values import for_all_groups, staged_values, stages_of
+from .planning_points import planning_basis
+from .vector_table import BeliefBuffer, VectorTable, gather_outcome
 
 
 @once_per_problem("valuing beliefs")
 def baseline_values(problem: Problem) -> VectorTable:
-    """The arms' values at the bound's price, roughly: any keep the mean, and few are quick."""
-    prices = same_prices(problem, np.array([outlook(problem).price]))
+    """Return `V`. It has few vectors, because every step looks it up after every signal."""
+    prices = for_all_groups(problem, np.array([planning_basis(problem).price]))
     return staged_values(problem, prices, stages_of(problem), rough=True)
 
 
 def variance_reduced_rewards(
     problem: Problem, step: int, beliefs: Floats, actions: Ints, signals: Ints
 ) -> Floats:
-    """`[episode]`: what stands in for the reward of a step from `beliefs`."""
-    table, rewards = baseline_values(problem), np.zeros(actions.shape)
-    tables = tables_with_ending(problem, step)
+    """Return `rewards[episode]`, summed over the arms, for a step that started from `beliefs`."""
+    baseline, tables = baseline_values(problem), tables_with_ending(problem, step)
+    slot = baseline.slot(step + 1)
     discount = problem.discount if step + 1 < problem.horizon else 0.0
 
-    def run(*arrays: Floats | Ints) -> None:
-        rooms = table.room(), room_for_outcomes(problem.tables)
-        _steady(tables, table, table.slot(step + 1), discount, *rooms, *arrays)  # type: ignore[arg-type]
+    def fill(beliefs: Floats, actions: Ints, signals: Ints, rewards: Floats) -> None:
+        buffer, outcomes = baseline.new_buffer(), room_for_outcomes(problem.tables)
+        _fill_rewards(
+            tables, baseline, slot, discount, buffer, outcomes, beliefs, actions, signals, rewards
+        )
 
-    over_rows(run, beliefs, actions, signals, rewards, work=beliefs.size)
+    rewards = np.zeros(actions.shape)  # [episode, arm]
+    over_rows(fill, beliefs, actions, signals, rewards, work=beliefs.size)
     totals: Floats = rewards.sum(axis=1)
     return totals
 
 
 @bare_kernel
-def _steady(
+def _fill_rewards(
     tables: Tables,
-    table: VectorTable,
+    baseline: VectorTable,
     slot: int,
     discount: float,
-    room: Room,
-    out: Outcomes,
+    buffer: BeliefBuffer,
+    outcomes: Outcomes,
     beliefs: Floats,
     actions: Ints,
     signals: Ints,
     rewards: Floats,
 ) -> None:
-    """Values scale with their argument, so no belief need be normalised."""
-    numbers, blocks = tables.numbers, table.blocks
+    """The next beliefs are left unnormalised, so their look-up gives `P(y | b, a) * V(b[a, y])`."""
+    numbers, blocks, masses = tables.numbers, baseline.blocks, buffer.probabilities
     for episode in range(len(beliefs)):
         for arm, arm_type in enumerate(tables.type_of):
-            shape, belief = shape_of(tables, arm_type), beliefs[episode, arm]
-            action, offset = actions[episode, arm], blocks.state_starts[table.group_of[arm_type]]
-            small, size, surprise = shape.states <= FEW_STATES, 0, 0.0
-            if small:
+            shape = shape_of(tables, arm_type)
+            belief, action = beliefs[episode, arm], actions[episode, arm]
+            offset = blocks.state_starts[baseline.group_of[arm_type]]
+            is_small = shape.states <= FEW_STATES  # Larger arms are handled sparsely.
+            if is_small:
                 reward = expected_reward(numbers, shape, action, belief)
             else:
+                size = 0
                 for state in range(shape.states):
                     if belief[state] != 0:
-                        out.states[size], out.mass[size], size = state, belief[state], size + 1
-                reward = all_outcomes(numbers, shape, action, size, out)
+                        outcomes.states[size], outcomes.mass[size] = state, belief[state]
+                        size += 1
+                reward = all_outcomes(numbers, shape, action, size, outcomes)
+            control = 0.0
             for signal in range(shape.signals):
-                if small:
-                    chance = propagate(numbers, shape, action, signal, belief, room.chances)
-                    places, block = room.every[: shape.states], blocks.block_of[offset]
-                elif out.ends[signal + 1] > out.ends[signal]:
-                    chance, block = gather_outcome(table, offset, out, signal, room)
-                    places = room.places[: out.ends[signal + 1] - out.ends[signal]]
+                if is_small:
+                    probability = propagate(numbers, shape, action, signal, belief, masses)
+                    positions, block = buffer.all_positions[: shape.states], blocks.block_of[offset]
+                elif outcomes.ends[signal + 1] > outcomes.ends[signal]:
+                    probability, block = gather_outcome(baseline, offset, outcomes, signal, buffer)
+                    n_entries = outcomes.ends[signal + 1] - outcomes.ends[signal]
+                    positions = buffer.positions[:n_entries]
                 else:
                     continue
-                start, count = table.starts[slot, block, 0], table.counts[slot, block, 0]
-                belief_at = places, room.chances, 0, len(places)
-                value = best_vector(table.numbers, *belief_at, start, count)[0]
-                surprise += value * ((signal == signals[episode, arm]) / max(chance, 1e-300) - 1)
-            rewards[episode, arm] = reward - discount * table.scales[arm_type] * surprise
+                start, count = baseline.starts[slot, block, 0], baseline.counts[slot, block, 0]
+                weighted_value, _ = best_vector(
+                    baseline.numbers, positions, masses, 0, len(positions), start, count
+                )
+                was_seen = signal == signals[episode, arm]
+                control += weighted_value * (was_seen / max(probability, 1e-300) - 1)
+            rewards[episode, arm] = reward - discount * baseline.scales[arm_type] * control

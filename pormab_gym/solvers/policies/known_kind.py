@@ -1,4 +1,8 @@
-"""Planning as if each arm's hidden kind were a guess at it."""
+"""Action values for a guess at each arm's hidden kind, as if the guess were known to be true.
+
+The values are those of `lagrangian-knapsack` for a population like the problem's, in which every
+arm's kind is known. An arm is looked up at its belief conditioned on the guessed kind.
+"""
 
 from typing import NamedTuple
 
@@ -13,95 +17,112 @@ from ...model.kinds import kinds_of, one_kind
 from ...model.problem import Problem, budget_of
 from ...model.random_streams import uniform
 from .action_values import values_at_price
-from .planning_points import outlook
+from .planning_points import planning_basis, table_notes
 
-_ARMS_A_KIND, _FEWEST_ARMS = 50, 100_000  # so that rounding to whole arms changes next to nothing
-_TIED = 1e-11  # chances or values are equal if they differ by less than this share
-_NUDGE = 1e-6  # of a step's gain
+# The population is so large that rounding its shares to whole arms changes next to nothing.
+_MIN_ARMS_PER_KIND = 50
+_MIN_ARMS = 100_000
+_TIE_TOLERANCE = 1e-11  # Probabilities or values are equal if they differ by less than this share.
+_TIE_BONUS = 1e-6  # An action that ties with the passive one gets this share of a step's gain.
 
 
 class _Kinds(NamedTuple):
     type_of: Ints  # [arm]
-    kind_of: Ints  # [type, state]; -1 for none
-    told_type: Ints  # [type, kind]
+    kind_of: Ints  # [type, state]; -1 for padding
+    known_type: Ints  # [type, kind]: the type in the population whose kinds are known
 
 
-class Told:
-    """Values for a population like the problem's, in which every arm's kind is known."""
+class KnownKindValues:
+    """The values for all guesses.
+
+    Attributes:
+        price: the price in the population whose kinds are known.
+        notes: the ways in which planning for that population was not the usual one.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        labels = list(map(kinds_of, problem.arm_types))
-        self._guesses = any(own.max() > 0 for own in labels)
-        if self._guesses:
-            told, told_type = _population(problem, labels)
+        labels = list(map(kinds_of, problem.arm_types))  # [type][state]
+        self._has_kinds = any(kinds.max() > 0 for kinds in labels)
+        if self._has_kinds:
+            known, known_type = _with_known_kinds(problem, labels)
         else:
-            told, told_type = problem, np.arange(len(labels))[:, None]
-            labels = [0 * own for own in labels]
+            known, known_type = problem, np.arange(len(labels))[:, None]
+            labels = [np.zeros_like(kinds) for kinds in labels]
         kind_of = np.full((len(labels), problem.belief_shape[1]), -1)
-        for row, own in zip(kind_of, labels, strict=True):
-            row[: len(own)] = own
-        self._kinds = _Kinds(problem.type_of, kind_of, told_type)
-        self._states, self._nudge = told.belief_shape[1], _NUDGE * outlook(told).step_gain
-        self.price = outlook(told).price
-        self._table = values_at_price(told, self.price)
+        for row, kinds in zip(kind_of, labels, strict=True):
+            row[: len(kinds)] = kinds
+        basis = planning_basis(known)
+        self.price = basis.price
+        self.notes = table_notes(known)
+        self._kinds = _Kinds(problem.type_of, kind_of, known_type)
+        self._n_states = known.belief_shape[1]
+        self._tie_bonus = _TIE_BONUS * basis.step_gain
+        self._table = values_at_price(known, self.price)
 
-    def values(self, beliefs: Floats, step: int, keys: Keys, likeliest: bool) -> Floats:
-        """`[episode, arm, action]`, for a kind drawn from each belief, or one of its likeliest."""
+    def at(self, beliefs: Floats, step: int, keys: Keys, likeliest: bool) -> Floats:
+        """Return `values[episode, arm, action]` for a kind that is drawn from each belief.
+
+        With `likeliest`, it is drawn only from the likeliest kinds.
+        """
         beliefs = np.ascontiguousarray(beliefs, dtype=np.float64)
-        types, given = (
-            np.empty(beliefs.shape[:2], np.int64),
-            np.zeros((*beliefs.shape[:2], self._states)),
-        )
-        _guess(self._kinds, beliefs, keys, likeliest, types, given)
-        table = self._table._replace(type_of=types.ravel())  # all episodes' arms, as one episode's
-        values = table.at(given.reshape(1, types.size, -1), step).reshape(*types.shape, -1)
-        if not self._guesses:
+        types = np.empty(beliefs.shape[:2], np.int64)
+        conditioned = np.zeros((*types.shape, self._n_states))
+        _guess_kinds(self._kinds, beliefs, keys, likeliest, types, conditioned)
+        # The types differ between episodes, so all their arms are looked up as one episode's.
+        table = self._table._replace(type_of=types.ravel())
+        values = table.at(conditioned.reshape(1, types.size, -1), step).reshape(*types.shape, -1)
+        if not self._has_kinds:
             return values
         # Under a guess, acting may make no difference. Spare budget is then spent, as that teaches.
         gains = values - values[..., :1]
-        tied = np.abs(gains[..., 1:]) <= _TIED * np.abs(values[..., :1])
-        gains[..., 1:][tied] = self._nudge
+        is_tied = np.abs(gains[..., 1:]) <= _TIE_TOLERANCE * np.abs(values[..., :1])
+        gains[..., 1:][is_tied] = self._tie_bonus
         return gains
 
 
-def _population(problem: Problem, labels: list[Ints]) -> tuple[Problem, Ints]:
-    """Each kind as arms of its own, in its share; and their types by `[type, kind]`."""
-    pairs = [(index, kind) for index, own in enumerate(labels) for kind in range(own.max() + 1)]
-    factor = max(_ARMS_A_KIND * len(pairs), _FEWEST_ARMS) / problem.n_arms
-    counts, firsts = factor * np.bincount(problem.type_of), []
+def _with_known_kinds(problem: Problem, labels: list[Ints]) -> tuple[Problem, Ints]:
+    """Return a problem with separate arms for each kind, and their types by `[type, kind]`."""
+    pairs = [
+        (arm_type, kind) for arm_type, kinds in enumerate(labels) for kind in range(kinds.max() + 1)
+    ]
+    factor = max(_MIN_ARMS_PER_KIND * len(pairs), _MIN_ARMS) / problem.n_arms
+    counts, first_arms = factor * np.bincount(problem.type_of), []
     arms: list[Arm] = []
-    for index, kind in pairs:
-        arm, states = problem.arm_types[index], np.flatnonzero(labels[index] == kind)
-        firsts.append(len(arms))
-        arms += [one_kind(arm, states)] * (1 + int(counts[index] * arm.belief[states].sum()))
-    told = problem.replace(arms=arms, budget=capped(factor * budget_of(problem), LARGEST_NUMBER))
-    type_of = np.zeros(np.max(pairs, axis=0) + 1, np.int64)
-    type_of[tuple(np.transpose(pairs))] = told.type_of[firsts]
-    return told, type_of
+    for arm_type, kind in pairs:
+        arm, states = problem.arm_types[arm_type], np.flatnonzero(labels[arm_type] == kind)
+        first_arms.append(len(arms))
+        arms += [one_kind(arm, states)] * (1 + int(counts[arm_type] * arm.belief[states].sum()))
+    known = problem.replace(arms=arms, budget=capped(factor * budget_of(problem), LARGEST_NUMBER))
+    known_type = np.zeros(np.max(pairs, axis=0) + 1, np.int64)
+    known_type[tuple(np.transpose(pairs))] = known.type_of[first_arms]
+    return known, known_type
 
 
 @kernel
-def _guess(
-    kinds: _Kinds, beliefs: Floats, keys: Keys, likeliest: bool, types: Ints, given: Floats
+def _guess_kinds(
+    kinds: _Kinds, beliefs: Floats, keys: Keys, likeliest: bool, types: Ints, conditioned: Floats
 ) -> None:
-    """Fill in each arm's told type, and its belief given that kind."""
-    chances = np.empty(kinds.told_type.shape[1])
+    """Draw each arm's kind, and fill in that kind's type and the belief conditioned on it."""
+    posterior = np.empty(kinds.known_type.shape[1])
     for episode, key in enumerate(keys):
         for arm, arm_type in enumerate(kinds.type_of):
             belief, kind_of = beliefs[episode, arm], kinds.kind_of[arm_type]
-            chances[:] = 0.0
+            posterior[:] = 0.0
             for state, kind in enumerate(kind_of):
                 if kind >= 0:
-                    chances[kind] += max(belief[state], 0.0)
-            least, total = (1 - _TIED) * chances.max() * likeliest, 0.0
-            for chance in chances:
-                total += chance * (chance >= least)
-            left, chosen, place = uniform(key, arm) * total, 0, 0
-            for kind, chance in enumerate(chances):
-                if chance > 0 and chance >= least and left >= 0:
-                    chosen, left = kind, left - chance
-            types[episode, arm] = kinds.told_type[arm_type, chosen]
+                    posterior[kind] += max(belief[state], 0.0)
+            threshold = (1 - _TIE_TOLERANCE) * posterior.max() if likeliest else 0.0
+            total = 0.0
+            for probability in posterior:
+                total += probability if probability >= threshold else 0.0
+            remainder, guess = uniform(key, arm) * total, 0
+            for kind, probability in enumerate(posterior):
+                if probability > 0 and probability >= threshold and remainder >= 0:
+                    guess = kind
+                    remainder -= probability
+            types[episode, arm] = kinds.known_type[arm_type, guess]
+            position = 0
             for state, kind in enumerate(kind_of):
-                if kind == chosen and total > 0:
-                    given[episode, arm, place] = belief[state] / chances[chosen]
-                    place += 1
+                if kind == guess and total > 0:
+                    conditioned[episode, arm, position] = belief[state] / posterior[guess]
+                    position += 1

@@ -1,4 +1,17 @@
-"""The paper's Lagrangian heuristic: values on a grid of prices, and the price that clears."""
+"""How `lagrangian` chooses: the Lagrangian heuristic of Meshram and Kaza.
+
+Let `Q_i(b, a; p)` be arm `i`'s action value when all its later spending has the price `p`. At that
+price, the arm demands::
+
+    a_i(p) = argmax over a of  Q_i(b_i, a; p) - p * cost_i(a).
+
+In each step the policy finds the *clearing price*: the lowest `p` at which the demands fit the
+budget. It takes those actions, and may then let the allocator raise them with what is left.
+
+`Q` is computed in advance on a grid of prices, and is interpolated linearly between them.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,46 +24,55 @@ from ..allocation.allocator import allocate, constraints_at
 from ..cache import once_per_problem
 from ..horizon import Horizon
 from ..prices import top_price
-from .action_values import same_prices, staged_values, stages_of
-from .planning_points import has_many_types, outlook
+from . import tuning
+from .action_values import for_all_groups, staged_values, stages_of
+from .planning_points import has_many_types, planning_basis
 from .vector_table import VectorTable
 
-# Multiples of the bound's price, near which most steps clear, and a count over the whole range.
-_GRID, _COARSE_GRID = ([0.5, 0.7, 0.85, 1, 1.15, 1.4, 2], 12), ([0.8, 1, 1.25], 4)
-_PAST_TOP = 1.001  # so that no arm is still indifferent at the last price
-_BISECTIONS = 14  # between two prices: far finer than the interpolation is accurate
+_PAST_TOP_PRICE = 1.001  # The last price is this factor higher, so that no arm is indifferent.
+_N_BISECTIONS = 14  # Between two prices, this is far finer than the interpolation is accurate.
+
+
+class PriceGrid(NamedTuple):
+    prices: Floats  # [variant], rising from 0 to where no arm acts
+    values: VectorTable
 
 
 @once_per_problem("planning")
-def price_grid(problem: Problem) -> tuple[Floats, VectorTable]:
-    """Prices from 0 to where nobody acts, closest around the bound's, and the values at them."""
-    near, count = _COARSE_GRID if has_many_types(problem) else _GRID
-    spread = top_price(problem, Horizon.of(problem)) * _PAST_TOP * np.linspace(0, 1, count) ** 2
-    prices = np.union1d(spread, outlook(problem).price * np.array(near))
-    return prices, staged_values(problem, same_prices(problem, prices), stages_of(problem))
+def price_grid(problem: Problem) -> PriceGrid:
+    """Return `Q` on a grid that is finest around the bound's price."""
+    size = tuning.COARSE_PRICE_GRID if has_many_types(problem) else tuning.PRICE_GRID
+    highest = top_price(problem, Horizon.of(problem)) * _PAST_TOP_PRICE
+    prices = np.union1d(
+        highest * np.linspace(0, 1, size.n_spread) ** 2,
+        planning_basis(problem).price * np.array(size.multiples),
+    )
+    values = staged_values(problem, for_all_groups(problem, prices), stages_of(problem))
+    return PriceGrid(prices, values)
 
 
 def clearing_actions(
     problem: Problem, beliefs: Floats, step: int, keys: Keys, spend_leftover: bool
 ) -> Ints:
-    """Each arm's best action at the lowest price at which those actions fit the budget.
-
-    Between two prices of the grid, the values are interpolated.
-    """
-    prices, staged = price_grid(problem)
+    """Return the `actions[episode, arm]` that are demanded at each episode's clearing price."""
+    prices, table = price_grid(problem)
     tables = tables_at(problem, step)
-    values = below = staged.at(beliefs, step)
+    low_values = table.at(beliefs, step)
+    values = low_values.copy()  # These become the values at the clearing prices.
     actions = np.zeros(beliefs.shape[:2], dtype=np.int64)
-    waiting, values = np.arange(len(beliefs)), values.copy()
-    for index, price in enumerate(prices):
-        above = staged.at(beliefs, step, index) if index else below
-        low, last = prices[max(index - 1, 0)], index == len(prices) - 1
-        unsettled = _clear(tables, below, above, low, price, last, waiting, values, actions)
-        if not unsettled.all():
-            waiting, beliefs, above = waiting[unsettled], beliefs[unsettled], above[unsettled]
-        if len(waiting) == 0:
+    episodes = np.arange(len(beliefs))  # those whose demand does not fit yet
+    for index, high in enumerate(prices):
+        high_values = table.at(beliefs, step, index) if index else low_values
+        low, is_last = prices[max(index - 1, 0)], index == len(prices) - 1
+        overspends = _clear_between(
+            tables, low_values, high_values, low, high, is_last, episodes, values, actions
+        )
+        if not overspends.any():
             break
-        below = above
+        if not overspends.all():
+            episodes, beliefs = episodes[overspends], beliefs[overspends]
+            high_values = high_values[overspends]
+        low_values = high_values
     if not spend_leftover:
         return actions
     _forbid_cheaper(tables, actions, values)
@@ -59,63 +81,68 @@ def clearing_actions(
 
 @leaf
 def _demand(
-    tables: Tables, below: Floats, above: Floats, share: float, price: float, actions: Ints
+    tables: Tables, at_low: Floats, at_high: Floats, share: float, price: float, actions: Ints
 ) -> float:
-    """What the arms want to spend at `price`, a `share` of the way from `below` to `above`."""
-    total = 0.0
+    """Fill in the actions that are demanded at `price`, and return their total cost.
+
+    The values `[arm, action]` at that price lie a `share` of the way from `at_low` to `at_high`.
+    """
+    total_cost = 0.0
     for arm, arm_type in enumerate(tables.type_of):
-        best, paid = -np.inf, 0.0
+        best_value, best_cost = -np.inf, 0.0
         for action in range(tables.layout[arm_type, ACTIONS]):
             cost = cost_of(tables, arm_type, action)
-            value = below[arm, action] + share * (above[arm, action] - below[arm, action])
+            value = at_low[arm, action] + share * (at_high[arm, action] - at_low[arm, action])
             value -= price * cost if cost else 0.0
-            if value > best or (value == best and cost < paid):
-                best, paid, actions[arm] = value, cost, action
-        total += paid
-    return total
+            if value > best_value or (value == best_value and cost < best_cost):
+                best_value, best_cost, actions[arm] = value, cost, action
+        total_cost += best_cost
+    return total_cost
 
 
 @kernel
-def _clear(
+def _clear_between(
     tables: Tables,
-    below: Floats,
-    above: Floats,
-    low: float,
-    high: float,
-    last: bool,
-    episodes: Ints,
-    values: Floats,
-    actions: Ints,
+    low_values: Floats,  # [row, arm, action], at `low_price`
+    high_values: Floats,
+    low_price: float,
+    high_price: float,
+    is_last: bool,
+    episodes: Ints,  # [row]
+    values: Floats,  # [episode, arm, action]
+    actions: Ints,  # [episode, arm]
 ) -> NDArray[np.bool_]:
-    """Settle the episodes whose demand fits at the price `high`, and mark the others."""
-    limit, unsettled = planning_limit(tables), np.zeros(len(episodes), np.bool_)
+    """Fill `values` and `actions` where demand fits at `high_price`, and mark the other rows."""
+    limit, overspends = planning_limit(tables), np.zeros(len(episodes), np.bool_)
     for row, episode in enumerate(episodes):
-        under, over, chosen, top = below[row], above[row], actions[episode], high
-        start = low
-        if _demand(tables, under, over, 1.0, top, chosen) > limit:
-            if not last:
-                unsettled[row] = True
+        at_low, at_high, demanded = low_values[row], high_values[row], actions[episode]
+        low, high = low_price, high_price
+        if _demand(tables, at_low, at_high, 1.0, high, demanded) > limit:
+            if not is_last:
+                overspends[row] = True
                 continue
-            under, start = over, top  # beyond the grid, the values stay as they are
-            while _demand(tables, over, over, 1.0, top, chosen) > limit:
-                start, top = top, 2 * top + 1e-9
-        short, enough = 0.0, 1.0
-        for _ in range(_BISECTIONS if top > start else 0):
-            share = (short + enough) / 2
-            if _demand(tables, under, over, share, start + share * (top - start), chosen) > limit:
-                short = share
+            at_low, low = at_high, high  # Beyond the grid, the values stay as they are.
+            while _demand(tables, at_high, at_high, 1.0, high, demanded) > limit:
+                low, high = high, 2 * high + 1e-9
+        too_low, enough = 0.0, 1.0  # These are shares of the way from `low` to `high`.
+        for _ in range(_N_BISECTIONS if high > low else 0):
+            share = (too_low + enough) / 2
+            price = low + share * (high - low)
+            if _demand(tables, at_low, at_high, share, price, demanded) > limit:
+                too_low = share
             else:
                 enough = share
-        _demand(tables, under, over, enough, start + enough * (top - start), chosen)
+        _demand(tables, at_low, at_high, enough, low + enough * (high - low), demanded)
         for arm, arm_type in enumerate(tables.type_of):
             for action in range(tables.layout[arm_type, ACTIONS]):
-                rise = over[arm, action] - under[arm, action]
-                values[episode, arm, action] = under[arm, action] + enough * rise
-    return unsettled
+                change = at_high[arm, action] - at_low[arm, action]
+                values[episode, arm, action] = at_low[arm, action] + enough * change
+    return overspends
 
 
 @kernel
 def _forbid_cheaper(tables: Tables, actions: Ints, values: Floats) -> None:
+    """Give `-inf` to each action that costs less than the one that its arm already has."""
     for episode in range(len(actions)):
         for arm, arm_type in enumerate(tables.type_of):
             paid = cost_of(tables, arm_type, actions[episode, arm])

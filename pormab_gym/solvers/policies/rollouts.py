@@ -1,4 +1,23 @@
-"""Monte Carlo rollouts under a base policy. The first actions compared meet the same luck."""
+"""Monte Carlo rollouts: the value of a first action that is followed by a base policy.
+
+A rollout draws a state from the belief, and simulates `depth` steps. Its return is::
+
+    sum over t < depth of  discount**t * reward(b_t, a_t),
+
+where `a_0` is the action under test and the base policy chooses the others. It counts the reward
+that each belief expects, which has less variance than the state's. The first actions that are
+compared get common random numbers. The discounted spend is added up likewise.
+
+`roll_out_arms` simulates each arm alone, with a base policy that pays charges. `roll_out_jointly`
+simulates all arms together, with a base policy that spends each step's budget by priority.
+
+A rollout can end in a value `W(state)` by potential-based shaping of the rewards::
+
+    reward(s, a) + discount * sum over s' of  P(s' | s, a) * W(s')  -  W(s).
+
+Their sum is the return, plus the discounted `W` at the end, less `W` at the start, and that last
+term is the same for all first actions.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,100 +34,146 @@ from ...model.problem import Problem, budget_of, with_each_type
 from ...model.random_streams import DYNAMICS, START, TIES, substream, uniform
 from ...model.stochastic_table import FEW_STATES
 from ...model.tables import ACTIONS, STATES, Tables, cost_of, expected_reward, shape_of
+from ..allocation.allocator import costs_by_type
 from ..allocation.priority import take_by_priority
 from ..horizon import Horizon, repeated_value
+from . import tuning
 from .vector_table import VectorTable
 
-SKIP = -1  # a first action that is not rolled out
-_LONGEST_PAYOFF, _PAYOFF_TYPES = 100, 50  # the most steps and arm types that are looked at
+SKIP = -1  # A candidate with this first action is not rolled out.
+
+
+class RolloutMeans(NamedTuple):
+    """Discounted totals, averaged over the samples. Those that are not rolled out are 0."""
+
+    rewards: Floats
+    spends: Floats
 
 
 class _Settings(NamedTuple):
-    together: bool  # all arms are one group, under the budget; otherwise each is its own
-    price: float
+    is_joint: bool
+    charges: Floats  # [type, action]; only for arms that are simulated alone
+    budgets: Floats  # [step]; only for joint rollouts. The last also stands for those after it.
     discount: float
-    samples: int
+    n_samples: int
     depth: int
-    budgets: Floats  # [step]; the last also stands for those after it
 
 
-def shaped(problem: Problem, depth: int) -> Problem:
-    """The problem with each reward less what the passive policy expects of the step.
+class _Buffers(NamedTuple):
+    """One thread's arrays. The members are the arms that are simulated together: one, or all."""
 
-    Over `depth` steps these add up to the rewards plus the passive value after them, less a
-    constant. A passive step adds nothing, so most of a rollout's noise is gone.
-    """
-    rest = Horizon(problem.discount, max(problem.horizon - depth, 1))
-    return _shaped_by(problem, lambda arm: repeated_value(arm, 0, rest))
+    beliefs: Floats  # [candidate, member, state]
+    states: Ints  # [candidate, member]
+    priorities: Floats  # [member, action]
+    actions: Ints  # [member]
+    heap: Ints  # [member]
+    scratch: Floats
 
 
 def payoff_steps(problem: Problem) -> int:
-    """The passive steps after which actions have made nine tenths of the difference that they make.
+    """Return the number of passive steps in which an action has most of its effect on rewards.
 
-    The difference is an arm's largest over its actions, as a mean over its states.
+    The effect is the largest over an arm's actions, as a mean over its states.
     """
-    steps = min(Horizon.of(problem).steps or 0, _LONGEST_PAYOFF)
-    counts, differences = np.bincount(problem.type_of), np.zeros(steps)
-    for index in np.unique(np.linspace(0, len(counts) - 1, _PAYOFF_TYPES).astype(int)):
-        arm = problem.arm_types[index]
-        rewards = arm.rewards[0]
-        for step in range(1, steps):
-            following = problem.discount * arm.moves.expectation(rewards)
-            rewards = following[0]
-            differences[step] += counts[index] * np.abs(following - rewards).max(axis=0).mean()
-    return int(np.searchsorted(differences.cumsum(), 0.9 * differences.sum()))
+    n_steps = min(Horizon.of(problem).steps or 0, tuning.MAX_PAYOFF_STEPS)
+    counts, effects = np.bincount(problem.type_of), np.zeros(n_steps)
+    for arm_type in np.unique(np.linspace(0, len(counts) - 1, tuning.MAX_PAYOFF_TYPES).astype(int)):
+        arm = problem.arm_types[arm_type]
+        if_passive = arm.rewards[0]
+        for step in range(1, n_steps):
+            by_action = problem.discount * arm.moves.expectation(if_passive)
+            if_passive = by_action[0]
+            effects[step] += counts[arm_type] * np.abs(by_action - if_passive).max(axis=0).mean()
+    return int(np.searchsorted(effects.cumsum(), tuning.PAYOFF_SHARE * effects.sum()))
 
 
-def ending(problem: Problem) -> Problem:
-    """The problem whose rollouts end in the final rewards, less a constant, wherever they stop."""
+def shaped_by_passive_value(problem: Problem, depth: int) -> Problem:
+    """Return the problem whose rollouts end in the passive value of the steps after `depth`.
+
+    A passive step then earns next to nothing, which also removes most of a rollout's noise.
+    """
+    later_steps = Horizon(problem.discount, max(problem.horizon - depth, 1))
+    return _shaped(problem, lambda arm: repeated_value(arm, 0, later_steps))
+
+
+def shaped_by_final_rewards(problem: Problem) -> Problem:
+    """Return the problem whose rollouts end in the final rewards."""
     if not has_final_rewards(*problem.arm_types):
         return problem
-    return _shaped_by(problem, lambda arm: arm.final_rewards)
+    return _shaped(problem, lambda arm: arm.final_rewards)
 
 
-def _shaped_by(problem: Problem, value_of: Callable[[Arm], Floats]) -> Problem:
+def _shaped(problem: Problem, potential_of: Callable[[Arm], Floats]) -> Problem:
     def shape(arm: Arm) -> Arm:
-        value = value_of(arm)
-        following = problem.discount * arm.moves.expectation(value)
-        return arm.replace(rewards=arm.rewards + following - value)
+        potential = potential_of(arm)
+        next_potential = problem.discount * arm.moves.expectation(potential)
+        return arm.replace(rewards=arm.rewards + next_potential - potential)
 
     return with_each_type(problem, shape)
 
 
-def roll_out(
+def roll_out_arms(
     problem: Problem,
-    policy: VectorTable,
+    base_policy: VectorTable,
     price: float,
     beliefs: Floats,
     keys: Keys,
-    samples: int,
+    n_samples: int,
     depth: int,
-    candidates: Ints | None = None,
-    step: int = 0,
-) -> Floats:
-    """`[episode, arm, action, 2]`: the mean discounted reward and spend, each arm by itself.
+) -> RolloutMeans:
+    """Roll each arm out alone after each of its actions. The means are `[episode, arm, action]`.
 
-    After its first action, an arm takes the best of `policy`'s first slot, less `price` a cost.
-    With `candidates[episode, candidate, arm]`, it is `[episode, 1, candidate, 2]`: after each, all
-    arms share the budgets from `step` on by priority, for which that slot has one vector an action.
+    The base policy takes the action with the best value in slot 0, less `price` times its cost.
+    """
+    charges = price * costs_by_type(problem)
+    settings = _Settings(False, charges, np.zeros(0), problem.discount, n_samples, depth)
+    actions = np.arange(base_policy.counts.shape[2])[:, None]
+    candidates = np.where(actions < problem.tables.by_arm(ACTIONS), actions, SKIP)
+    candidates = np.tile(candidates, (len(keys), 1, 1))
+    return _mean_totals(problem, base_policy, settings, beliefs, candidates, keys)
+
+
+def roll_out_jointly(
+    problem: Problem,
+    priorities: VectorTable,
+    beliefs: Floats,
+    step: int,
+    candidates: Ints,
+    keys: Keys,
+    n_samples: int,
+    depth: int,
+) -> RolloutMeans:
+    """Roll all arms out after `candidates[episode, candidate, arm]`, which are taken at `step`.
+
+    The means are `[episode, candidate]`. Slot 0 of `priorities` has one vector for each action.
     """
     budgets = np.atleast_1d(budget_of(problem))
     budgets = budgets[min(step, len(budgets) - 1) :][:depth].copy()
-    settings = _Settings(candidates is not None, price, problem.discount, samples, depth, budgets)
-    if candidates is None:
-        actions = np.arange(policy.counts.shape[2])[:, None]
-        own = np.where(actions < problem.tables.by_arm(ACTIONS), actions, SKIP)
-        candidates = np.tile(own, (len(keys), 1, 1))
-    groups = 1 if settings.together else problem.n_arms
-    totals = np.zeros((len(keys), groups, candidates.shape[1], 2))
-    run = functools.partial(_roll_out, problem.tables, policy, settings)
-    over_rows(run, beliefs, candidates, keys, totals, work=2 * candidates.size * samples * depth)
-    return totals / samples
+    settings = _Settings(True, np.zeros((0, 0)), budgets, problem.discount, n_samples, depth)
+    rewards, spends = _mean_totals(problem, priorities, settings, beliefs, candidates, keys)
+    return RolloutMeans(rewards[:, 0], spends[:, 0])
+
+
+def _mean_totals(
+    problem: Problem,
+    policy: VectorTable,
+    settings: _Settings,
+    beliefs: Floats,
+    candidates: Ints,
+    keys: Keys,
+) -> RolloutMeans:
+    """Return `[episode, arm, candidate]`, in which joint rollouts count as a single arm."""
+    shape = len(keys), 1 if settings.is_joint else problem.n_arms, candidates.shape[1]
+    rewards, spends = np.zeros(shape), np.zeros(shape)
+    roll_out = functools.partial(_roll_out, problem.tables, policy, settings)
+    work = 2 * candidates.size * settings.n_samples * settings.depth
+    over_rows(roll_out, beliefs, candidates, keys, rewards, spends, work=work)
+    return RolloutMeans(rewards / settings.n_samples, spends / settings.n_samples)
 
 
 @leaf
 def _draw_state(belief: Floats, draw: float) -> int:
-    """The state that a uniform `draw` selects."""
+    """Return the state that a uniform `draw` selects."""
     chosen, total = 0, 0.0
     for state in range(len(belief)):
         if belief[state] > 0 and draw >= total:
@@ -118,48 +183,51 @@ def _draw_state(belief: Floats, draw: float) -> int:
 
 
 @leaf
-def _held(belief: Floats, states: int) -> tuple[int, int]:
-    """A range of states outside which the belief is 0."""
-    first, last = states - states, states
-    if states > FEW_STATES:
-        while first < last and belief[np.uint64(first)] == 0:
-            first += 1
-        while first < last and belief[np.uint64(last - 1)] == 0:
-            last -= 1
-    return first, last
+def _support(belief: Floats, n_states: int) -> tuple[int, int]:
+    """Return a range of states outside which the belief is 0."""
+    start, stop = n_states - n_states, n_states  # A literal 0 would get another type in Numba.
+    if n_states > FEW_STATES:
+        while start < stop and belief[np.uint64(start)] == 0:
+            start += 1
+        while start < stop and belief[np.uint64(stop - 1)] == 0:
+            stop -= 1
+    return start, stop
 
 
 @leaf
-def _plus_product(
-    start: float, policy: VectorTable, at: int, count: int, states: tuple[int, int], belief: Floats
+def _add_dot(
+    total: float, numbers: Floats, first: int, stride: int, support: tuple[int, int], belief: Floats
 ) -> float:
-    """With one of `count` vectors, from a table whose blocks are the arm types."""
-    for state in range(*states):
-        start += policy.numbers[np.uint64(at + state * count)] * belief[state]
-    return start
+    """Return `total` plus the belief's product with the vector `numbers[first::stride]`."""
+    for state in range(*support):
+        total += numbers[np.uint64(first + state * stride)] * belief[state]
+    return total
 
 
 @leaf
 def _base_action(
-    tables: Tables, policy: VectorTable, arm_type: int, price: float, belief: Floats
+    tables: Tables, policy: VectorTable, arm_type: int, charges: Floats, belief: Floats
 ) -> int:
-    states, best, chosen = _held(belief, tables.layout[arm_type, STATES]), -np.inf, 0
+    """Return the best action net of its charge. The table's blocks must be the arm types."""
+    support = _support(belief, tables.layout[arm_type, STATES])
+    best_value, best_action = -np.inf, 0
     for action in range(tables.layout[arm_type, ACTIONS]):
-        at, charge = policy.starts[0, arm_type, action], price * cost_of(tables, arm_type, action)
-        count = policy.counts[0, arm_type, action]
+        start, count = policy.starts[0, arm_type, action], policy.counts[0, arm_type, action]
+        charge = charges[arm_type, action]
         for vector in range(count):
-            value = _plus_product(-charge, policy, at + vector, count, states, belief)
-            chosen, best = action if value > best else chosen, max(best, value)
-    return chosen
+            value = _add_dot(-charge, policy.numbers, start + vector, count, support, belief)
+            best_action = action if value > best_value else best_action
+            best_value = max(best_value, value)
+    return best_action
 
 
 @leaf
 def _fill_priorities(tables: Tables, policy: VectorTable, beliefs: Floats, out: Floats) -> None:
     for arm, arm_type in enumerate(tables.type_of):
-        states = _held(beliefs[arm], tables.layout[arm_type, STATES])
+        support = _support(beliefs[arm], tables.layout[arm_type, STATES])
         for action in range(tables.layout[arm_type, ACTIONS]):
-            at = policy.starts[0, arm_type, action]
-            out[arm, action] = _plus_product(0.0, policy, at, 1, states, beliefs[arm])
+            start = policy.starts[0, arm_type, action]
+            out[arm, action] = _add_dot(0.0, policy.numbers, start, 1, support, beliefs[arm])
 
 
 @kernel
@@ -167,79 +235,101 @@ def _roll_out(
     tables: Tables,
     policy: VectorTable,
     settings: _Settings,
-    beliefs: Floats,
-    firsts: Ints,
+    all_beliefs: Floats,
+    all_candidates: Ints,
     keys: Keys,
-    totals: Floats,
+    all_rewards: Floats,
+    all_spends: Floats,
 ) -> None:
-    count, size = firsts.shape[1], len(tables.type_of) if settings.together else 1
-    held, states = np.empty((count, size, beliefs.shape[2])), np.empty((count, size), np.int64)
-    values, scratch = np.empty((size, policy.counts.shape[2])), np.empty(size + beliefs.shape[2])
-    work = held, states, values, np.empty(size, np.int64), np.empty(size, np.int64), scratch
+    n_candidates, n_states = all_candidates.shape[1], all_beliefs.shape[2]
+    n_members = len(tables.type_of) if settings.is_joint else 1
+    buffers = _Buffers(
+        np.empty((n_candidates, n_members, n_states)),
+        np.empty((n_candidates, n_members), np.int64),
+        np.empty((n_members, policy.counts.shape[2])),
+        np.empty(n_members, np.int64),
+        np.empty(n_members, np.int64),
+        np.empty(n_members + n_states),
+    )
     for episode, key in enumerate(keys):
-        for group in range(totals.shape[1]):
-            arrays = beliefs[episode], firsts[episode], totals[episode, group]
-            if settings.together:
-                _run_group(tables, policy, settings, True, 0, key, *arrays, work)
-            else:  # a copy of the loops, in which the group's size is a constant
-                _run_group(tables, policy, settings, False, group, key, *arrays, work)
+        beliefs, firsts = all_beliefs[episode], all_candidates[episode]
+        for arm in range(all_rewards.shape[1]):
+            means = RolloutMeans(all_rewards[episode, arm], all_spends[episode, arm])
+            # Each call is compiled apart, so that for a single arm the loops over members vanish.
+            if settings.is_joint:
+                _simulate(tables, policy, settings, True, 0, key, beliefs, firsts, means, buffers)
+            else:
+                _simulate(
+                    tables, policy, settings, False, arm, key, beliefs, firsts, means, buffers
+                )
 
 
 @leaf
-def _run_group(
+def _simulate(
     tables: Tables,
     policy: VectorTable,
     settings: _Settings,
-    together: bool,
-    first: int,
+    is_joint: bool,
+    first_arm: int,
     episode_key: np.uint64,
-    beliefs: Floats,
-    firsts: Ints,
-    totals: Floats,
-    work: tuple[Floats, Ints, Floats, Ints, Ints, Floats],
+    start_beliefs: Floats,
+    first_actions: Ints,
+    totals: RolloutMeans,
+    buffers: _Buffers,
 ) -> None:
-    """Roll out the group that starts at arm `first`. Candidates in step keep the processor busy."""
-    held, states, values, actions, heap, scratch = work  # `held`: [candidate, member, state]
-    numbers, size = tables.numbers, len(beliefs) if together else 1
-    own, shape = tables.type_of[first], shape_of(tables, tables.type_of[first])
-    for sample in range(settings.samples):
+    """Add up all samples for one arm, or for all, after `first_actions[candidate, arm]`.
+
+    The candidates advance in lockstep, since their independent work keeps the processor busy.
+    """
+    beliefs, states, priorities, actions, heap, scratch = buffers
+    numbers, n_members = tables.numbers, len(start_beliefs) if is_joint else 1
+    arm_type = tables.type_of[first_arm]
+    shape = shape_of(tables, arm_type)
+    for sample in range(settings.n_samples):
         key, weight = substream(episode_key, sample), 1.0
-        for member in range(size):
-            arm = first + member
-            start = _draw_state(beliefs[arm], uniform(substream(key, START), arm))
-            for candidate in range(len(firsts)):
-                states[candidate, member] = start
-                for state in range(beliefs.shape[1]):
-                    held[candidate, member, state] = beliefs[arm, state]
+        for member in range(n_members):
+            arm = first_arm + member
+            start_state = _draw_state(start_beliefs[arm], uniform(substream(key, START), arm))
+            for candidate in range(len(first_actions)):
+                states[candidate, member] = start_state
+                for state in range(start_beliefs.shape[1]):
+                    beliefs[candidate, member, state] = start_beliefs[arm, state]
         for step in range(settings.depth):
-            luck = substream(substream(key, DYNAMICS), step)
-            for candidate in range(len(firsts)):
-                if firsts[candidate, first] == SKIP:
+            step_key = substream(substream(key, DYNAMICS), step)
+            for candidate in range(len(first_actions)):
+                if first_actions[candidate, first_arm] == SKIP:
                     continue
-                if together and step:
-                    _fill_priorities(tables, policy, held[candidate], values)
-                    ties = substream(substream(key, TIES), step)
+                if is_joint and step:
+                    _fill_priorities(tables, policy, beliefs[candidate], priorities)
+                    tie_key = substream(substream(key, TIES), step)
                     budget = settings.budgets[min(step, len(settings.budgets) - 1)]
-                    own_tables = Tables(*tables[:3], budget, tables.cost_unit)
-                    take_by_priority(own_tables, values, ties, False, actions, heap, scratch)
-                reward, spend, now = 0.0, 0.0, states[candidate]
-                for member in range(size):
-                    arm, belief = first + member, held[candidate, member]
-                    if together:
-                        own, shape = tables.type_of[arm], shape_of(tables, tables.type_of[arm])
+                    step_tables = Tables(
+                        tables.layout, numbers, tables.type_of, budget, tables.cost_unit
+                    )
+                    take_by_priority(
+                        step_tables, priorities, tie_key, False, actions, heap, scratch
+                    )
+                reward, spend = 0.0, 0.0
+                for member in range(n_members):
+                    arm, belief = first_arm + member, beliefs[candidate, member]
+                    if is_joint:
+                        arm_type = tables.type_of[arm]
+                        shape = shape_of(tables, arm_type)
                     if step == 0:
-                        action = firsts[candidate, arm]
-                    elif together:
+                        action = first_actions[candidate, arm]
+                    elif is_joint:
                         action = actions[arm]
                     else:
-                        action = _base_action(tables, policy, own, settings.price, belief)
+                        action = _base_action(tables, policy, arm_type, settings.charges, belief)
                     reward += expected_reward(numbers, shape, action, belief)
-                    spend += cost_of(tables, own, action)
+                    spend += cost_of(tables, arm_type, action)
                     if step + 1 == settings.depth:
                         continue
-                    draws = uniform(luck, 2 * arm), uniform(luck, 2 * arm + 1)
-                    now[member], signal = sample_step(numbers, shape, action, now[member], *draws)
+                    draws = uniform(step_key, 2 * arm), uniform(step_key, 2 * arm + 1)
+                    states[candidate, member], signal = sample_step(
+                        numbers, shape, action, states[candidate, member], *draws
+                    )
                     update_belief(numbers, shape, action, signal, belief, scratch)
-                totals[candidate, 0] += weight * reward
-                totals[candidate, 1] += weight * spend
+                totals.rewards[candidate] += weight * reward
+                totals.spends[candidate] += weight * spend
             weight *= settings.discount

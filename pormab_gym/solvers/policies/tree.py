@@ -1,8 +1,15 @@
-"""Searching the tree of beliefs that starts at an arm's own, with a table's values at the leaves.
+"""How `tree-search` values actions: expectimax from one arm's belief, cut off at a table's values.
 
-WorkLimit flows down from the root. Its actions share it equally. Expanding an action uses one unit,
-and the beliefs that follow share the rest by their chances; their actions share it by a softmax of
-the table's values. So likely beliefs and promising actions are searched deepest. No draw is made.
+An action that is expanded gets the backup::
+
+    Q(b, a) = reward(b, a) + discount * sum over z of  P(z | b, a)
+                                        * max over a' of  Q(b[a, z], a') - charge(a'),
+
+and any other keeps the table's `Q`. What is expanded is decided by *effort*, which flows down from
+the root. The root's actions share it equally, and each gets at least one unit. Expanding an action
+uses one unit, and the beliefs that follow share the rest in proportion to their probabilities. A
+belief's actions share its effort by a softmax of the table's values. So likely beliefs and
+promising actions are searched deepest, and nothing is random.
 """
 
 from typing import NamedTuple
@@ -14,16 +21,18 @@ from ..._jit.threads import check_stop, over_rows, runs
 from ..._util.arrays import Floats, Ints
 from ...model.dynamics import Outcomes, all_outcomes, room_for_outcomes
 from ...model.problem import Problem
-from ...model.tables import ACTIONS, Tables, cost_of, shape_of
+from ...model.tables import ACTIONS, Tables, shape_of
+from ..allocation.allocator import costs_by_type
 from ..graph.sparse_loops import best_vector
+from ..prices import charges_at
 from .backups import StepValues
-from .vector_table import Room, VectorTable, gather_outcome
+from .vector_table import BeliefBuffer, VectorTable, gather_outcome
 
 
 class Leaves(NamedTuple):
-    """The values of the steps after the root's. A search goes no deeper than these."""
+    """The table's `Q` for the steps after the root's. A search goes no deeper than these."""
 
-    table: VectorTable  # by action, whose own cost is not charged
+    table: VectorTable
     slots: Ints  # [later step]
     prices: Floats  # [later step]
 
@@ -33,18 +42,42 @@ class Leaves(NamedTuple):
         return cls(values.table, slots, values.prices[slots])
 
 
-class _Tree(NamedTuple):
-    """A node's belief and values are times the chance of reaching it."""
+class _Search(NamedTuple):
+    """What is the same for all arms' trees."""
 
-    states: Ints  # [node, entry]
+    tables: Tables
+    leaf_values: VectorTable
+    slots: Ints  # [later step]
+    charges: Floats  # [later step, type, action]
+    discount: float
+    effort: float
+    temperature: float
+
+
+class _Tree(NamedTuple):
+    """One thread's tree. A node's belief and values are multiplied by its probability."""
+
+    states: Ints  # [node, entry]: the support of its belief
     masses: Floats  # [node, entry]
-    facts: Ints  # [node]: the four below
-    values: Floats  # [node, action]
+    support_sizes: Ints  # [node]
+    depths: Ints  # [node]
+    parents: Ints  # [node]
+    parent_actions: Ints  # [node]
+    values: Floats  # [node, action], net of the action's charge everywhere but at the root
     efforts: Floats  # [node, action]
 
-
-_SIZE, _DEPTH, _PARENT, _ACTION = range(4)
-_Terms = tuple[float, float, float]  # the discount, the effort and the temperature
+    @classmethod
+    def empty(cls, n_nodes: int, max_support: int, n_actions: int) -> "_Tree":
+        return cls(
+            states=np.empty((n_nodes, max_support), np.int64),
+            masses=np.empty((n_nodes, max_support)),
+            support_sizes=np.zeros(n_nodes, np.int64),
+            depths=np.zeros(n_nodes, np.int64),
+            parents=np.zeros(n_nodes, np.int64),
+            parent_actions=np.zeros(n_nodes, np.int64),
+            values=np.empty((n_nodes, n_actions)),
+            efforts=np.empty((n_nodes, n_actions)),
+        )
 
 
 def search(
@@ -55,134 +88,151 @@ def search(
     effort: int = 1,
     temperature: float = 0.0,
 ) -> None:
-    """Replace `values[episode, arm, action]`, in which the action's own cost is not charged.
+    """Overwrite `values[episode, arm, action]` with the root's `Q`.
 
-    They stay if no step follows, or for a belief that spreads over blocks, as no episode's does.
+    They stay as they are if no step follows, or for a belief that spreads over several blocks,
+    which no episode reaches.
     """
-    table, actions = leaves.table, values.shape[2]
-    nodes, width = effort + 2, table.blocks.max_size
-    work = (effort + actions) * (100 + table.most * width * actions)
-    terms = problem.discount, float(effort), max(temperature, 1e-300)
+    if not len(leaves.slots):
+        return
+    table, n_actions = leaves.table, values.shape[2]
+    max_nodes, max_support = effort + 2, table.blocks.max_size
+    setup = _Search(
+        tables=problem.tables,
+        leaf_values=table,
+        slots=leaves.slots,
+        charges=charges_at(leaves.prices[:max_nodes], costs_by_type(problem)),
+        discount=problem.discount,
+        effort=float(effort),
+        temperature=max(temperature, 1e-300),
+    )
+    tree_work = (effort + n_actions) * (100 + table.max_set_size * max_support * n_actions)
 
-    def run(beliefs: Floats, values: Floats) -> None:
-        entries = np.empty((nodes, width), np.int64), np.empty((nodes, width))
-        tree = _Tree(*entries, np.zeros((nodes, 4), np.int64), *np.empty((2, nodes, actions)))
-        rooms = table.room(), room_for_outcomes(problem.tables), tree
-        for part in runs(values.size // actions, work):
+    def search_rows(beliefs: Floats, values: Floats) -> None:
+        tree = _Tree.empty(max_nodes, max_support, n_actions)
+        buffer, outcomes = table.new_buffer(), room_for_outcomes(problem.tables)
+        for roots in runs(values.size // n_actions, tree_work):
             check_stop()
-            _search(problem.tables, leaves, terms, *rooms, beliefs, values, part.start, part.stop)
+            _search_roots(setup, buffer, outcomes, tree, beliefs, values, roots.start, roots.stop)
 
-    if len(leaves.slots):
-        beliefs = np.ascontiguousarray(beliefs, dtype=np.float64)
-        over_rows(run, beliefs, values, work=values.size / actions * work / 20)
+    beliefs = np.ascontiguousarray(beliefs, dtype=np.float64)
+    over_rows(search_rows, beliefs, values, work=values.size / n_actions * tree_work / 20)
 
 
 @bare_kernel
-def _search(
-    tables: Tables,
-    leaves: Leaves,
-    terms: _Terms,
-    room: Room,
-    out: Outcomes,
+def _search_roots(
+    setup: _Search,
+    buffer: BeliefBuffer,
+    outcomes: Outcomes,
     tree: _Tree,
     beliefs: Floats,
     values: Floats,
-    first: int,
-    last: int,
+    start: int,
+    stop: int,
 ) -> None:
-    for index in range(first, last):
-        episode, arm = divmod(index, len(tables.type_of))
-        arm_type = tables.type_of[arm]
-        if not _plant(leaves.table, tree, arm_type, beliefs[episode, arm]):
+    """Search from a range of the pairs (episode, arm), breadth first."""
+    for root in range(start, stop):
+        episode, arm = divmod(root, len(setup.tables.type_of))
+        arm_type = setup.tables.type_of[arm]
+        if not _make_root(setup.leaf_values, tree, arm_type, beliefs[episode, arm]):
             continue
-        actions, node, count = tables.layout[arm_type, ACTIONS], 0, 1
-        for action in range(actions):
-            tree.efforts[0, action] = max(terms[1] / actions, 1.0)
-        while node < count:
-            for action in range(actions):
+        n_actions = setup.tables.layout[arm_type, ACTIONS]
+        for action in range(n_actions):
+            tree.efforts[0, action] = max(setup.effort / n_actions, 1.0)
+        node, n_nodes = 0, 1
+        while node < n_nodes:
+            for action in range(n_actions):
                 if tree.efforts[node, action] >= 1:
-                    pair = arm_type, node, action
-                    count = _expand(tables, leaves, terms, room, out, tree, pair, count)
+                    n_nodes = _expand(
+                        setup, buffer, outcomes, tree, arm_type, node, action, n_nodes
+                    )
             node += 1
-        for node in range(count - 1, 0, -1):
+        for node in range(n_nodes - 1, 0, -1):  # Children come after their parents.
             best = -np.inf
-            for action in range(actions):
+            for action in range(n_actions):
                 best = max(best, tree.values[node, action])
-            tree.values[tree.facts[node, _PARENT], tree.facts[node, _ACTION]] += terms[0] * best
-        for action in range(actions):
+            tree.values[tree.parents[node], tree.parent_actions[node]] += setup.discount * best
+        for action in range(n_actions):
             values[episode, arm, action] = tree.values[0, action]
 
 
 @routine
-def _plant(table: VectorTable, tree: _Tree, arm_type: int, belief: Floats) -> bool:
-    """Make the root, if the belief lies in one block."""
-    blocks, group, size, block = table.blocks, table.group_of[arm_type], 0, -1
+def _make_root(table: VectorTable, tree: _Tree, arm_type: int, belief: Floats) -> bool:
+    """Copy the belief to node 0, and return whether it lies in one block."""
+    blocks, group = table.blocks, table.group_of[arm_type]
+    size, last_block = 0, -1
     for state in range(blocks.state_starts[group + 1] - blocks.state_starts[group]):
         if belief[state] > 0:
-            own = blocks.block_of[blocks.corner_of[blocks.state_starts[group] + state]]
-            if size and own != block:
+            block = blocks.block_of[blocks.corner_of[blocks.state_starts[group] + state]]
+            if size and block != last_block:
                 return False
             tree.states[0, size], tree.masses[0, size] = state, belief[state]
-            size, block = size + 1, own
-    tree.facts[0, _SIZE] = size
+            size += 1
+            last_block = block
+    tree.support_sizes[0] = size
     return size > 0
 
 
 @routine
 def _expand(
-    tables: Tables,
-    leaves: Leaves,
-    terms: _Terms,
-    room: Room,
-    out: Outcomes,
+    setup: _Search,
+    buffer: BeliefBuffer,
+    outcomes: Outcomes,
     tree: _Tree,
-    pair: tuple[int, int, int],
-    count: int,
+    arm_type: int,
+    node: int,
+    action: int,
+    n_nodes: int,
 ) -> int:
-    """Value an action but for the children that become nodes. Returns the new count of those."""
-    (arm_type, node, action), table, (discount, _, temperature) = pair, leaves.table, terms
-    shape, actions = shape_of(tables, arm_type), tables.layout[arm_type, ACTIONS]
-    size, depth, reach = tree.facts[node, _SIZE], tree.facts[node, _DEPTH], 0.0
-    for entry in range(size):
-        out.states[entry], out.mass[entry] = tree.states[node, entry], tree.masses[node, entry]
-        reach += out.mass[entry]
-    total = all_outcomes(tables.numbers, shape, action, size, out)
+    """Expand an action, and return the new number of nodes.
+
+    Its value gets the reward, and the table's value of each next belief with too little effort.
+    The other next beliefs become nodes, and their values are added when the tree is complete.
+    """
+    tables, table, values, efforts = setup.tables, setup.leaf_values, tree.values, tree.efforts
+    shape, n_actions = shape_of(tables, arm_type), tables.layout[arm_type, ACTIONS]
+    depth, node_mass = tree.depths[node], 0.0
+    for entry in range(tree.support_sizes[node]):
+        outcomes.states[entry] = tree.states[node, entry]
+        outcomes.mass[entry] = tree.masses[node, entry]
+        node_mass += outcomes.mass[entry]
+    total = all_outcomes(tables.numbers, shape, action, tree.support_sizes[node], outcomes)
     if node > 0:
-        total -= leaves.prices[depth - 1] * cost_of(tables, arm_type, action) * reach
-    offset, slot = table.blocks.state_starts[table.group_of[arm_type]], leaves.slots[depth]
-    scale, values, efforts = table.scales[arm_type], tree.values, tree.efforts
+        total -= setup.charges[depth - 1, arm_type, action] * node_mass
+    offset = table.blocks.state_starts[table.group_of[arm_type]]
+    slot, scale = setup.slots[depth], table.scales[arm_type]
     for signal in range(shape.signals):
-        first, size = out.ends[signal], out.ends[signal + 1] - out.ends[signal]
+        first = outcomes.ends[signal]
+        size = outcomes.ends[signal + 1] - first
         if size == 0:
             continue
-        (chance, block), best, weights = (
-            gather_outcome(table, offset, out, signal, room),
-            -np.inf,
-            0.0,
-        )
-        for later in range(actions):
-            start, vectors = table.starts[slot, block, later], table.counts[slot, block, later]
-            value = best_vector(table.numbers, room.places, room.chances, 0, size, start, vectors)[
-                0
-            ]
-            charge = leaves.prices[depth] * cost_of(tables, arm_type, later) * chance
-            values[count, later] = scale * value - charge
-            best = max(best, values[count, later])
-        effort = (efforts[node, action] - 1) * chance / reach
-        if effort < 1 or depth + 1 == len(leaves.slots):
-            total += discount * best
+        mass, block = gather_outcome(table, offset, outcomes, signal, buffer)
+        child, best = n_nodes, -np.inf
+        for next_action in range(n_actions):
+            start = table.starts[slot, block, next_action]
+            count = table.counts[slot, block, next_action]
+            value, _ = best_vector(
+                table.numbers, buffer.positions, buffer.probabilities, 0, size, start, count
+            )
+            charge = setup.charges[depth, arm_type, next_action] * mass
+            values[child, next_action] = scale * value - charge
+            best = max(best, values[child, next_action])
+        child_effort = (efforts[node, action] - 1) * mass / node_mass
+        if child_effort < 1 or depth + 1 == len(setup.slots):
+            total += setup.discount * best
             continue
-        for later in range(actions):
-            behind = (best - values[count, later]) / chance / scale
-            efforts[count, later] = np.exp(-behind / temperature)
-            weights += efforts[count, later]
-        for later in range(actions):
-            efforts[count, later] *= effort / weights
+        total_weight = 0.0
+        for next_action in range(n_actions):
+            regret = (best - values[child, next_action]) / mass / scale
+            efforts[child, next_action] = np.exp(-regret / setup.temperature)
+            total_weight += efforts[child, next_action]
+        for next_action in range(n_actions):
+            efforts[child, next_action] *= child_effort / total_weight
         for entry in range(size):
-            tree.states[count, entry] = out.following[first + entry]
-            tree.masses[count, entry] = out.masses[first + entry]
-        facts = tree.facts[count]
-        facts[_SIZE], facts[_DEPTH], facts[_PARENT], facts[_ACTION] = size, depth + 1, node, action
-        count += 1
+            tree.states[child, entry] = outcomes.following[first + entry]
+            tree.masses[child, entry] = outcomes.masses[first + entry]
+        tree.support_sizes[child], tree.depths[child] = size, depth + 1
+        tree.parents[child], tree.parent_actions[child] = node, action
+        n_nodes += 1
     values[node, action] = total
-    return count
+    return n_nodes

@@ -43,7 +43,7 @@ def test_the_error_holds_wherever_the_search_stops(seed, timing, steps, work):
     arm = arm.replace(rewards=arm.rewards[0], transitions=(arm.transitions + 3 * np.eye(4)) / 4)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(gains, "_FIRST_WORK", work)
-        patch.setattr(gains, "_MOST_WORK", work)
+        patch.setattr(gains, "_REFINING_WORK", work)
         problem = pg.Problem([arm], 100, 0.9, steps)
         plan = pg.plan(problem, drawn(arm, 4, 3, rng), require={0: 1})
     wanted = tree_gains(arm, plan, 0.9, steps)
@@ -85,7 +85,7 @@ def test_a_roads_gain_does_not_depend_on_gaps_in_other_roads_rows():
 
 def test_gains_that_cannot_be_proven_are_marked_and_get_one_digit(monkeypatch, tmp_path):
     monkeypatch.setattr(gains, "_FIRST_WORK", 0)
-    monkeypatch.setattr(gains, "_MOST_WORK", 0)
+    monkeypatch.setattr(gains, "_REFINING_WORK", 0)
     rng = np.random.default_rng(0)
     arm = pg.mixture([random_arm(rng, 2, 2).replace(rewards=[0, 1]) for _ in range(4)])
     plan = pg.plan(pg.Problem([arm], 3, 1, 100), drawn(arm, 20, 3, rng))

@@ -21,7 +21,7 @@ from pormab_gym.solvers.dual.score_scale import score_scale
 from pormab_gym.solvers.graph.bundle import known_part
 from pormab_gym.solvers.horizon import Horizon
 from pormab_gym.solvers.policies.action_values import values_at_price
-from pormab_gym.solvers.policies.planning_points import outlook
+from pormab_gym.solvers.policies.planning_points import planning_basis
 from pormab_gym.solvers.pomdp.search import Search
 from pormab_gym.solvers.settings import SETTINGS
 
@@ -166,7 +166,7 @@ def test_arms_in_proportion_get_one_solve_and_values_in_proportion():
     arm = ageing(np.random.default_rng(0), "next")[0]
     alike = [arm.replace(rewards=x * arm.rewards, costs=x * arm.costs) for x in (1, 0.37, 1e4)]
     problem = pg.Problem([*alike, arm.replace(costs=[0, 2])], 3, 0.9, 2)
-    assert outlook(problem).groups.group_of.tolist() == [0, 0, 0, 1]
+    assert planning_basis(problem).groups.group_of.tolist() == [0, 0, 0, 1]
     values = values_at_price(problem, 0.2).at(np.tile(arm.belief, (1, 4, 1)))[0]
     for own, found in zip(problem.arms, values, strict=True):
         exact = tree_value(own, own.belief, 0.9, [0.2] * 2)
@@ -248,7 +248,7 @@ def test_a_huge_number_hides_no_difference_between_the_others():
     bound = pg.lagrangian_bound(pg.Problem([arm(1, 1e-12, 1), arm(1, 4e-11, 1)], 2e-12, 0.9, 5))
     assert bound.lower <= (1 + 1 / 40) * (1 - 0.9**5) / 0.1 <= bound.upper < 4.3
     problem = pg.Problem([arm(0.01, 1, -1e12), arm(0.02, 1, -1e12)], 1)
-    assert outlook(problem).groups.group_of.tolist() == [0, 1]
+    assert planning_basis(problem).groups.group_of.tolist() == [0, 1]
 
 
 def test_observed_arms_keep_to_a_limit_too():

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 
 import pormab_gym as pg
-from pormab_gym.solvers.indices.indexability import judge
+from pormab_gym.solvers.indices.indexability import indexability_of
 from pormab_gym.solvers.indices.price_path import trace_path
 
 from support import arms, observed_arm
@@ -147,7 +147,7 @@ def test_a_violation_is_proven_with_hidden_states_too():
 
 def test_a_violation_that_only_the_approximation_has_is_not_reported():
     # The path at 0.9 stands in for a poor approximation of the arm at 0.8, which is indexable.
-    verdict = judge(NOT_INDEXABLE, 0.8, trace_path(NOT_INDEXABLE, np.eye(3), 0.9, 1))
+    verdict = indexability_of(NOT_INDEXABLE, 0.8, trace_path(NOT_INDEXABLE, np.eye(3), 0.9, 1))
     assert (verdict.indexable, verdict.suspects) == (True, 1)
     assert "1 may be approximation noise" in str(verdict)
 

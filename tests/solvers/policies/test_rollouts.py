@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import pormab_gym as pg
-from pormab_gym.solvers.policies.action_values import resting_values
-from pormab_gym.solvers.policies.rollouts import SKIP, roll_out
+from pormab_gym.solvers.policies.action_values import passive_tail_values
+from pormab_gym.solvers.policies.rollouts import SKIP, roll_out_jointly
 
 from support import random_arm
 
@@ -13,14 +13,14 @@ TIMINGS = pytest.mark.parametrize("timing", ["current", "next"])
 @TIMINGS
 def test_a_repeated_action_has_its_closed_form_value(timing):
     arm = random_arm(np.random.default_rng(0), signal_from=timing)
-    found = pg.rollout_values(arm, 0.9, 0.2, policy=1, depth=30, samples=3000)
+    rollouts = pg.rollout_values(arm, 0.9, 0.2, policy=1, depth=30, samples=3000)
     net, moves = arm.rewards - 0.2 * arm.costs[:, None], 0.9 * arm.transitions
     endless = np.linalg.solve(np.eye(3) - moves[1], net[1])
     rest = endless - np.linalg.matrix_power(moves[1], 29) @ endless
     exact = (net + moves @ rest) @ arm.belief
-    assert np.all(np.abs(found.values - exact) < 4 * found.stderr)
-    assert found.best_action == exact.argmax()
-    assert np.abs((net + moves @ endless) @ arm.belief - exact).max() <= found.truncation
+    assert np.all(np.abs(rollouts.values - exact) < 4 * rollouts.stderr)
+    assert rollouts.best_action == exact.argmax()
+    assert np.abs((net + moves @ endless) @ arm.belief - exact).max() <= rollouts.truncation
 
 
 @TIMINGS
@@ -36,12 +36,12 @@ def test_the_solved_policy_earns_its_proven_value_compiled_or_not(timing):
     assert proven.lower - slack <= compiled.values.max() <= proven.upper + slack
 
 
-def test_the_actions_compared_meet_the_same_luck():
+def test_the_actions_compared_get_common_random_numbers():
     arm = random_arm(np.random.default_rng(0), actions=1)
     twice = pg.Arm(*(np.repeat(a, 2, axis=0) for a in (arm.transitions, arm.signals, arm.rewards)))
-    found = pg.rollout_values(twice, 0.9, samples=20)
-    assert found.values[0] == found.values[1]
-    assert found.stderr[0] > 0
+    rollouts = pg.rollout_values(twice, 0.9, samples=20)
+    assert rollouts.values[0] == rollouts.values[1]
+    assert rollouts.stderr[0] > 0
 
 
 def test_the_sample_size_is_hoeffdings():
@@ -58,8 +58,9 @@ def test_arms_that_roll_out_together_earn_what_greedy_earns_in_the_harness():
     for row, arm in zip(beliefs[0], problem.arms, strict=True):
         row[: arm.n_states] = arm.belief
     firsts = np.array([[[0, 1, 1], [SKIP] * 3, [2, 0, 0]]])
-    table, keys = resting_values(problem, [0]), np.zeros(1, np.uint64)
-    totals = roll_out(problem, table, 0.0, beliefs, keys, 20_000, 6, firsts)[0, 0]
+    table, keys = passive_tail_values(problem, [0]), np.zeros(1, np.uint64)
+    rewards, spends = roll_out_jointly(problem, table, beliefs, 0, firsts, keys, 20_000, 6)
+    totals = np.column_stack([rewards[0], spends[0]])
 
     class ThenGreedy:
         def __init__(self, first):

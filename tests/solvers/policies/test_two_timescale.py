@@ -2,11 +2,7 @@ import pytest
 
 import pormab_gym as pg
 
-from support import (
-    tiny,
-)
-
-PRINTED = 5.1e-7  # the reference values have six decimals
+from support import tiny
 
 
 @pytest.mark.parametrize("infinite", [False, True])

@@ -17,9 +17,11 @@ def test_a_look_up_is_the_best_product_in_its_slot(problem, seed, episodes):
     table = tabulate(problem, sets.__getitem__, stages=[1, 3])
     beliefs = rng.random((episodes, *problem.belief_shape))
     for step, variant, slot in ((5, 0, 0), (4, 0, 1), (3, 1, 3), (0, 1, 3), (9, 1, 2)):
-        found = table.at(beliefs, step, variant)
+        values = table.at(beliefs, step, variant)
         for index, (arm, arm_type) in enumerate(zip(problem.arms, problem.type_of, strict=True)):
-            own = beliefs[:, index, : arm.n_states]
-            best = np.transpose([(own @ one.T).max(axis=1) for one in sets[arm_type][slot]])
-            assert np.allclose(found[:, index, : arm.n_actions], best)
-            assert (found[:, index, arm.n_actions :] == -np.inf).all()
+            arm_beliefs = beliefs[:, index, : arm.n_states]
+            best = np.transpose(
+                [(arm_beliefs @ vectors.T).max(axis=1) for vectors in sets[arm_type][slot]]
+            )
+            assert np.allclose(values[:, index, : arm.n_actions], best)
+            assert (values[:, index, arm.n_actions :] == -np.inf).all()

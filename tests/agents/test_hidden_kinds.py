@@ -101,6 +101,7 @@ def test_with_nothing_to_guess_they_are_the_lagrangian_knapsack(name):
     assert ours.returns.tolist() == theirs.returns.tolist()
 
 
+@pytest.mark.slow
 def test_the_simulation_finds_what_an_action_teaches():
     problem = pg.make_problem("PORMAB-UnknownPatients-v0", arms=100, horizon=40, instance_seed=1)
     assert len(planning_basis(problem).simulated_prices) == 40

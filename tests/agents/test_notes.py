@@ -16,6 +16,7 @@ from pormab_gym.solvers.policies.planning_points import MANY_TYPES_NOTE
 from support import PLANNERS, tiny
 
 
+@pytest.mark.filterwarnings("ignore:whittle may act poorly")
 def test_usually_there_is_no_note():
     problem = tiny("three-arms")
     for name in PLANNERS:

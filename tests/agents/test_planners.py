@@ -35,7 +35,13 @@ def static(rewards, costs=None):
     return observed_arm(np.ones((len(rewards), 1, 1)), np.c_[rewards], costs=costs)
 
 
-@pytest.mark.parametrize("name", TINY_VALUES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name == "unequal-arms" else pytest.mark.slow)
+        for name in TINY_VALUES
+    ],
+)
 def test_no_agent_beats_the_optimum_and_two_meet_their_exact_values(name):
     problem, values = tiny(name), TINY_VALUES[name]
     for agent in PLANNERS:
@@ -47,6 +53,7 @@ def test_no_agent_beats_the_optimum_and_two_meet_their_exact_values(name):
             assert result.mean == pytest.approx(exact, abs=slack)
 
 
+@pytest.mark.slow
 @given(problems())
 def test_every_planner_keeps_the_budget_on_odd_problems(problem):
     optimum = pg.optimal_value(problem)

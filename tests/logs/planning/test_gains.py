@@ -61,6 +61,7 @@ def test_gains_scale_with_an_arms_size():
     np.testing.assert_allclose(plan.gains, tree_gains(PATIENT, plan, 0.9, 4) * [1, 7])
 
 
+@pytest.mark.slow
 def test_a_roads_gain_does_not_depend_on_gaps_in_other_roads_rows():
     road, steps = pg.make_problem("PORMAB-Roads-v0", arms=1).arms[0], 30
     rows = [("whole", step, 0, signal) for step, signal in enumerate([0, 0, 0, 1, 0, 1, 1, 2])]
@@ -83,6 +84,7 @@ def test_a_roads_gain_does_not_depend_on_gaps_in_other_roads_rows():
     assert not plan.rough[unit]
 
 
+@pytest.mark.slow
 def test_gains_that_cannot_be_proven_are_marked_and_get_one_digit(monkeypatch, tmp_path):
     monkeypatch.setattr(gains, "_FIRST_WORK", 0)
     monkeypatch.setattr(gains, "_REFINING_WORK", 0)

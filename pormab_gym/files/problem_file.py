@@ -15,7 +15,7 @@ from .._util.errors import PormabError
 from .._util.remarks import remarks_at
 from ..model.arm import Arm, has_final_rewards
 from ..model.frozen import constructor_arguments
-from ..model.problem import Problem
+from ..model.problem import FitRecord, Problem
 from ..model.stochastic_table import StochasticTable
 from . import limits
 from .documents import (
@@ -44,17 +44,18 @@ from .text import PathLike, at, read_text
 
 FORMAT = "pormab-problem"
 # Version 2 adds lists of non-zeros, `dynamics_of`, a budget for each step, and final rewards.
-VERSION = 2
+# Version 3 adds `fit`.
+VERSION = 3
 
 # These are the keys that `dynamics_of` takes from an earlier arm.
 _DYNAMICS_KEYS = ("transitions", "signals", "signal_from")
 # This matches the start of a JSON object, after any white space and comments.
 _JSON_START = re.compile(r"(?:\s|(?:#|//).*|/\*(?s:.*?)\*/)*+\{")
 
-# This ends the name of a large fitted problem whose arms are in the order of the units' IDs.
-BY_ID = "in the order of the IDs"
-# This matches the end of any fitted problem's name.
-FITTED = re.compile(rf"(^|, )fitted( to steps of [^,]*)?(?P<by_id>, {BY_ID})?$")
+# This matches what `fit` adds to the guess's name. It marks a fit only in versions 1 and 2.
+FITTED_NAME_ENDING = re.compile(
+    r"(^|, )fitted( to steps of [^,]*)?(?P<in_id_order>, in the order of the IDs)?$"
+)
 
 _Names = Annotated[list[str], FAIL_FAST]
 
@@ -78,6 +79,13 @@ class _ArmEntry(Record):
     signal_from: str | None = None
 
 
+class _FitEntry(Record):
+    """The schema of `"fit"`, which has the fields of a `FitRecord`. Every key is optional."""
+
+    step_length: str | None = None
+    arms_in_id_order: bool = True
+
+
 class _ProblemFile(Record):
     """The schema of the file. Its keys are written in this order."""
 
@@ -87,6 +95,7 @@ class _ProblemFile(Record):
     discount: float = 0.95
     budget: NumberOrRow
     horizon: WholeNumber = 100
+    fit: _FitEntry | None = None
     arms: Annotated[list[_ArmEntry], FAIL_FAST]
 
 
@@ -113,7 +122,27 @@ def load_problem(path: PathLike) -> Problem:
     with at(path), remarks_at(path):
         file = parse_document(without_comments(text), _ProblemFile, FORMAT, VERSION)
         arms = _build_arms(file.arms, Path(path).parent)
-        return Problem(arms, file.budget, file.discount, file.horizon, name=file.name)
+        return Problem(
+            arms, file.budget, file.discount, file.horizon, name=file.name, fit=_fit_record(file)
+        )
+
+
+def _fit_record(file: _ProblemFile) -> FitRecord | None:
+    if file.fit is not None:
+        return FitRecord(**dict(file.fit))
+    return _fit_record_from_name(file) if file.version < 3 else None
+
+
+def _fit_record_from_name(file: _ProblemFile) -> FitRecord | None:
+    """Recover the record of a fit that was saved before version 3, which kept it in its name."""
+    ending = FITTED_NAME_ENDING.search(file.name or "")
+    steps = re.search(r"fitted to steps of ([^,]+)", file.name or "")
+    if not ending and not steps:
+        return None
+    # Those releases listed the arms group by group only in a fit of over 1,000 units.
+    may_be_by_group = len(file.arms) > 1 and sum(entry.count for entry in file.arms) > 1000
+    in_id_order = not may_be_by_group or bool(ending and ending["in_id_order"])
+    return FitRecord(steps[1] if steps else None, in_id_order)
 
 
 def _build_arms(entries: list[_ArmEntry], folder: Path) -> list[Arm]:
@@ -213,6 +242,8 @@ def format_problem(problem: Problem) -> str:
 
 def _oldest_version(problem: Problem) -> int:
     """The oldest version of the format that can hold the problem, so that old releases read it."""
+    if problem.fit is not None:
+        return 3
     has_sparse_table = any(
         is_written_sparse(arm.moves) or is_written_sparse(arm.emissions)
         for arm in problem.arm_types
@@ -252,20 +283,31 @@ def _json_object(schema: type[Record], fields: dict[str, Any]) -> dict[str, Any]
 def _json_value(value: object) -> object:
     if isinstance(value, StochasticTable):
         return to_json(value)
+    if isinstance(value, FitRecord):
+        return _json_object(_FitEntry, value._asdict())
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
-def _saved_name(file: BufferedReader) -> str | None:
-    """The problem's name, which may be empty, if the file is laid out exactly as we write it."""
+def _saved_document(file: BufferedReader) -> dict[str, Any] | None:
+    """The file's JSON object, if the file is laid out exactly as we write it."""
     content = file.read(limits.FILE_BYTES * 2).replace(b"\r\n", b"\n")
     if not content.startswith(f'{{\n "format": "{FORMAT}",\n'.encode()):
         return None
-    document = json.loads(content)
+    document: dict[str, Any] = json.loads(content)
     rewritten = (format_document(document) + "\n").encode("utf-8", "backslashreplace")
-    return str(document.get("name", "")) if rewritten == content else None
+    return document if rewritten == content else None
 
 
-_SAVED_PROBLEM = OutputKind("output of Problem.save", lambda file: _saved_name(file) is not None)
-FITTED_PROBLEM = OutputKind(
-    "fitted problem", lambda file: bool(FITTED.search(_saved_name(file) or ""))
+def _is_saved_fit(file: BufferedReader) -> bool:
+    document = _saved_document(file)
+    if document is None:
+        return False
+    if document.get("version") in (1, 2):
+        return bool(FITTED_NAME_ENDING.search(str(document.get("name", ""))))
+    return "fit" in document
+
+
+_SAVED_PROBLEM = OutputKind(
+    "output of Problem.save", lambda file: _saved_document(file) is not None
 )
+FITTED_PROBLEM = OutputKind("fitted problem", _is_saved_fit)

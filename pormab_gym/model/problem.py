@@ -8,6 +8,7 @@ import functools
 import hashlib
 import os
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,19 @@ from .tables import Tables, pack
 
 # This serves as a horizon that is never reached, and still fits a 32-bit integer.
 LONGEST_HORIZON = 10**9
+
+
+class FitRecord(NamedTuple):
+    """What a fitted problem keeps of its fit, so that `plan` can read a log in the same way.
+
+    Attributes:
+        step_length: The length of the log's steps, such as "a week", if they were dates.
+        arms_in_id_order: Whether the problem's arms are in the order of the units' IDs. If not,
+            they are listed group by group, and an ID is no position among them.
+    """
+
+    step_length: str | None
+    arms_in_id_order: bool
 
 
 class Problem(Frozen):
@@ -43,6 +57,8 @@ class Problem(Frozen):
         discount: The discount factor, from 0 to 1.
         horizon: The number of steps in an episode.
         name: The problem's name in tables and pictures.
+        fit: The record that `pg.fit` leaves for `pg.plan`. `replace` and `save` keep it, and
+            `replace(fit=None)` drops it. It counts neither for equality nor for the fingerprint.
 
     Attributes:
         arms: The arms, as a tuple.
@@ -50,6 +66,7 @@ class Problem(Frozen):
         discount: The discount factor.
         horizon: The number of steps in an episode.
         name: The problem's name, or None.
+        fit: None, or for a fitted problem a record with `step_length` and `arms_in_id_order`.
         n_arms: The number of arms.
         arm_types: The arms that differ in their numbers, in order of first appearance.
         type_of: The index of each arm's type in `arm_types`, as an array `[arm]`.
@@ -58,13 +75,14 @@ class Problem(Frozen):
         PormabError: If an argument is invalid.
     """
 
-    _ARGUMENTS = ("arms", "budget", "discount", "horizon", "name")
+    _ARGUMENTS = ("arms", "budget", "discount", "horizon", "name", "fit")
 
     arms: tuple[Arm, ...]
     budget: float | tuple[float, ...]
     discount: float
     horizon: int
     name: str | None
+    fit: FitRecord | None
     n_arms: int
     arm_types: tuple[Arm, ...]
     type_of: Ints
@@ -77,11 +95,17 @@ class Problem(Frozen):
         horizon: int = 100,
         *,
         name: str | None = None,
+        fit: FitRecord | None = None,
     ) -> None:
+        if not isinstance(fit, FitRecord | None):
+            raise PormabError(
+                f"fit is a {type(fit).__name__}; give None, or the .fit of a fitted problem"
+            )
         self._freeze(
             discount=check_real("discount", discount, 0, 1) + 0.0,  # This turns -0.0 into 0.0.
             horizon=check_integer("horizon", horizon, 1, LONGEST_HORIZON),
             name=checks.optional_name(name),
+            fit=fit,
         )
         self._freeze(budget=check_budget(budget, self.horizon))
         if not isinstance(arms, Iterable):
@@ -171,7 +195,9 @@ class Problem(Frozen):
         save_problem(self, path)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self._arguments() == other._arguments()
+        if not isinstance(other, Problem):
+            return False
+        return self._arguments() | {"fit": None} == other._arguments() | {"fit": None}
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)

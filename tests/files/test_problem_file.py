@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import random
 import shutil
 
@@ -8,11 +9,15 @@ import pytest
 from hypothesis import given
 
 import pormab_gym as pg
+from pormab_gym.files.output import is_foreign
+from pormab_gym.files.problem_file import FITTED_PROBLEM
+from pormab_gym.model.problem import FitRecord
 
 from support import ROOT, TINY, mutated, problems, tiny
 
 SAMPLE = ROOT / "tests" / "data" / "problem-v1" / "problem.json"
 SAMPLE_2 = ROOT / "tests" / "data" / "problem-v2.json"
+SAMPLE_3 = ROOT / "tests" / "data" / "problem-v3.json"
 NO_DYNAMICS = dict.fromkeys(["transitions", "signals", "signal_from"])
 CLEAN = (TINY / "three-arms.json").read_text()
 
@@ -60,6 +65,43 @@ def test_version_2_opens_whole():
     assert (first.rewards.tolist(), first.state_names) == ([[1, 0]] * 2, ("sound", "worn"))
     assert (first.final_rewards.tolist(), second.final_rewards.tolist()) == ([0, 0], [2, -1])
     assert (second.rewards.tolist(), second.costs[1]) == ([[-1, 0], [0, -2]], 0.5)
+
+
+def test_version_3_opens_whole():
+    problem = pg.load_problem(SAMPLE_3)
+    assert (problem.name, problem.n_arms) == ("Clinic", 3)
+    assert problem.fit == FitRecord(step_length="2 weeks", arms_in_id_order=False)
+
+
+@pytest.mark.parametrize("record", [FitRecord("a week", False), FitRecord(None, True)])
+def test_only_a_fit_is_written_in_version_3_whatever_its_name(tmp_path, record):
+    plain = tiny("three-arms")
+    fitted = plain.replace(fit=record)
+    assert (fitted, fitted.fingerprint) == (plain, plain.fingerprint)
+    assert pickle.loads(pickle.dumps(fitted)).fit == record
+    for problem, version in ((plain, 1), (fitted, 3)):
+        problem.save(path := tmp_path / f"{version}.json")
+        assert json.loads(path.read_bytes())["version"] == version
+        assert pg.load_problem(path).fit == problem.fit
+        assert is_foreign(path, FITTED_PROBLEM) == (problem.fit is None)
+    with pytest.raises(pg.PormabError, match="fit is a dict"):
+        plain.replace(fit={})
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "count", "record"),
+    [
+        (1, "fitted", 1, FitRecord(None, True)),
+        (2, "Clinic, fitted to steps of 2 weeks", 1, FitRecord("2 weeks", True)),
+        (1, "fitted to steps of a day, and edited", 1, FitRecord("a day", True)),
+        (1, "fitted to steps of a day", 1001, FitRecord("a day", False)),
+        (1, "fitted, in the order of the IDs", 1001, FitRecord(None, True)),
+        (1, "fitted kitchens", 1, None),
+        (3, "fitted to steps of a day", 1, None),
+    ],
+)
+def test_before_version_3_the_name_records_a_fit(tmp_path, version, name, count, record):
+    assert load(tmp_path, edited({"version": version, "name": name}, count=count)).fit == record
 
 
 def test_large_arms_are_written_by_their_non_zeros_and_once(tmp_path):
@@ -181,7 +223,9 @@ def test_rounded_thirds_are_thirds(tmp_path, third):
         (edited(count=0), r"arms\[1\].count is 0"),
         (edited(pomdp="x.pomdp"), "both define the arm"),
         (edited({"budget": -1}), "budget must be"),
-        (edited({"version": 3}), "upgrade pormab-gym"),
+        (edited({"version": 4}), "upgrade pormab-gym"),
+        (edited({"version": 3, "fit": {"step_length": 7}}), "fit.step_length is 7"),
+        (edited({"version": 3, "fit": {"step_lenght": "a day"}}), "step_length"),
         (edited({"format": "other"}), "is not a pormab-problem file"),
         (CLEAN.replace('"budget": 2,', ""), "budget is missing"),
         (CLEAN.replace('"budget": 2,', '"budget": 2, "budget": 3,'), "'budget' stands twice"),

@@ -9,10 +9,10 @@ from ..._util.errors import PormabError, check_flag, check_integer, check_real, 
 from ..._util.progress import show, shown
 from ..._util.remarks import remark, remarks_at
 from ...files import limits
-from ...files.problem_file import BY_ID, FITTED
+from ...files.problem_file import FITTED_NAME_ENDING
 from ...files.text import PathLike
 from ...model.kinds import kinds_of
-from ...model.problem import Problem, check_problem
+from ...model.problem import FitRecord, Problem, check_problem
 from ..reading.ending import describe_sparse_ending
 from ..reading.log import Log
 from ..reading.reader import Source, as_log
@@ -41,11 +41,16 @@ class Fit:
         problem: The guess with the fitted probabilities, and with an arm for each of `units`.
         units: The log's IDs, in the order of the problem's arms.
         log_likelihood: The log-likelihood of all the log's signals, given its actions.
+        step_length: The length of the log's steps, such as "a week", or None if they are no dates.
+        arms_in_id_order: Whether `units` is in the order of the IDs. A fit of over 1,000 units in
+            several groups lists them group by group instead.
     """
 
     problem: Problem
     units: tuple[str, ...]
     log_likelihood: float
+    step_length: str | None
+    arms_in_id_order: bool
     _log: Log
     _groups: list[GroupFit]
 
@@ -212,16 +217,26 @@ def _assemble(log: Log, guess: Problem, group_fits: list[GroupFit]) -> Fit:
     if log.groups is None or len(units) <= MAX_UNITS_IN_ID_ORDER:
         arms = [arms[index] for index in np.argsort(units)]
         units = np.sort(units)
-    name = FITTED.sub("", guess.name or "")
-    name = f"{name}, fitted" if name else "fitted"
-    if log.step_length:
-        name += f" to steps of {log.step_length}"
-    if len(group_fits) > 1 and len(units) > MAX_UNITS_IN_ID_ORDER and (np.diff(units) > 0).all():
-        name += f", {BY_ID}"
+    record = FitRecord(log.step_length, arms_in_id_order=bool((np.diff(units) > 0).all()))
+    may_be_by_group = len(group_fits) > 1 and len(units) > MAX_UNITS_IN_ID_ORDER
+    name = _fitted_name(guess, record, may_be_by_group)
     return Fit(
-        problem=guess.replace(arms=arms, name=name),
+        problem=guess.replace(arms=arms, name=name, fit=record),
         units=tuple(log.units[unit] for unit in units),
         log_likelihood=sum(group_fit.log_likelihood for group_fit in group_fits),
+        step_length=record.step_length,
+        arms_in_id_order=record.arms_in_id_order,
         _log=log,
         _groups=group_fits,
     )
+
+
+def _fitted_name(guess: Problem, record: FitRecord, may_be_by_group: bool) -> str:
+    """Describe the fit after the guess's name. This is for people, and `plan` does not read it."""
+    name = FITTED_NAME_ENDING.sub("", guess.name or "")
+    name = f"{name}, fitted" if name else "fitted"
+    if record.step_length:
+        name += f" to steps of {record.step_length}"
+    if may_be_by_group and record.arms_in_id_order:
+        name += ", in the order of the IDs"
+    return name

@@ -17,7 +17,6 @@ import numpy as np
 from ..._util.arrays import Floats, Ints
 from ..._util.errors import PormabError, ignored, warn
 from ..._util.remarks import remark, remarks_at
-from ...files.problem_file import FITTED
 from ...files.text import at
 from ...model.arm import Arm
 from ...model.problem import Problem
@@ -151,8 +150,8 @@ def _ids_are_positions(log: Log, problem: Problem, distinct: DistinctArms) -> bo
     )
     if not may_be_listed_by_group:
         return True
-    if fitted := FITTED.search(problem.name or ""):
-        return bool(fitted["by_id"])
+    if problem.fit is not None:
+        return problem.fit.arms_in_id_order
     warn(
         f"{log.source}: each ID is taken as a position among the model's arms. That is "
         f"wrong if the model is a fit of over {MAX_UNITS_IN_ID_ORDER:,} units, whose arms stand "

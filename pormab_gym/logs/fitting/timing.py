@@ -175,8 +175,8 @@ def _one_row_per_step(
 
     def best_rows(*keys: np.ndarray) -> Ints:
         """Return each step's row with the greatest keys. The last key decides first."""
-        order: Ints = np.lexsort((*keys, merged_of_row))
-        return order[last_rows]
+        best: Ints = np.lexsort((*keys, merged_of_row))[last_rows]
+        return best
 
     dearest = best_rows(actions > 0, ~no_action, costs[actions])
     dearest_action = actions[dearest][merged_of_row]  # [row]

@@ -133,7 +133,7 @@ def _remaining_problem(
 
 def _check_step_length(problem: Problem, log: Log) -> None:
     """Warn if the problem was fitted to steps of another length than the log's."""
-    fitted_length = (problem.name or "").partition("fitted to steps of ")[2].partition(",")[0]
+    fitted_length = problem.fit.step_length if problem.fit else None
     if fitted_length and log.step_length not in (None, fitted_length):
         warn(
             f"{log.source}: its steps are of {log.step_length}, and the model was fitted to steps "

@@ -194,14 +194,18 @@ def test_noise_in_a_small_log_makes_no_kinds():
     assert {pg.fit(log, VAGUE).problem.arms[0].n_states for log in logs} == {2}
 
 
-def test_a_unit_is_never_planned_with_another_groups_arm():
+def test_a_unit_is_never_planned_with_another_groups_arm(tmp_path):
     log = drawn(PATIENT, 1002, 2, np.random.default_rng(0))
     log["group"] = np.where(log.arm % 2, "a", "b")
     fit = pg.fit(log, _TWO, 1)
     assert [arm.name for arm in fit.problem.arms] == ["ba"[int(unit) % 2] for unit in fit.units]
-    with pytest.raises(pg.PormabError, match="add a column 'group'"):
-        pg.plan(fit.problem, log.drop(columns="group"))
+    assert not fit.arms_in_id_order
+    fit.problem.replace(name="renamed").save(tmp_path / "renamed.json")
+    fit.problem.replace(fit=None).save(tmp_path / "version-1.json")  # Only its name marks it.
+    for problem in (fit.problem, *map(pg.load_problem, tmp_path.iterdir())):
+        with pytest.raises(pg.PormabError, match="add a column 'group'"):
+            pg.plan(problem, log.drop(columns="group"))
     with pytest.warns(UserWarning, match="wrong if the model is a fit.*add a column 'group'"):
-        pg.plan(fit.problem.replace(name="renamed"), log.drop(columns="group"))
+        pg.plan(fit.problem.replace(fit=None), log.drop(columns="group"))
     with pytest.raises(pg.PormabError, match="group 'b', which the model has no arm for"):
         pg.plan(_TWO.replace(arms=_TWO.arms[:1]), log)

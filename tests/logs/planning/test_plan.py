@@ -174,11 +174,17 @@ def test_a_plan_never_replaces_its_log(tmp_path):
         pg.plan(PROBLEM, path).save(path)
 
 
-def test_steps_of_another_length_than_the_fits_are_noticed():
+def test_steps_of_another_length_than_the_fits_are_noticed(tmp_path):
     log = LOG.assign(step=LOG.step.map({1: "2026-01-05", 2: "2026-01-12", 3: "2026-01-19"}))
     fit = pg.fit(log, PROBLEM, 1)
-    with pytest.warns(UserWarning, match="steps are of a day, and .* fitted to steps of a week"):
-        pg.plan(fit.problem, pg.read_log(log, every="day"))
+    assert (fit.step_length, fit.problem.name) == ("a week", "fitted to steps of a week")
+    renamed = fit.problem.replace(name="renamed")
+    renamed.save(tmp_path / "renamed.json")
+    fit.problem.replace(fit=None).save(tmp_path / "version-1.json")  # Only its name marks it.
+    for problem in (fit.problem, renamed, *map(pg.load_problem, tmp_path.iterdir())):
+        with pytest.warns(UserWarning, match="are of a day, and .* fitted to steps of a week"):
+            pg.plan(problem, pg.read_log(log, every="day"))
+        pg.plan(problem, log)
     with pytest.raises(pg.PormabError, match=r"not a Fit; give its \.problem"):
         pg.plan(fit, log)
 

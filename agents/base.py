@@ -5,7 +5,7 @@ import numpy as np
 from pormab_gym import PormabError, Problem, View
 from pormab_gym._util.arrays import Keys
 from pormab_gym.evaluation.agent import check_view
-from pormab_gym.model.problem import needs_the_step
+from pormab_gym.model.problem import is_time_dependent
 from pormab_gym.model.random_streams import spawned_keys, substreams
 
 # A step's keys break ties. A planner's other draws come from this substream of them.
@@ -39,7 +39,7 @@ class Planner:
 
     def _check(self, view: View) -> None:
         """Check the view, because compiled code would not notice a wrong one."""
-        check_view(view, self.problem, self.timeless and not needs_the_step(self.problem))
+        check_view(view, self.problem, self.timeless and not is_time_dependent(self.problem))
 
     def _check_in_order(self, view: View) -> None:
         """Check the view for an agent that keeps its own beliefs, and so must see every step."""

@@ -2,7 +2,7 @@
 
 from pormab_gym import Problem, View
 from pormab_gym._util.arrays import Ints
-from pormab_gym.solvers.dual.optimal import optimal_policy
+from pormab_gym.solvers.scoring.optimal import optimal_policy
 
 from .base import Planner
 

@@ -27,7 +27,6 @@ from .scenarios.families import make_problem as make_problem
 from .solvers.allocation.allocator import knapsack as knapsack
 from .solvers.dual.certificate import Bound as Bound
 from .solvers.dual.lagrangian import lagrangian_bound as lagrangian_bound
-from .solvers.dual.optimal import optimal_value as optimal_value
 from .solvers.horizon import passive_value as passive_value
 from .solvers.indices.indexability import check_indexability as check_indexability
 from .solvers.indices.whittle import whittle_indices as whittle_indices
@@ -38,5 +37,6 @@ from .solvers.pomdp.exact import exact_values as exact_values
 from .solvers.pomdp.interval import arm_value as arm_value
 from .solvers.pomdp.pbvi import pbvi as pbvi
 from .solvers.pomdp.value_function import ValueFunction as ValueFunction
+from .solvers.scoring.optimal import optimal_value as optimal_value
 
 __version__: str

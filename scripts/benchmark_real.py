@@ -17,7 +17,7 @@ from timing import in_new_process, print_header, print_row, seconds_of, timed
 
 import pormab_gym as pg
 from pormab_gym.scenarios.suites import SUITES
-from pormab_gym.solvers.dual.score_scale import score_scale
+from pormab_gym.solvers.scoring.score_scale import score_scale
 
 REAL_PROBLEMS: dict[str, Callable[[], pg.Problem]] = {
     "Outreach, 100 arms, 5 states": lambda: pg.make_problem(arms=100, states=5),

@@ -22,7 +22,7 @@ from pormab_gym.report.tables import suite_table, with_margin
 from pormab_gym.runs.results_file import Run, read_runs
 from pormab_gym.scenarios.families import STANDARD_FAMILIES, scenario_name
 from pormab_gym.scenarios.suites import SUITES
-from pormab_gym.solvers.dual.score_scale import EXACT
+from pormab_gym.solvers.scoring.score_scale import EXACT
 
 ROOT = Path(__file__).parents[1]
 

@@ -42,7 +42,7 @@ def at_once(monkeypatch):
 def test_a_wait_is_shown_and_then_wiped(kind, monkeypatch):
     monkeypatch.setattr("sys.stderr", stream := kind())
     with progress.activity("outer"), progress.activity("bounding"):
-        progress.show(0.37, "about 2 points wide")
+        progress.report_progress(0.37, "about 2 points wide")
         assert wait_for("\rpormab: bounding 37%, about 2 points wide (", stream)
     *_, last, wiped, rest = stream.getvalue().split("\r")
     assert (wiped, rest) == (" " * len(last.rstrip()), "")
@@ -83,9 +83,9 @@ def test_an_interruption_ends_the_other_threads_work(monkeypatch):
             turns.append(turn)
 
     with pytest.raises(KeyboardInterrupt):
-        threads.each(work, range(5), 1e9)
+        threads.parallel_map(work, range(5), 1e9)
     assert len(turns) < 3000
-    assert threads.each(abs, [-1, -2, -3], 1e9) == [1, 2, 3]
+    assert threads.parallel_map(abs, [-1, -2, -3], 1e9) == [1, 2, 3]
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from stable_baselines3.common.policies import BasePolicy
 
 from pormab_gym import PormabError
 from pormab_gym.files.documents import Record, format_document, read_document
-from pormab_gym.files.text import at, write_atomically
+from pormab_gym.files.text import errors_at, write_atomically
 
 FORMAT = "pormab-checkpoint"
 VERSION = 1
@@ -97,7 +97,7 @@ def save(folder: Path, config: Config, arrays: Arrays) -> None:
 
 def load(folder: Path) -> tuple[Config, Arrays]:
     """Read a checkpoint, and check its arrays against their digest."""
-    with at(folder / "config.json"):
+    with errors_at(folder / "config.json"):
         config = read_document(folder / "config.json", Config, FORMAT, VERSION)
     path = _weights_path(folder, config)
     try:

@@ -19,12 +19,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 
 from pormab_gym import Agent, PormabError, Problem, Training, View, evaluate
-from pormab_gym._util.errors import check_flag, check_integer, ignored, warn
+from pormab_gym._util.errors import check_flag, check_integer, warn, warn_ignored
 from pormab_gym._util.stopwatch import clock
 from pormab_gym.evaluation.models.global_generators import SeededGlobalGenerators
 from pormab_gym.evaluation.runner import TRAINING, stream_seeds
-from pormab_gym.files.text import PathLike, at
-from pormab_gym.model.problem import needs_the_step
+from pormab_gym.files.text import PathLike, errors_at
+from pormab_gym.model.problem import is_time_dependent
 from pormab_gym.solvers.horizon import check_episode_length
 
 from . import checkpoint as checkpoints
@@ -80,7 +80,7 @@ class Learner(abc.ABC):
         **settings: Any,
     ) -> None:
         check_episode_length(problem, "playing episodes")
-        if needs_the_step(problem) and not self.sees_the_step:
+        if is_time_dependent(problem) and not self.sees_the_step:
             warn(
                 f"{self.agent_name} is not shown the step, so cannot plan for budgets or final "
                 "rewards"
@@ -99,7 +99,7 @@ class Learner(abc.ABC):
         # A subclass keeps here the arrays that a checkpoint must hold beside the weights.
         self._statistics: Arrays = {}
         if transfer and checkpoint is None:
-            ignored("transfer", "no checkpoint is given")
+            warn_ignored("transfer", "no checkpoint is given")
         self._warn_of_unused_settings(settings)
 
         out_folder = None if out is None else Path(str(out))
@@ -110,7 +110,7 @@ class Learner(abc.ABC):
             transfer = check_flag("transfer", transfer, strict=True)
             saved_arrays = self._load_to_play(Path(str(checkpoint)), transfer)
             if seed not in (0, self.config.seed):
-                ignored(f"seed={seed}", f"the checkpoint was trained with {self.config.seed}")
+                warn_ignored(f"seed={seed}", f"the checkpoint was trained with {self.config.seed}")
         elif out_folder is not None and checkpoints.exists(out_folder):
             saved_arrays = self._load_to_resume(out_folder)
 
@@ -119,7 +119,7 @@ class Learner(abc.ABC):
             self.model = self._build_model(self._round_seed(0))
             self.model.set_logger(Logger(None, []))
             if saved_arrays is not None:
-                with at(checkpoint or out):
+                with errors_at(checkpoint or out):
                     checkpoints.restore_policy(self.model.policy, saved_arrays)
             if checkpoint is None:
                 self._train(out_folder, progress)
@@ -160,7 +160,7 @@ class Learner(abc.ABC):
 
     def _warn_of_unused_settings(self, overridden: Collection[str]) -> None:
         if "noise" in overridden and self.settings["action"] != "scores":
-            ignored("noise", "it explores scores, and the actions are levels")
+            warn_ignored("noise", "it explores scores, and the actions are levels")
 
     def _round_seed(self, round_number: int) -> int:
         """Return a seed below 2**31, which is none of the 64-bit seeds of evaluation episodes.
@@ -229,7 +229,7 @@ class Learner(abc.ABC):
         """Adopt the config of a checkpoint of this very training, and return its arrays."""
         requested = self.settings | {"seed": self.config.seed}
         arrays = self._load(folder, "choose another folder")
-        with at(folder):
+        with errors_at(folder):
             for name, value in (self.settings | {"seed": self.config.seed}).items():
                 if requested[name] != value:
                     raise PormabError(
@@ -241,7 +241,7 @@ class Learner(abc.ABC):
     def _load(self, folder: Path, other_problem_remedy: str | None) -> Arrays:
         """Load a checkpoint. If a remedy is given, one from another problem is refused with it."""
         saved, arrays = checkpoints.load(folder)
-        with at(folder):
+        with errors_at(folder):
             if saved.agent != self.agent_name:
                 raise PormabError(f"holds the agent {saved.agent!r}, not {self.agent_name!r}")
             for name, value in self.config.needs.items():

@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from pormab_gym import OneArmAtATime, PormabError, Problem, ScoreActions
-from pormab_gym._util.errors import check_choice, check_integer, ignored
+from pormab_gym._util.errors import check_choice, check_integer, warn_ignored
 from pormab_gym.envs.actions import ScoreDecoder
 from pormab_gym.envs.episodes import HasEpisodes, episodes_of
 from pormab_gym.envs.observations import episodes_under
@@ -37,7 +37,7 @@ class BatchVecEnv(VecEnv):
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """Set this object's attribute, and warn if it was meant for only some sub-envs."""
         if len(list(self._get_indices(indices))) != self.num_envs:
-            ignored("indices", "the sub-envs are one object, and all get the value")
+            warn_ignored("indices", "the sub-envs are one object, and all get the value")
         setattr(self, attr_name, value)
 
     def env_method(
@@ -177,7 +177,7 @@ class PormabVecEnv(HasEpisodes, BatchVecEnv):
     def get_images(self) -> Sequence[Array | None]:
         """Return a picture of each sub-env. This needs `render_mode="rgb_array"`."""
         if self.render_mode != "rgb_array":
-            ignored("get_images", "pictures need render_mode='rgb_array'")
+            warn_ignored("get_images", "pictures need render_mode='rgb_array'")
             return [None] * self.num_envs
         return list(self._vector_env.render())
 

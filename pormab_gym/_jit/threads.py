@@ -39,7 +39,7 @@ def chunks(count: int, size: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def runs(count: int, work: float) -> list[slice]:
+def kernel_slices(count: int, work: float) -> list[slice]:
     """Cut `count` items of `work` operations each into slices that fit one call of a kernel.
 
     There is always at least one slice, which is empty if there are no items.
@@ -71,7 +71,9 @@ def over_rows(function: Callable[..., Output], *arrays: Any, work: float) -> lis
     return _run_in_parallel(tasks)
 
 
-def each(function: Callable[[Item], Output], items: Sequence[Item], work: float) -> list[Output]:
+def parallel_map(
+    function: Callable[[Item], Output], items: Sequence[Item], work: float
+) -> list[Output]:
     """Return `[function(item) for item in items]`. If that pays, threads take the items in turn.
 
     `work` is the size of the whole job, as in `over_rows`.

@@ -22,7 +22,7 @@ def standard_error(samples: Floats) -> Floats:
     return errors
 
 
-def ranges(firsts: Ints, lasts: Ints) -> tuple[Ints, Ints]:
+def concatenated_ranges(firsts: Ints, lasts: Ints) -> tuple[Ints, Ints]:
     """Concatenate `range(firsts[i], lasts[i])` over all `i`.
 
     Returns:

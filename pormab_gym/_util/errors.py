@@ -96,7 +96,7 @@ def _short_repr(value: object) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def ignored(what: str, why: str) -> None:
+def warn_ignored(what: str, why: str) -> None:
     """Warn that an argument or a setting has no effect."""
     warn(f"{what} has no effect: {why}")
 
@@ -129,7 +129,7 @@ def _library_paths() -> tuple[str, ...]:
     return (*folders, os.path.splitext(contextlib.__file__)[0])
 
 
-def one_line(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """Describe an error in a user's code on one line, with the place where it was raised."""
     text = f"{type(error).__name__}: {str(error)[:500]}"
     if isinstance(error, SyntaxError):  # Its message already names the place.

@@ -1,8 +1,8 @@
 """The progress line, which says what a long wait is for on a terminal or in a notebook.
 
-Code that may take long runs inside an `activity`, and may report how far it is with `show`.
-Activities nest, and the line describes the innermost one. It appears only once a wait has lasted a
-second, and is erased when the outermost activity ends.
+Code that may take long runs inside an `activity`, and may report how far it is with
+`report_progress`. Activities nest, and the line describes the innermost one. It appears only once a
+wait has lasted a second, and is erased when the outermost activity ends.
 """
 
 import contextlib
@@ -132,7 +132,7 @@ def activity(doing: str) -> Iterator[None]:
         _line.end(running)
 
 
-def shown(doing: str) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:
+def as_activity(doing: str) -> Callable[[Callable[Arguments, Output]], Callable[Arguments, Output]]:
     """A decorator that makes each call of a function an `activity`."""
 
     def decorate(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
@@ -146,7 +146,7 @@ def shown(doing: str) -> Callable[[Callable[Arguments, Output]], Callable[Argume
     return decorate
 
 
-def show(share: float | None = None, note: str | None = None) -> None:
+def report_progress(share: float | None = None, note: str | None = None) -> None:
     """Set the share of the innermost activity that is done, or a note about it, or both."""
     if share is not None:
         share = min(share, 1.0)
@@ -161,7 +161,7 @@ def show(share: float | None = None, note: str | None = None) -> None:
 
 
 @contextlib.contextmanager
-def told_to(listener: Callable[[float], object]) -> Iterator[None]:
+def progress_listener(listener: Callable[[float], object]) -> Iterator[None]:
     """Pass each share that is reported to `listener`, and draw no line.
 
     This is for callers that have a display of their own.

@@ -55,16 +55,17 @@ class TimeAccount:
     """The time that a block of code would have taken if no solve had been cached.
 
     Attributes:
-        own: The seconds spent in the block, without those of the accounts opened inside it.
-        shared: The seconds of each cached solve that the block used, by the solve's key.
+        direct_seconds: The seconds spent in the block, without those of the accounts opened inside
+        it. cached_seconds: The seconds of each cached solve that the block used, by the solve's
+        key.
     """
 
-    own: float = 0.0
-    shared: dict[str, float] = field(default_factory=dict)
+    direct_seconds: float = 0.0
+    cached_seconds: dict[str, float] = field(default_factory=dict)
 
     @property
     def seconds(self) -> float:
-        return self.own + sum(self.shared.values())
+        return self.direct_seconds + sum(self.cached_seconds.values())
 
 
 class _ThreadState(threading.local):
@@ -75,7 +76,7 @@ _thread = _ThreadState()
 
 
 @contextlib.contextmanager
-def billed() -> Iterator[TimeAccount]:
+def time_account() -> Iterator[TimeAccount]:
     """Time the block. The account is complete once the block has ended."""
     outer = _thread.account
     account = _thread.account = TimeAccount()
@@ -85,12 +86,12 @@ def billed() -> Iterator[TimeAccount]:
     finally:
         elapsed = clock() - started
         _thread.account = outer
-        account.own += elapsed
+        account.direct_seconds += elapsed
         if outer is not None:
-            outer.own -= elapsed
+            outer.direct_seconds -= elapsed
 
 
-def charge(shared: dict[str, float]) -> None:
+def add_cached_time(shared: dict[str, float]) -> None:
     """Add the seconds of cached solves to this thread's open account. Each key counts once."""
     if _thread.account is not None:
-        _thread.account.shared |= shared
+        _thread.account.cached_seconds |= shared

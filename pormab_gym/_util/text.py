@@ -26,7 +26,7 @@ def printable(text: str, keep: str = "") -> str:
     )
 
 
-def inert(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Make text safe for a CSV cell, where a spreadsheet would run what starts like a formula."""
     text = printable(text)
     return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) else text

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from .._util.errors import PormabError, check_real, ignored
+from .._util.errors import PormabError, check_real, warn_ignored
 from ..files.output import claim_outputs
 from ..model.problem import Problem
 from ..runs.names import path_in, read_problem
@@ -54,7 +54,7 @@ def bound(
     problem = read_problem(scenario)
     if horizon is not None:
         if infinite:
-            ignored("--horizon", "--infinite is given too")
+            warn_ignored("--horizon", "--infinite is given too")
         problem = problem.replace(horizon=horizon)
     if plot is not None:
         # These modules load matplotlib, which is slow to import.

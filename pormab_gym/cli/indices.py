@@ -7,9 +7,9 @@ import numpy as np
 import typer
 
 from .._util.arrays import Floats
-from .._util.errors import PormabError, check_integer, ignored
+from .._util.errors import PormabError, check_integer, warn_ignored
 from ..files.output import claim_outputs
-from ..files.text import at
+from ..files.text import errors_at
 from ..model.arm import Arm
 from ..runs.names import path_in, read_problem
 from ..solvers.indices.indexability import Indexability, check_indexability
@@ -58,7 +58,7 @@ def indices(
     model = problem.arms[check_integer("--arm", arm, 0, problem.n_arms - 1)]
     draws_regions = plot is not None and plots.has_action_regions(model, problem.discount)
     if price is not None and not draws_regions:
-        ignored("--price", "it is for the --plot of an arm with three states and a discount")
+        warn_ignored("--price", "it is for the --plot of an arm with three states and a discount")
     if model.n_actions < 2:
         raise PormabError(f"arm {arm} has only one action, and so no index; choose another --arm")
 
@@ -96,7 +96,7 @@ def indices(
 
 def _parse_belief(text: str, n_states: int) -> Floats:
     """Read the value of one `--belief`, as an array with axes `[1, state]`."""
-    with at(f"--belief {text}"):
+    with errors_at(f"--belief {text}"):
         try:
             probabilities = [float(word) for word in text.replace(",", " ").split()]
         except ValueError:

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from rich.progress import Progress, TaskID
 
-from .._util.errors import PormabError, ignored
+from .._util.errors import PormabError, warn_ignored
 from .._util.text import printable
 from ..files.output import claim_outputs
 from ..report.ranking import ScenarioRanking, rank_runs
@@ -162,7 +162,7 @@ def report(
 def _last_output(paths: list[Path]) -> Path | None:
     """Return the last `--out`, and warn that any before it have no effect."""
     for path in paths[:-1]:
-        ignored(f"--out {path}", "only the last counts; pormab report writes several files")
+        warn_ignored(f"--out {path}", "only the last counts; pormab report writes several files")
     return paths[-1] if paths else None
 
 

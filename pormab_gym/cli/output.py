@@ -15,7 +15,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
-from .._util.progress import told_to
+from .._util.progress import progress_listener
 from .._util.text import printable
 from ..model.arm import Arm
 
@@ -108,5 +108,5 @@ def progress_bars() -> Iterator[Progress]:
         expand=True,
         disable=not console.is_terminal,
     )
-    with bars, told_to(lambda share: None):
+    with bars, progress_listener(lambda share: None):
         yield bars

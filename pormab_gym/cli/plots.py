@@ -22,11 +22,11 @@ from ..model.arm import Arm
 from ..model.problem import Problem
 from ..solvers.dual.certificate import Bound
 from ..solvers.dual.lagrangian import bound_curve, lagrangian_bound
-from ..solvers.dual.score_scale import score_scale
 from ..solvers.horizon import passive_value
 from ..solvers.indices.price_path import levels_of
 from ..solvers.indices.whittle import whittle_indices
 from ..solvers.pomdp.pbvi import pbvi
+from ..solvers.scoring.score_scale import score_scale
 from .budget_sweep import SweepPoint
 from .output import action_labels, state_labels
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._util.errors import PormabError, one_line, warn
+from .._util.errors import PormabError, describe_error, warn
 from .._util.text import printable
 from ..evaluation.agent import Agent, Training
 from ..evaluation.registry import load_factory, make_agent
@@ -105,5 +105,5 @@ def _exit_if_agent_fails(agent: str) -> Iterator[None]:
     except (PormabError, MemoryError):
         raise
     except Exception as error:
-        say(f"Error: agent {agent!r} failed: {one_line(error)}", stderr=True)
+        say(f"Error: agent {agent!r} failed: {describe_error(error)}", stderr=True)
         raise typer.Exit(EXIT_AGENT_FAILED) from None

@@ -197,6 +197,8 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
                 observer = layer_observer
                 warn_of_bypass(layers[:depth], "the arm's own belief that OneArmAtATime adds")
         self._turns = Turns(episodes, observer, env.observation_space)
+        # By this count, `model_agent` notices a model that asks the original env and not its copy.
+        self._n_mask_requests = 0
         self.discount: float = episodes.problem.discount ** (1 / episodes.problem.n_arms)
         self.action_space = gym.spaces.Discrete(self._turns.n_actions)
         self.observation_space = self._turns.space
@@ -212,6 +214,7 @@ class OneArmAtATime(gym.Wrapper[Any, Any, Any, Ints], RecordConstructorArgs):
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Return `[action]`: whether the arm in turn has the action, and it fits the budget."""
+        self._n_mask_requests += 1
         allowed: NDArray[np.bool_] = self._turns.masks()[0]
         return allowed
 
@@ -257,3 +260,9 @@ def _check_discrete_action(action: Any, n_actions: int) -> int:
     """Return a `Discrete` action as an int. Some libraries send it as an array of one entry."""
     value = np.asarray(action).item() if np.size(action) == 1 else action
     return check_integer("the action", value, 0, n_actions - 1)
+
+
+def count_mask_requests(env: Env) -> int:
+    """Return how often the wrappers of this very env, and not a copy, were asked for masks."""
+    layers = layers_of(env)
+    return sum(layer._n_mask_requests for layer in layers if isinstance(layer, OneArmAtATime))

@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from .._util.errors import PormabError, check_choice, check_integer, ignored, warn
+from .._util.errors import PormabError, check_choice, check_integer, warn, warn_ignored
 from ..model.problem import Problem
 from ..scenarios.families import OVERRIDES, argument_names
 from .instances import Instances
@@ -62,7 +62,7 @@ def resolve_problem(
 def warn_if_argument(name: str) -> None:
     """Warn if an attribute that is being set on an env is really an argument of `gym.make`."""
     if name in _NOT_ATTRIBUTES:
-        ignored(f"setting {name} on an env", "give it to gym.make")
+        warn_ignored(f"setting {name} on an env", "give it to gym.make")
 
 
 def warn_if_horizon_grew(horizon: int, spec_horizon: int | None) -> None:
@@ -86,5 +86,7 @@ def requested_instance(
         return None
     for name in options:
         if name != "instance_seed" and name not in other_options:
-            ignored(f"reset(options={{{name!r}: ...}})", "give the problem's arguments to gym.make")
+            warn_ignored(
+                f"reset(options={{{name!r}: ...}})", "give the problem's arguments to gym.make"
+            )
     return options.get("instance_seed")

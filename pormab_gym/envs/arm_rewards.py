@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._util.arrays import Floats, Ints
 from .._util.errors import PormabError
-from ..model.problem import final_rewards, tables_with_ending
+from ..model.problem import final_rewards, tables_with_final_rewards
 from ..model.simulator import Simulator
 from ..model.tables import REWARDS, STATES, Tables
 
@@ -57,7 +57,7 @@ class ArmRewards:
         return rewards
 
     def _expected_rewards(self, beliefs: Floats) -> Floats:
-        tables = tables_with_ending(self._simulator.problem, self._simulator.steps - 1)
+        tables = tables_with_final_rewards(self._simulator.problem, self._simulator.steps - 1)
         # A small arm's row runs on into other numbers, but its padded belief is 0 there.
         positions = self._row_starts(tables)[..., None] + np.arange(beliefs.shape[2])
         rewards = np.where(beliefs > 0, tables.numbers.take(positions, mode="clip"), 0)

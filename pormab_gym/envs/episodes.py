@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._util.arrays import Keys
-from .._util.errors import PormabError, check_choice, ignored
+from .._util.errors import PormabError, check_choice, warn_ignored
 from ..model.problem import Problem
 from ..model.random_streams import NEXT_EPISODE, episode_keys, substreams
 from ..model.simulator import Simulator
@@ -101,7 +101,9 @@ class Episodes:
 
         if self.instances is None:
             if instance_seed is not None:
-                ignored("reset(options={'instance_seed': ...})", "the env was given one problem")
+                warn_ignored(
+                    "reset(options={'instance_seed': ...})", "the env was given one problem"
+                )
         elif instance_seed is not None:
             self._change_instance(self.instances.with_seed(instance_seed))
         elif self.instances.fresh:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._util.errors import PormabError, ignored
+from .._util.errors import PormabError, warn_ignored
 from ..model.problem import Problem
 from ..model.random_streams import INSTANCE, substreams
 from ..scenarios.families import build_problem, has_one_instance, make_problem
@@ -48,7 +48,7 @@ class Instances:
             return make_problem(self._scenario, **self._arguments)
         problem = self._build_quietly(_FIRST_FRESH_SEED)
         if has_one_instance(self._scenario, self._arguments):
-            ignored(
+            warn_ignored(
                 "instance_seed",
                 f"with arms={problem.n_arms}, {self._scenario} has one instance, so none is fresh",
             )

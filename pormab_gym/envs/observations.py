@@ -8,7 +8,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.wrappers import DelayObservation, OrderEnforcing, PassiveEnvChecker, TimeLimit
 from numpy.typing import NDArray
 
-from .._util.errors import PormabError, check_flag, ignored
+from .._util.errors import PormabError, check_flag, warn_ignored
 from ..model.tables import STATES
 from .arm_rewards import ArmRewards
 from .env import PormabEnv
@@ -60,7 +60,9 @@ def warn_of_bypass(layers: list[Env], information: str) -> None:
         if type(layer) in _LOSSY_WRAPPERS or (
             is_custom and isinstance(layer, gym.ObservationWrapper)
         ):
-            ignored(f"{type(layer).__name__}, for {information},", "apply it outside that wrapper")
+            warn_ignored(
+                f"{type(layer).__name__}, for {information},", "apply it outside that wrapper"
+            )
 
 
 class _SimulatorObservation(gym.ObservationWrapper[Any, Any, Any], RecordConstructorArgs):

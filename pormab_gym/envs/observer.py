@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util.errors import PormabError, check_choice, check_flag, ignored
+from .._util.errors import PormabError, check_choice, check_flag, warn_ignored
 from ..model.problem import Problem
 from ..model.simulator import Simulator
 from .arm_view import ArmView
@@ -33,7 +33,7 @@ class Observer:
         self.space = self._prepare_for(simulator.problem)
         encoder = self._flat_beliefs or self._arm_view
         if encoder and encoder.compact and not encoder.compact.has_known_part:
-            ignored("a compact observation", "no arm of this problem has a known part")
+            warn_ignored("a compact observation", "no arm of this problem has a known part")
 
     @property
     def flat_beliefs(self) -> FlatBeliefs | None:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._util.arrays import Ints
 from .._util.errors import PormabError
 from ..model.problem import tables_at
-from ..model.tables import ACTIONS, dearest_that_fits, planning_limit
+from ..model.tables import ACTIONS, costliest_affordable, planning_limit
 from .episodes import Episodes
 from .observer import Observer
 
@@ -85,7 +85,7 @@ class Turns:
                     f"action {actions[episode]} is masked for arm {self._arm}; "
                     f"choose from {np.flatnonzero(masks[episode]).tolist()}"
                 )
-            actions[episode] = dearest_that_fits(costs, self._spent[episode], self._budget)
+            actions[episode] = costliest_affordable(costs, self._spent[episode], self._budget)
         self._joint_actions[:, self._arm] = actions
         if self._arm == problem.n_arms - 1:
             return self._joint_actions.copy()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .._util.arrays import Floats
 from .._util.text import printable
 from ..model.problem import Problem
-from ..solvers.dual.score_scale import score_scale
+from ..solvers.scoring.score_scale import score_scale
 from .statistics import summarise
 
 NO_SCORE = "the bound equals the passive value, to within rounding at the size of the rewards"

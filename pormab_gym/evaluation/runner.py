@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._util.arrays import Floats
 from .._util.errors import PormabError, check_flag, check_integer
-from .._util.progress import activity, show
+from .._util.progress import activity, report_progress
 from .._util.stopwatch import clock
 from ..files.output import warning_if_unwritten
 from ..files.text import PathLike
@@ -100,7 +100,7 @@ def play_episodes(
 
     def report(step: int) -> None:
         share = (done + min(batch_size, episodes - done) * (step + 1) / problem.horizon) / episodes
-        show(share)
+        report_progress(share)
         if progress:
             progress(share)
 

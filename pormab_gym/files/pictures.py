@@ -12,7 +12,7 @@ from .._util.errors import check_choice
 from .._util.figures import image_bytes
 from .._util.text import printable
 from .output import OutputKind, matching, write_output
-from .text import PathLike, at
+from .text import PathLike, errors_at
 
 # This matches what precedes the creator in matplotlib's PNG, SVG and PDF files. A paper that
 # includes one of our pictures, or a drawing that was edited, may still name the creator, but its
@@ -39,7 +39,7 @@ LEARNING_CURVE = _picture_kind("learning curve")
 
 def check_ending(path: PathLike) -> str:
     """The format that the ending of the file's name asks for, such as `"png"`."""
-    with at(path):
+    with errors_at(path):
         ending = check_choice("file ending", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))
     return ending.removeprefix(".")
 

@@ -31,7 +31,7 @@ from .pomdp_tokens import (
     START_MODES,
     Tokens,
 )
-from .text import at
+from .text import errors_at
 
 # This index is the wildcard, which sets one value along a whole axis.
 WILDCARD = slice(None)
@@ -132,7 +132,7 @@ class ParsedFile:
             raise tokens.fault("in this format a comment starts with #")
         if NUMBER.fullmatch(section):
             raise tokens.fault(f"{section[:40]} is one number too many for the entry before it")
-        with at(f"line {tokens.line}"):
+        with errors_at(f"line {tokens.line}"):
             check_choice("keyword", section, SECTIONS)
         mode = tokens.take() if section == "start" and tokens.peek() in START_MODES else ""
         if not tokens.take_if(":"):
@@ -174,7 +174,7 @@ class ParsedFile:
         self.observations = axes.get("observations", Axis("observation", self.states.size, {}))
         limits.check_sizes(self.states.size, self.actions.size, self.observations.size)
         place = f"line {line_of.get('start')}"
-        with at(place), at("start"), remarks_at(place):
+        with errors_at(place), errors_at("start"), remarks_at(place):
             self.start = _start_belief(self.states, start_mode, start_words)
 
     def _read_discount(self) -> None:

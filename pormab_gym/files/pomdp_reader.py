@@ -19,10 +19,10 @@ from .._util.remarks import remarks_at
 from ..model.arm import Arm
 from ..model.problem import Problem
 from ..model.rounding import describe_bad_sum, rescale_rows
-from ..model.stochastic_table import Entries, stochastic_table_of
+from ..model.stochastic_table import SparseRows, stochastic_table_of
 from . import limits
 from .pomdp_parser import WILDCARD, Entry, ParsedFile
-from .text import PathLike, at, read_text
+from .text import PathLike, errors_at, read_text
 
 # An error message lists at most this many of a file's faults.
 _MAX_FAULTS = 10
@@ -51,7 +51,7 @@ def read_pomdp(path: PathLike, horizon: int = 100) -> Problem:
         PormabError: If the file cannot be read, is invalid, or exceeds the limits on files. The
             message names the lines that are wrong.
     """
-    with at(path):
+    with errors_at(path):
         text = read_text(path)
     return parse_pomdp(text, path, horizon)
 
@@ -59,7 +59,7 @@ def read_pomdp(path: PathLike, horizon: int = 100) -> Problem:
 def parse_pomdp(text: str, path: PathLike, horizon: int = 100) -> Problem:
     """`read_pomdp` for a file whose text has already been read."""
     faults: list[str] = []
-    with at(path), remarks_at(path):
+    with errors_at(path), remarks_at(path):
         try:
             file = ParsedFile(text, faults)
             transitions, signals, rewards = _evaluate(file, faults)
@@ -105,7 +105,7 @@ class _EntryIndex:
         return [self._entries[position] for position in positions]
 
 
-def _evaluate(file: ParsedFile, faults: list[str]) -> tuple[Entries, Entries, Floats]:
+def _evaluate(file: ParsedFile, faults: list[str]) -> tuple[SparseRows, SparseRows, Floats]:
     """The non-zeros of T and of O, and the expected rewards `[action, state]`.
 
     The rows that are not distributions are appended to `faults`.
@@ -119,7 +119,7 @@ def _evaluate(file: ParsedFile, faults: list[str]) -> tuple[Entries, Entries, Fl
     by_action = {section: _EntryIndex(file.entries[section], 1) for section in "TO"}
     rewards_by_row = _EntryIndex(file.entries["R"], 2)
 
-    nonzeros: dict[str, list[Entries]] = {"T": [], "O": []}
+    nonzeros: dict[str, list[SparseRows]] = {"T": [], "O": []}
     row_faults: dict[str, list[str]] = {"T": [], "O": []}
     rewards = np.zeros((n_actions, n_states))
     n_stored = 0
@@ -130,7 +130,7 @@ def _evaluate(file: ParsedFile, faults: list[str]) -> tuple[Entries, Entries, Fl
             row_faults[section] += _check_rows(file, section, first, table)
             n_stored += int(np.count_nonzero(table))
             limits.check_stored(n_stored)
-            nonzeros[section].append(Entries.of(table))
+            nonzeros[section].append(SparseRows.of(table))
         if faults or row_faults["T"] or row_faults["O"]:
             continue
         for action, transitions, signals in zip(actions, dense["T"], dense["O"], strict=True):
@@ -138,7 +138,7 @@ def _evaluate(file: ParsedFile, faults: list[str]) -> tuple[Entries, Entries, Fl
                 entries = rewards_by_row.find(itertools.product((action, None), (state, None)))
                 rewards[action, state] = _expected_reward(file, entries, row, signals)
     faults += row_faults["T"] + row_faults["O"]
-    return Entries.joined(nonzeros["T"]), Entries.joined(nonzeros["O"]), rewards
+    return SparseRows.joined(nonzeros["T"]), SparseRows.joined(nonzeros["O"]), rewards
 
 
 def _replay(file: ParsedFile, section: str, index: _EntryIndex, actions: range) -> Floats:

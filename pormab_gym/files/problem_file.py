@@ -40,7 +40,7 @@ from .table_forms import (
     to_argument,
     to_json,
 )
-from .text import PathLike, at, read_text
+from .text import PathLike, errors_at, read_text
 
 FORMAT = "pormab-problem"
 # Version 2 adds lists of non-zeros, `dynamics_of`, a budget for each step, and final rewards.
@@ -114,12 +114,12 @@ def load_problem(path: PathLike) -> Problem:
         PormabError: If the file cannot be read, is invalid, or exceeds the limits on files. The
             message names the file and the place in it.
     """
-    with at(path):
+    with errors_at(path):
         text = read_text(path)
     has_pomdp_name = str(path).lower().endswith((".pomdp", ".mdp"))
     if starts_with_header(text) or (has_pomdp_name and not _JSON_START.match(text)):
         return parse_pomdp(text, path)
-    with at(path), remarks_at(path):
+    with errors_at(path), remarks_at(path):
         file = parse_document(without_comments(text), _ProblemFile, FORMAT, VERSION)
         arms = _build_arms(file.arms, Path(path).parent)
         return Problem(
@@ -154,7 +154,7 @@ def _build_arms(entries: list[_ArmEntry], folder: Path) -> list[Arm]:
     stored_tables: set[StochasticTable] = set()
     n_stored = 0
     for index, entry in enumerate(entries):
-        with at(f"arms[{index}]"), remarks_at(f"arms[{index}]"):
+        with errors_at(f"arms[{index}]"), remarks_at(f"arms[{index}]"):
             arm = _build_arm(entry, folder, arm_by_entry, arm_by_file)
             limits.check_sizes(arm.n_states, arm.n_actions, arm.n_signals)
         new_tables = {arm.moves, arm.emissions} - stored_tables
@@ -221,7 +221,7 @@ def save_problem(problem: Problem, path: PathLike) -> None:
     """Implement `Problem.save`."""
     if str(path).lower().endswith(".pomdp"):
         raise PormabError(f"{path}: name a problem file *.json, or use write_pomdp for one arm")
-    with at(f"{path}: could not be read back, so it was not written"):
+    with errors_at(f"{path}: could not be read back, so it was not written"):
         text = format_problem(problem)
     write_output(path, text, _SAVED_PROBLEM)
 

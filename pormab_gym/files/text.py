@@ -24,7 +24,7 @@ class FileInUseError(PormabError):
 
 
 @contextlib.contextmanager
-def at(place: object) -> Iterator[None]:
+def errors_at(place: object) -> Iterator[None]:
     """Start the message of any `PormabError` raised inside with `place`."""
     try:
         yield

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._util.arrays import Floats
-from .._util.errors import PormabError, check_choice, check_integer, ignored
+from .._util.errors import PormabError, check_choice, check_integer, warn_ignored
 from .._util.remarks import remark, remarks_at
 from . import checks, input_forms
 from .dynamics import update_one
@@ -364,9 +364,9 @@ def has_final_rewards(*arms: Arm) -> bool:
 def warn_of_final_rewards(why: str, *arms: Arm) -> None:
     """Warn that the arms' final rewards are left out for this reason, if they have any."""
     if has_final_rewards(*arms):
-        ignored("final_rewards", why)
+        warn_ignored("final_rewards", why)
 
 
-def last_rewards(arm: Arm, discount: float) -> Floats:
+def last_step_rewards(arm: Arm, discount: float) -> Floats:
     """The rewards `[action, state]` of a last step, which include the expected final reward."""
     return arm.rewards + discount * arm.moves.expectation(arm.final_rewards)

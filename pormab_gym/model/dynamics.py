@@ -16,8 +16,8 @@ joint probability `K` of the signal and the next state::
     b' = b @ K[a, o] / P(o | b, a)             with  P(o | b, a) = sum(b @ K[a, o])
 
 `K` is applied in this factored form, and is never stored. `propagate` and `all_outcomes` multiply
-by it from the left, which moves a belief forwards. `expect_next` multiplies by it from the right,
-which backs alpha vectors up.
+by it from the left, which moves a belief forwards. `expected_next_values` multiplies by it from the
+right, which backs alpha vectors up.
 
 Throughout, `numbers` is `Tables.numbers`, and `shape` says where the arm's arrays lie in it.
 """
@@ -29,9 +29,9 @@ import numpy as np
 from .._jit.decorators import kernel, leaf, routine
 from .._jit.simd import Four, add, broadcast, count_pair_at_most, divide, load_four, multiply
 from .._util.arrays import Floats, Ints
-from .matrices import add_row, chance_at, entry, span
+from .matrices import add_row, probability_at, row_entry, row_span
 from .stochastic_table import FEW_STATES
-from .tables import SIGNALS, STATES, Matrix, Shape, Tables, shape_of
+from .tables import SIGNALS, STATES, ArmLayout, Matrix, Tables, layout_of
 
 
 @leaf
@@ -50,14 +50,16 @@ def _sample_column(numbers: Floats, matrix: Matrix, width: int, row: int, draw: 
     """The column that a uniform `draw` selects from one row of a stochastic matrix."""
     if matrix.starts == 0:
         return invert_cdf(numbers, matrix.cdf + row * width, width, draw)
-    first, count = span(numbers, matrix, width, row)
-    column, _ = entry(numbers, matrix, first, invert_cdf(numbers, matrix.cdf + first, count, draw))
+    first, count = row_span(numbers, matrix, width, row)
+    column, _ = row_entry(
+        numbers, matrix, first, invert_cdf(numbers, matrix.cdf + first, count, draw)
+    )
     return column
 
 
 @leaf
 def sample_step(
-    numbers: Floats, shape: Shape, action: int, state: int, move: float, show: float
+    numbers: Floats, shape: ArmLayout, action: int, state: int, move: float, show: float
 ) -> tuple[int, int]:
     """Sample the next state from the uniform draw `move`, and the signal from the draw `show`."""
     first_row = action * shape.states
@@ -68,7 +70,7 @@ def sample_step(
 
 @leaf
 def update_belief(
-    numbers: Floats, shape: Shape, action: int, signal: int, belief: Floats, scratch: Floats
+    numbers: Floats, shape: ArmLayout, action: int, signal: int, belief: Floats, scratch: Floats
 ) -> float:
     """Update `belief[state]` in place, and return the signal's probability.
 
@@ -90,12 +92,12 @@ def update_belief(
 @kernel
 def update_one(tables: Tables, action: int, signal: int, belief: Floats, scratch: Floats) -> float:
     """`update_belief` for the first arm type in `tables`, to be called from Python."""
-    return update_belief(tables.numbers, shape_of(tables, 0), action, signal, belief, scratch)
+    return update_belief(tables.numbers, layout_of(tables, 0), action, signal, belief, scratch)
 
 
 @leaf
 def propagate(
-    numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats, out: Floats
+    numbers: Floats, shape: ArmLayout, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
     """Write `mass @ K[action, signal]` to `out[next state]`, and return its sum.
 
@@ -134,7 +136,7 @@ def propagate(
 
 @leaf
 def _propagate_three_states(
-    numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats
+    numbers: Floats, shape: ArmLayout, action: int, signal: int, mass: Floats
 ) -> Four:
     """`mass @ K[action, signal]` for an arm of three states, in one vector register.
 
@@ -162,7 +164,7 @@ def _propagate_three_states(
 
 @routine
 def _propagate_many_states(
-    numbers: Floats, shape: Shape, action: int, signal: int, mass: Floats, out: Floats
+    numbers: Floats, shape: ArmLayout, action: int, signal: int, mass: Floats, out: Floats
 ) -> float:
     """`propagate` for a large arm, which skips the zeros of `mass` and of sparse tables."""
     first_row = action * shape.states
@@ -174,14 +176,14 @@ def _propagate_many_states(
         if weight != 0:
             row = first_row + state
             if not shape.from_next:
-                weight *= chance_at(numbers, shape.emissions, shape.signals, row, signal)
+                weight *= probability_at(numbers, shape.emissions, shape.signals, row, signal)
             row_low, row_high = add_row(numbers, shape.moves, shape.states, row, weight, out)
             low, high = min(low, row_low), max(high, row_high)
     total = 0.0
     for next_state in range(low, high):
         if shape.from_next and out[next_state] != 0:
             row = first_row + next_state
-            out[next_state] *= chance_at(numbers, shape.emissions, shape.signals, row, signal)
+            out[next_state] *= probability_at(numbers, shape.emissions, shape.signals, row, signal)
         total += out[next_state]
     return total
 
@@ -200,7 +202,7 @@ class Outcomes(NamedTuple):
     scratch: Floats  # [state]: all zeros between calls
 
 
-def room_for_outcomes(tables: Tables) -> Outcomes:
+def allocate_outcomes(tables: Tables) -> Outcomes:
     """Allocate `Outcomes` that are large enough for every arm type in `tables`."""
     n_states, n_signals = tables.layout[:, STATES], tables.layout[:, SIGNALS]
     max_states = n_states.max()
@@ -216,7 +218,7 @@ def room_for_outcomes(tables: Tables) -> Outcomes:
 
 
 @routine
-def all_outcomes(numbers: Floats, shape: Shape, action: int, size: int, out: Outcomes) -> float:
+def all_outcomes(numbers: Floats, shape: ArmLayout, action: int, size: int, out: Outcomes) -> float:
     """`propagate` a sparse belief for every signal at once, and return its expected reward.
 
     The belief is in the first `size` entries of `out.states` and `out.mass`.
@@ -235,7 +237,7 @@ def all_outcomes(numbers: Floats, shape: Shape, action: int, size: int, out: Out
             row = first_row + out.states[index]
             weight = out.mass[index]
             if not shape.from_next:
-                weight *= chance_at(numbers, shape.emissions, shape.signals, row, signal)
+                weight *= probability_at(numbers, shape.emissions, shape.signals, row, signal)
             if weight != 0:
                 start, stop = add_row(numbers, shape.moves, shape.states, row, weight, predicted)
                 low, high = min(low, start), max(high, stop)
@@ -254,7 +256,7 @@ def all_outcomes(numbers: Floats, shape: Shape, action: int, size: int, out: Out
 
 @leaf
 def _split_by_signal(
-    numbers: Floats, shape: Shape, first_row: int, low: int, high: int, out: Outcomes
+    numbers: Floats, shape: ArmLayout, first_row: int, low: int, high: int, out: Outcomes
 ) -> None:
     """Divide the predicted distribution `out.scratch[low:high]` among the signals, and clear it.
 
@@ -266,9 +268,9 @@ def _split_by_signal(
     # Count each signal's entries in `ends[signal + 1]`.
     for next_state in range(low, high):
         if predicted[next_state] != 0:
-            first, count = span(numbers, shape.emissions, shape.signals, first_row + next_state)
+            first, count = row_span(numbers, shape.emissions, shape.signals, first_row + next_state)
             for index in range(count):
-                signal, likelihood = entry(numbers, shape.emissions, first, index)
+                signal, likelihood = row_entry(numbers, shape.emissions, first, index)
                 ends[signal + 1] += predicted[next_state] * likelihood != 0
     # Replace each count by the position of the signal's first entry.
     n_entries = 0
@@ -279,9 +281,9 @@ def _split_by_signal(
     # Write the entries, which moves each position on to the end of its signal's entries.
     for next_state in range(low, high):
         if predicted[next_state] != 0:
-            first, count = span(numbers, shape.emissions, shape.signals, first_row + next_state)
+            first, count = row_span(numbers, shape.emissions, shape.signals, first_row + next_state)
             for index in range(count):
-                signal, likelihood = entry(numbers, shape.emissions, first, index)
+                signal, likelihood = row_entry(numbers, shape.emissions, first, index)
                 joint = predicted[next_state] * likelihood
                 if joint != 0:
                     position = ends[signal + 1]
@@ -292,9 +294,9 @@ def _split_by_signal(
 
 
 @routine
-def expect_next(
+def expected_next_values(
     numbers: Floats,
-    shape: Shape,
+    shape: ArmLayout,
     action: int,
     states: Ints,
     places: Ints,
@@ -319,10 +321,10 @@ def expect_next(
             scratch[state] = _mean_over_signals(numbers, shape, row, vectors, rows, state)
     for position in range(len(states)):
         state = states[position]
-        first, count = span(numbers, shape.moves, shape.states, first_row + state)
+        first, count = row_span(numbers, shape.moves, shape.states, first_row + state)
         total = 0.0
         for index in range(count):
-            next_state, transition = entry(numbers, shape.moves, first, index)
+            next_state, transition = row_entry(numbers, shape.moves, first, index)
             if reuse_means:
                 total += transition * scratch[np.uint64(next_state)]
             elif transition != 0:
@@ -334,12 +336,17 @@ def expect_next(
 
 @leaf
 def _mean_over_signals(
-    numbers: Floats, shape: Shape, signal_row: int, vectors: Floats, vector_of: Ints, column: int
+    numbers: Floats,
+    shape: ArmLayout,
+    signal_row: int,
+    vectors: Floats,
+    vector_of: Ints,
+    column: int,
 ) -> float:
     """The mean of `vectors[vector_of[signal], column]` under one row of the table of signals."""
-    first, count = span(numbers, shape.emissions, shape.signals, signal_row)
+    first, count = row_span(numbers, shape.emissions, shape.signals, signal_row)
     total = 0.0
     for index in range(count):
-        signal, likelihood = entry(numbers, shape.emissions, first, index)
+        signal, likelihood = row_entry(numbers, shape.emissions, first, index)
         total += likelihood * vectors[np.uint64(vector_of[np.uint64(signal)]), np.uint64(column)]
     return total

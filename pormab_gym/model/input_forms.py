@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._util.arrays import Floats
 from .._util.errors import PormabError
 from . import checks
-from .stochastic_table import Entries, StochasticTable, stochastic_table_of
+from .stochastic_table import SparseRows, StochasticTable, stochastic_table_of
 
 # A table may be an array, a list of SciPy sparse matrices with one for each action, a SciPy sparse
 # array of three axes, or the stored table of another arm.
@@ -52,9 +52,9 @@ def as_stochastic(
     first_row = 0
     for block in table.dense_blocks():
         checks.check_rows(field, block, axes, table.shape, first_row)
-        parts.append(Entries.of(block))
+        parts.append(SparseRows.of(block))
         first_row += len(block)
-    return stochastic_table_of(table.shape, Entries.joined(parts))
+    return stochastic_table_of(table.shape, SparseRows.joined(parts))
 
 
 def as_rewards(
@@ -134,7 +134,7 @@ def _from_scipy(field: str, values: Any, axes: Sequence[checks.Axis]) -> _Unchec
     stacked = vstack([csr_array(matrix, dtype=np.float64, copy=True) for matrix in matrices], "csr")
     stacked.sum_duplicates()
     stacked.eliminate_zeros()
-    entries = Entries(
+    entries = SparseRows(
         stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64), stacked.data
     )
     return _UncheckedTable(tuple(map(int, shape)), entries)
@@ -143,7 +143,7 @@ def _from_scipy(field: str, values: Any, axes: Sequence[checks.Axis]) -> _Unchec
 def identity(n_actions: int, n_states: int) -> StochasticTable:
     """The table of signals in which each state gives its own index, whatever the action."""
     n_rows = n_actions * n_states
-    entries = Entries(np.arange(n_rows + 1), np.arange(n_rows) % n_states, np.ones(n_rows))
+    entries = SparseRows(np.arange(n_rows + 1), np.arange(n_rows) % n_states, np.ones(n_rows))
     return stochastic_table_of((n_actions, n_states, n_states), entries)
 
 

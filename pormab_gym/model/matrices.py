@@ -17,7 +17,7 @@ from .tables import Matrix
 
 
 @leaf
-def span(numbers: Floats, matrix: Matrix, width: int, row: int) -> tuple[int, int]:
+def row_span(numbers: Floats, matrix: Matrix, width: int, row: int) -> tuple[int, int]:
     """The position of a row's first stored entry, and the number of its stored entries."""
     if matrix.starts == 0:
         return row * width, width
@@ -26,7 +26,7 @@ def span(numbers: Floats, matrix: Matrix, width: int, row: int) -> tuple[int, in
 
 
 @leaf
-def entry(numbers: Floats, matrix: Matrix, first: int, index: int) -> tuple[int, float]:
+def row_entry(numbers: Floats, matrix: Matrix, first: int, index: int) -> tuple[int, float]:
     """The column and the probability of entry number `index` in the row that starts at `first`."""
     column = (
         index if matrix.starts == 0 else int(numbers[np.uint64(matrix.columns + first + index)])
@@ -35,9 +35,9 @@ def entry(numbers: Floats, matrix: Matrix, first: int, index: int) -> tuple[int,
 
 
 @leaf
-def chance_at(numbers: Floats, matrix: Matrix, width: int, row: int, column: int) -> float:
+def probability_at(numbers: Floats, matrix: Matrix, width: int, row: int, column: int) -> float:
     """The probability at a row and a column. A sparse row is searched by bisection."""
-    first, count = span(numbers, matrix, width, row)
+    first, count = row_span(numbers, matrix, width, row)
     if matrix.starts == 0:
         return float(numbers[np.uint64(matrix.chances + first + column)])
     while count > 1:
@@ -45,7 +45,7 @@ def chance_at(numbers: Floats, matrix: Matrix, width: int, row: int, column: int
         if numbers[np.uint64(matrix.columns + first + half)] <= column:
             first += half
         count -= half
-    nearest_column, probability = entry(numbers, matrix, first, count - 1)
+    nearest_column, probability = row_entry(numbers, matrix, first, count - 1)
     return probability if nearest_column == column else 0.0
 
 
@@ -54,10 +54,10 @@ def add_row(
     numbers: Floats, matrix: Matrix, width: int, row: int, weight: float, out: Floats
 ) -> tuple[int, int]:
     """Add `weight` times a row to `out[column]`, and return the range of columns that it covers."""
-    first, count = span(numbers, matrix, width, row)
-    zero = count - count  # A literal 0 would make Numba compile `entry` once more.
-    first_column, _ = entry(numbers, matrix, first, zero)
-    last_column, _ = entry(numbers, matrix, first, count - 1)
+    first, count = row_span(numbers, matrix, width, row)
+    zero = count - count  # A literal 0 would make Numba compile `row_entry` once more.
+    first_column, _ = row_entry(numbers, matrix, first, zero)
+    last_column, _ = row_entry(numbers, matrix, first, count - 1)
     if last_column + 1 - first_column == count:
         # The columns are contiguous, so this loop vectorises.
         for index in range(count):
@@ -65,6 +65,6 @@ def add_row(
             out[np.uint64(first_column + index)] += weight * probability
     else:
         for index in range(count):
-            column, probability = entry(numbers, matrix, first, index)
+            column, probability = row_entry(numbers, matrix, first, index)
             out[np.uint64(column)] += weight * probability
     return first_column, last_column + 1

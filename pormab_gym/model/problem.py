@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .._util.arrays import Floats, Ints
 from .._util.errors import PormabError, check_integer, check_real
 from . import checks
-from .arm import Arm, has_final_rewards, last_rewards
+from .arm import Arm, has_final_rewards, last_step_rewards
 from .budget import Budget, at_step, check_budget, described
 from .frozen import Frozen
 from .tables import Tables, pack
@@ -177,7 +177,9 @@ class Problem(Frozen):
 
     @functools.cached_property
     def _last_step_tables(self) -> Tables:
-        arms = [arm.replace(rewards=last_rewards(arm, self.discount)) for arm in self.arm_types]
+        arms = [
+            arm.replace(rewards=last_step_rewards(arm, self.discount)) for arm in self.arm_types
+        ]
         return pack(arms, self.type_of, at_step(self._budget, self.horizon))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -234,7 +236,7 @@ def budget_varies(problem: Problem) -> bool:
     return isinstance(problem._budget, np.ndarray)
 
 
-def needs_the_step(problem: Problem) -> bool:
+def is_time_dependent(problem: Problem) -> bool:
     """Whether some step differs from the others, by its budget or by final rewards."""
     return budget_varies(problem) or problem._final_rewards is not None
 
@@ -246,7 +248,7 @@ def tables_at(problem: Problem, step: int) -> Tables:
     return problem.tables._replace(budget=at_step(problem._budget, step))
 
 
-def tables_with_ending(problem: Problem, step: int) -> Tables:
+def tables_with_final_rewards(problem: Problem, step: int) -> Tables:
     """Like `tables_at`, but the last step's rewards include the expected final rewards."""
     if step + 1 == problem.horizon and problem._final_rewards is not None:
         return problem._last_step_tables

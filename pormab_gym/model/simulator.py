@@ -11,10 +11,10 @@ from .._util.errors import PormabError
 from .problem import Problem, final_rewards, tables_at
 from .stepping import (
     REWARD,
+    FlatBeliefs,
     Part,
     PlainBatch,
     PlainTables,
-    Shown,
     StridedLayout,
     advance,
     find_fault,
@@ -84,7 +84,7 @@ class Simulator:
         self.steps = 0
         start(self.problem.tables, self.keys, self.states, self.beliefs, self.observations)
 
-    def step(self, actions: ArrayLike, cut: bool, shown: Shown | None = None) -> None:
+    def step(self, actions: ArrayLike, cut: bool, shown: FlatBeliefs | None = None) -> None:
         """Advance every episode by one step. If any action is refused, nothing changes.
 
         Args:
@@ -136,7 +136,7 @@ class Simulator:
         ((reward, requested_cost, spent),) = self.totals.tolist()
         return reward, requested_cost, spent
 
-    def _batch(self, requested: Ints, flat_beliefs: Shown) -> PlainBatch:
+    def _batch(self, requested: Ints, flat_beliefs: FlatBeliefs) -> PlainBatch:
         return (
             self.keys,
             requested,

@@ -30,12 +30,12 @@ from .tables import (
     REWARDS,
     SIGNALS,
     STATES,
-    Shape,
+    ArmLayout,
     Tables,
     cost_of,
-    dearest_that_fits,
+    costliest_affordable,
+    layout_of,
     planning_limit,
-    shape_of,
     shifted,
     spending_limit,
 )
@@ -49,7 +49,7 @@ SPENT = 2  # the cost of the executed actions
 _BLOCK_ARMS = 256
 
 # The type of the beliefs in an env's observation.
-Shown = NDArray[np.float32]
+FlatBeliefs = NDArray[np.float32]
 
 
 class Batch(NamedTuple):
@@ -61,7 +61,9 @@ class Batch(NamedTuple):
     beliefs: Floats  # [episode, arm, state]
     observations: Ints  # [episode, 2 * arm]: the signals, and then the executed actions
     totals: Floats  # [episode, column]
-    flat_beliefs: Shown  # [episode, arm * state]: gets the new beliefs, unless it has no columns
+    flat_beliefs: (
+        FlatBeliefs  # [episode, arm * state]: gets the new beliefs, unless it has no columns
+    )
 
 
 class Part(NamedTuple):
@@ -77,7 +79,7 @@ class Part(NamedTuple):
 # Python passes `Tables`, `Part` and `Batch` as plain tuples, whose types Numba recognises sooner.
 PlainTables = tuple[Ints, Floats, Ints, float, float]
 PlainPart = tuple[int, int, int, int, bool]
-PlainBatch = tuple[Keys, Ints, Ints, Floats, Ints, Floats, Shown]
+PlainBatch = tuple[Keys, Ints, Ints, Floats, Ints, Floats, FlatBeliefs]
 
 
 class StridedLayout(NamedTuple):
@@ -89,7 +91,7 @@ class StridedLayout(NamedTuple):
 
     stride: int
     costs: int  # the offset of the first type's costs
-    shape: Shape  # the first type's shape
+    shape: ArmLayout  # the first type's shape
 
 
 class _Workspace(NamedTuple):
@@ -237,19 +239,19 @@ def _cut_to_budget(tables: Tables, actions: Ints, key: np.uint64, order: Ints) -
         if cost_of(tables, arm_type, actions[arm]) > remaining:
             first = tables.layout[arm_type, COSTS]
             costs = tables.numbers[first : first + tables.layout[arm_type, ACTIONS]]
-            actions[arm] = dearest_that_fits(costs, 0.0, remaining)
+            actions[arm] = costliest_affordable(costs, 0.0, remaining)
         remaining -= cost_of(tables, arm_type, actions[arm])
 
 
 @leaf
-def _shape(tables: Tables, layout: StridedLayout, arm_type: int) -> Shape:
+def _shape(tables: Tables, layout: StridedLayout, arm_type: int) -> ArmLayout:
     if layout.stride:
         return shifted(layout.shape, arm_type * layout.stride)
-    return shape_of(tables, arm_type)
+    return layout_of(tables, arm_type)
 
 
 @routine
-def _flatten(beliefs: Floats, out: Shown) -> None:
+def _flatten(beliefs: Floats, out: FlatBeliefs) -> None:
     flat = beliefs.reshape(-1)
     for index in range(len(flat)):
         out[index] = flat[index]
@@ -276,7 +278,7 @@ def _common_stride(tables: Tables) -> int:
 def strided_layout(tables: Tables) -> StridedLayout | None:
     """The problem's strided layout, if its arms are small and have the same sizes and timing."""
     stride = _common_stride(tables)
-    return StridedLayout(stride, tables.layout[0, COSTS], shape_of(tables, 0)) if stride else None
+    return StridedLayout(stride, tables.layout[0, COSTS], layout_of(tables, 0)) if stride else None
 
 
 @kernel
@@ -293,11 +295,13 @@ def advance(
     work = _allocate_workspace(batch.beliefs)
     stride = _common_stride(tables)
     costs = tables.layout[0, COSTS]
-    shape = shape_of(tables, 0)
+    shape = layout_of(tables, 0)
     zero = stride - stride  # This is a constant for LLVM, but not a literal for Numba.
     if stride and shape.states == 3 and shape.signals == 3:
         three = zero + 3
-        fixed = Shape(three, three, shape.from_next, shape.rewards, shape.moves, shape.emissions)
+        fixed = ArmLayout(
+            three, three, shape.from_next, shape.rewards, shape.moves, shape.emissions
+        )
         _step_part(tables, StridedLayout(stride, costs, fixed), step, part, batch, work)
     else:
         _step_part(tables, StridedLayout(zero, costs, shape), step, part, batch, work)

@@ -20,7 +20,7 @@ FEW_STATES = 12
 _BLOCK_ENTRIES = 2**20
 
 
-class Entries(NamedTuple):
+class SparseRows(NamedTuple):
     """A table's non-zeros in compressed sparse row form. Row `a * states + s` is `table[a, s]`."""
 
     starts: Ints  # [row + 1]: each row's first entry, and then the number of entries
@@ -28,7 +28,7 @@ class Entries(NamedTuple):
     values: Floats  # [entry]
 
     @classmethod
-    def of(cls, table: Floats) -> "Entries":
+    def of(cls, table: Floats) -> "SparseRows":
         """The non-zeros of a dense array, whose last axis is the column."""
         rows = table.reshape(-1, table.shape[-1])
         n_rows, width = rows.shape
@@ -37,7 +37,7 @@ class Entries(NamedTuple):
         return cls(starts, positions % width, rows.ravel()[positions])
 
     @classmethod
-    def joined(cls, parts: Iterable["Entries"]) -> "Entries":
+    def joined(cls, parts: Iterable["SparseRows"]) -> "SparseRows":
         """Stack the rows of several matrices."""
         starts, columns, values = zip(*parts, strict=True)
         joined_starts = np.concatenate([[0], *map(np.diff, starts)]).cumsum()
@@ -56,10 +56,10 @@ class StochasticTable:
     that depend on the next state use this class too, although their rows are no distributions.
     """
 
-    def __init__(self, shape: tuple[int, ...], data: Floats | Entries) -> None:
+    def __init__(self, shape: tuple[int, ...], data: Floats | SparseRows) -> None:
         self.shape = shape
         self.n_actions, self.n_states, self.n_columns = shape
-        self.sparse = isinstance(data, Entries)
+        self.sparse = isinstance(data, SparseRows)
         self._data = data
         # Hashing a large table is slow, so `Arm.fingerprint` keeps its partial digests here.
         self.digests: dict[object, Any] = {}
@@ -70,7 +70,7 @@ class StochasticTable:
     @functools.cached_property
     def array(self) -> Floats:
         """The dense table. It stays in memory once it is asked for, so avoid it for large arms."""
-        if isinstance(self._data, Entries):
+        if isinstance(self._data, SparseRows):
             array = self._dense_rows(0, self.n_actions * self.n_states).reshape(self.shape)
         else:
             array = self._data
@@ -78,20 +78,20 @@ class StochasticTable:
         return array
 
     @property
-    def entries(self) -> Entries:
+    def entries(self) -> SparseRows:
         """The non-zeros, however the table is stored."""
-        return self._data if isinstance(self._data, Entries) else Entries.of(self._data)
+        return self._data if isinstance(self._data, SparseRows) else SparseRows.of(self._data)
 
     @property
     def size(self) -> int:
         """The number of entries that are stored."""
-        return self._data.values.size if isinstance(self._data, Entries) else self._data.size
+        return self._data.values.size if isinstance(self._data, SparseRows) else self._data.size
 
     @functools.cached_property
     def key(self) -> bytes:
         """A digest of the stored data, which is equal only for equal tables."""
         digest = hashlib.sha256(repr(self.shape).encode())
-        for array in self._data if isinstance(self._data, Entries) else [self._data]:
+        for array in self._data if isinstance(self._data, SparseRows) else [self._data]:
             digest.update(array.tobytes())
         return digest.digest()
 
@@ -117,10 +117,10 @@ class StochasticTable:
         if not self.sparse:
             return stochastic_table_of(shape, self.array[actions])
         parts = (
-            Entries.of(self._dense_rows(action * self.n_states, (action + 1) * self.n_states))
+            SparseRows.of(self._dense_rows(action * self.n_states, (action + 1) * self.n_states))
             for action in actions
         )
-        return stochastic_table_of(shape, Entries.joined(parts))
+        return stochastic_table_of(shape, SparseRows.joined(parts))
 
     def dense_blocks(self) -> Iterator[Floats]:
         """All rows in order, as dense arrays `[row, column]` of limited size."""
@@ -129,7 +129,7 @@ class StochasticTable:
             yield self._dense_rows(start, stop)
 
     def _dense_rows(self, start: int, stop: int) -> Floats:
-        if not isinstance(self._data, Entries):
+        if not isinstance(self._data, SparseRows):
             return self._data.reshape(-1, self.n_columns)[start:stop]
         starts, columns, values = self._data
         positions = slice(starts[start], starts[stop])
@@ -143,7 +143,7 @@ class StochasticTable:
 _LARGE_TABLES: weakref.WeakValueDictionary[bytes, StochasticTable] = weakref.WeakValueDictionary()
 
 
-def stochastic_table_of(shape: tuple[int, ...], given: Floats | Entries) -> StochasticTable:
+def stochastic_table_of(shape: tuple[int, ...], given: Floats | SparseRows) -> StochasticTable:
     """Store probabilities that have already been checked, in the form that suits them.
 
     A table is sparse if it has many states and at least half of its entries are zero. Equal tables
@@ -151,7 +151,7 @@ def stochastic_table_of(shape: tuple[int, ...], given: Floats | Entries) -> Stoc
     """
     table = StochasticTable(shape, given)
     is_large = table.n_states > FEW_STATES
-    n_nonzero = len(given.values) if isinstance(given, Entries) else np.count_nonzero(given)
+    n_nonzero = len(given.values) if isinstance(given, SparseRows) else np.count_nonzero(given)
     should_be_sparse = is_large and 2 * n_nonzero <= np.prod(shape)
     if should_be_sparse != table.sparse:
         table = StochasticTable(shape, table.entries if should_be_sparse else table.array)

@@ -59,7 +59,7 @@ class Matrix(NamedTuple):
     starts: int  # [row + 1]: each row's first entry; this offset is 0 if the matrix is dense
 
 
-class Shape(NamedTuple):
+class ArmLayout(NamedTuple):
     """What a step needs of one arm type's row of `Tables.layout`. Hot loops fetch it only once."""
 
     states: int
@@ -173,24 +173,24 @@ def _sparse_cdf(starts: Ints, values: Floats) -> Floats:
 
 
 @leaf
-def shape_of(tables: Tables, arm_type: int) -> Shape:
-    """Read an arm type's `Shape` from the layout."""
+def layout_of(tables: Tables, arm_type: int) -> ArmLayout:
+    """Read an arm type's `ArmLayout` from the layout."""
     row = tables.layout[np.uint64(arm_type)]
     first = _TRANSITION_MATRIX
     transitions = Matrix(row[first], row[first + 1], row[first + 2], row[first + 3])
     first = _SIGNAL_MATRIX
     signals = Matrix(row[first], row[first + 1], row[first + 2], row[first + 3])
-    return Shape(row[STATES], row[SIGNALS], row[FROM_NEXT], row[REWARDS], transitions, signals)
+    return ArmLayout(row[STATES], row[SIGNALS], row[FROM_NEXT], row[REWARDS], transitions, signals)
 
 
 @leaf
-def shifted(shape: Shape, by: int) -> Shape:
+def shifted(shape: ArmLayout, by: int) -> ArmLayout:
     """The shape of a dense arm type of the same sizes, whose numbers lie `by` further on."""
     zero = by - by  # LLVM sees a constant here, and so leaves out the code for sparse matrices.
     transitions = Matrix(shape.moves.chances + by, shape.moves.cdf + by, zero, zero)
     signals = Matrix(shape.emissions.chances + by, shape.emissions.cdf + by, zero, zero)
     rewards = shape.rewards + by
-    return Shape(shape.states, shape.signals, shape.from_next, rewards, transitions, signals)
+    return ArmLayout(shape.states, shape.signals, shape.from_next, rewards, transitions, signals)
 
 
 @leaf
@@ -201,7 +201,7 @@ def cost_of(tables: Tables, arm_type: int, action: int) -> float:
 
 
 @leaf
-def expected_reward(numbers: Floats, shape: Shape, action: int, belief: Floats) -> float:
+def expected_reward(numbers: Floats, shape: ArmLayout, action: int, belief: Floats) -> float:
     """The mean of an action's reward under `belief[state]`."""
     total = 0.0
     for state in range(shape.states):
@@ -233,7 +233,7 @@ def planning_limit(tables: Tables) -> float:
 
 
 @leaf
-def dearest_that_fits(costs: Floats, spent: float, limit: float) -> int:
+def costliest_affordable(costs: Floats, spent: float, limit: float) -> int:
     """The most expensive action that keeps the spend within `limit`. Ties go to the first."""
     best = 0
     for action in range(1, len(costs)):

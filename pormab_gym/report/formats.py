@@ -11,7 +11,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from .._util.text import aligned, inert, printable
+from .._util.text import aligned, escape_formula, printable
 from ..evaluation.statistics import Estimate
 from .ranking import AgentRow, ScenarioRanking
 from .tables import LEGEND, Table, all_tables
@@ -204,5 +204,5 @@ def csv_report(rankings: Sequence[ScenarioRanking]) -> str:
 def _csv_cell(value: object) -> object:
     """Keep text from being run as a spreadsheet formula, and leave a cell blank for NaN."""
     if isinstance(value, str):
-        return inert(value)
+        return escape_formula(value)
     return None if isinstance(value, float) and math.isnan(value) else value

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from .._util.errors import warn
-from .._util.progress import activity, show
+from .._util.progress import activity, report_progress
 from ..files.output import warning_if_unwritten
 from ..files.text import PathLike
 from ..runs.schedule import Watcher
@@ -95,4 +95,4 @@ class _ProgressLine(Watcher):
         self._show_count()
 
     def _show_count(self) -> None:
-        show(note=f"{self._finished} of {self._total} runs done")
+        report_progress(note=f"{self._finished} of {self._total} runs done")

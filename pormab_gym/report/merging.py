@@ -12,7 +12,7 @@ import numpy as np
 from .._util.errors import PormabError
 from ..evaluation.statistics import difference
 from ..runs.results_file import Run, Scenario
-from ..solvers.dual.score_scale import EXACT
+from ..solvers.scoring.score_scale import EXACT
 
 # Numbers that were computed twice in the same way agree to within this relative error.
 _RELATIVE_TOLERANCE = 1e-9

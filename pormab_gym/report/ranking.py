@@ -13,9 +13,9 @@ import numpy as np
 
 from .._util.arrays import Floats
 from ..evaluation.statistics import Estimate, difference, summarise
-from ..files.text import at
+from ..files.text import errors_at
 from ..runs.results_file import Protocol, Run, Scenario, TrainingRecord
-from ..solvers.dual.score_scale import ScoreScale
+from ..solvers.scoring.score_scale import ScoreScale
 from .merging import group_by_agent, group_by_problem, one_run_per_training_seed, tightest_scenario
 
 
@@ -131,7 +131,7 @@ def rank_runs(runs: Sequence[Run]) -> list[ScenarioRanking]:
 
 def _rank_scenario(runs: list[Run]) -> ScenarioRanking:
     runs_by_agent = group_by_agent(runs)
-    with at(runs[0].scenario.name):
+    with errors_at(runs[0].scenario.name):
         rows = [AgentRow(one_run_per_training_seed(agent_runs)) for agent_runs in runs_by_agent]
     scenario = tightest_scenario(runs)
     finished = sorted((row for row in rows if row.error is None), key=lambda row: -row.value.mean)

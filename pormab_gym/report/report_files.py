@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._util.errors import check_choice
 from ..files.output import OutputKind, matching, write_output
-from ..files.text import PathLike, at
+from ..files.text import PathLike, errors_at
 from ..logs.reading.writer import table_with
 from .formats import CSV_COLUMNS, csv_report, latex_report, markdown_report
 from .ranking import ScenarioRanking
@@ -74,5 +74,5 @@ def write_report(rankings: Sequence[ScenarioRanking], path: Path) -> None:
 
 
 def _format_of(path: Path) -> _ReportFormat:
-    with at(path):
+    with errors_at(path):
         return _FORMATS[check_choice("file ending", path.suffix.lower(), _FORMATS)]

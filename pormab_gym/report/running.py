@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Self
 
-from .._util.errors import PormabError, check_flag, check_integer, check_real, ignored
+from .._util.errors import PormabError, check_flag, check_integer, check_real, warn_ignored
 from ..evaluation.runner import MAX_EPISODES
-from ..files.text import PathLike, at, check_writable
+from ..files.text import PathLike, check_writable, errors_at
 from ..model.problem import Problem, check_problem
 from ..runs.entrants import entrants_of
 from ..runs.names import read_problem
@@ -63,7 +63,7 @@ class LeaderboardOptions:
         if self.time_limit is not None:
             check_real(self.spelling("time_limit"), self.time_limit, 0.001, 1e9)
         if self.scheduler is not None and self.workers != 1:
-            ignored(self.spelling("workers"), "the cluster runs a cell on each of its threads")
+            warn_ignored(self.spelling("workers"), "the cluster runs a cell on each of its threads")
         if not isinstance(self.out, str | os.PathLike | None):
             raise PormabError(f"out must be a path, not {self.out!r}")
         reduce_variance = check_flag("reduce_variance", self.reduce_variance)
@@ -100,7 +100,7 @@ def run_leaderboard(
     any_trained = any(run.training_seed is not None for run in runs)
     if options.training_seeds != DEFAULT_TRAINING_SEEDS and not any_trained:
         reason = "no agent was trained on the leaderboard's seeds"
-        ignored(options.spelling("training_seeds"), reason)
+        warn_ignored(options.spelling("training_seeds"), reason)
     return rank_runs(runs)
 
 
@@ -123,7 +123,7 @@ def _targets(scenarios: object, options: LeaderboardOptions) -> list[Target]:
     for source in sources:
         for problem, default_episodes in _problems_with_episodes(source):
             name = problem.name or f"problem {problem.fingerprint[:8]}"
-            with at(name):
+            with errors_at(name):
                 check_episode_length(problem, "playing episodes")
             name_is_taken = any(
                 target.name == name and fingerprint != problem.fingerprint
@@ -139,7 +139,7 @@ def _targets(scenarios: object, options: LeaderboardOptions) -> list[Target]:
             target = Target(name, problem, protocol)
             earlier = target_of_fingerprint.setdefault(problem.fingerprint, target)
             if earlier.name != name:
-                ignored(repr(name), f"it is the same problem as {earlier.name!r}")
+                warn_ignored(repr(name), f"it is the same problem as {earlier.name!r}")
     if not target_of_fingerprint:
         raise PormabError("scenarios is empty; give some, such as 'quick' or 'PORMAB-v0'")
     return list(target_of_fingerprint.values())

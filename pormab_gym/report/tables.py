@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._util.text import printable
 from ..evaluation.result import NO_SCORE
 from ..model.budget import described
-from ..solvers.dual.score_scale import ScoreScale
+from ..solvers.scoring.score_scale import ScoreScale
 from .ranking import AgentRow, ScenarioRanking
 from .suite_ranking import SuiteRanking, rank_suites
 

@@ -9,15 +9,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._util.errors import PormabError
-from .._util.progress import told_to
-from .._util.stopwatch import billed
+from .._util.progress import progress_listener
+from .._util.stopwatch import time_account
 from ..evaluation.agent import Training
 from ..evaluation.registry import build_agent, check_options, signature_of, takes_option
 from ..evaluation.runner import evaluate
 from ..model.problem import Problem, budget_of
 from ..solvers.cache import kept_work, portable_work
-from ..solvers.dual.score_scale import score_scale
 from ..solvers.policies.control_variate import baseline_values
+from ..solvers.scoring.score_scale import score_scale
 from . import sources
 from .entrants import Entrant
 from .results_file import Run, Scenario, TrainingRecord
@@ -62,7 +62,10 @@ def _digests_before_import(entrant: Entrant) -> tuple[str, str]:
 
 def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, bytes]:
     """Solve what all cells of a scenario share, and return it pickled with the problem."""
-    with told_to(report), billed() as bill:  # A cached solve counts with its first duration.
+    with (
+        progress_listener(report),
+        time_account() as account,
+    ):  # A cached solve counts with its first duration.
         scale = score_scale(problem)
     budget = budget_of(problem)
     scenario = Scenario(
@@ -77,7 +80,7 @@ def prepare(problem: Problem, name: str, report: Report) -> tuple[Scenario, byte
         bound_width=scale.width,
         bound_method=scale.method,
         bound_rounding=scale.rounding,
-        bound_seconds=max(bill.seconds, 0.0),
+        bound_seconds=max(account.seconds, 0.0),
     )
     baseline_values(problem)
     solver_code = sources.code_digest_as_run(__name__)
@@ -126,7 +129,7 @@ def _build_and_evaluate(
     if "progress" in signature_of(factory).parameters.keys() - options:
         training_share = _TRAINING_SHARE
         options["progress"] = lambda done: report(training_share * done)
-    with billed() as bill:
+    with time_account() as account:
         agent = build_agent(entrant.name, factory, problem, options)
     result = evaluate(
         problem,
@@ -139,7 +142,7 @@ def _build_and_evaluate(
     run.returns = result.returns.tolist()
     run.raw_returns = result.raw_returns.tolist()
     run.given = str(getattr(agent, "given", run.given))
-    build_seconds = bill.seconds
+    build_seconds = account.seconds
     if isinstance(training := getattr(agent, "training", None), Training):
         curve = [[float(steps), float(value)] for steps, value in training.curve]
         run.training = TrainingRecord(steps=training.steps, seconds=training.seconds, curve=curve)

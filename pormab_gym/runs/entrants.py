@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from .._util.errors import PormabError, one_line
+from .._util.errors import PormabError, describe_error
 from ..evaluation.agent import agent_name
 from ..evaluation.registry import as_agent, load_factory, locate, signature_of
 from .names import named_options, parse_name
@@ -117,8 +117,8 @@ def _pickled_entrant(candidate: Any, label: str | None = None) -> Entrant:
         pickled = cloudpickle.dumps(candidate)
     except Exception as error:
         raise PormabError(
-            f"agent {name!r} cannot be sent to a worker process ({one_line(error)}); let it open "
-            "or make that object when it runs"
+            f"agent {name!r} cannot be sent to a worker process ({describe_error(error)}); "
+            "let it open or make that object when it runs"
         ) from None
     home = getattr(inner, "__module__", None) or "__main__"
     if home == "__main__":

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from .._util.errors import PormabError, check_choice, ignored
-from ..files.text import at
+from .._util.errors import PormabError, check_choice, warn_ignored
+from ..files.text import errors_at
 from ..model.problem import Problem
 from ..scenarios.families import ENV_IDS, OVERRIDES, make_problem, scenario_name
 from ..scenarios.suites import SUITES
@@ -35,7 +35,7 @@ def named_options(texts: Iterable[str]) -> list[tuple[str, dict[str, Any]]]:
 
 def set_option(options: dict[str, Any], key: str, value: object) -> None:
     if options.get(key, value) != value:
-        ignored(f"{key}={options[key]}", f"{key} is given again, as {value}")
+        warn_ignored(f"{key}={options[key]}", f"{key} is given again, as {value}")
     options[key] = value
 
 
@@ -83,7 +83,7 @@ def read_problem(text: str) -> Problem:
         word, _ = others[0]
         raise PormabError(f"{text}: {word!r} must be an option with a value, as in budget=5")
     problem = load_problem(path)
-    with at(text):
+    with errors_at(text):
         for key in changes:
             check_choice("option of a file", key, OVERRIDES)
         name = scenario_name(problem.name or os.path.basename(path), changes)

@@ -11,8 +11,8 @@ import pydantic
 from .._util.errors import PormabError
 from ..files.documents import Record, format_document, read_document
 from ..files.output import OutputKind
-from ..files.text import PathLike, at, write_atomically
-from ..solvers.dual.score_scale import ScoreScale
+from ..files.text import PathLike, errors_at, write_atomically
+from ..solvers.scoring.score_scale import ScoreScale
 
 FORMAT, VERSION = "pormab-results", 2
 # A larger file is refused before it is read into memory.
@@ -119,7 +119,7 @@ def read_runs(path: PathLike) -> list[Run]:
         if not files:
             raise PormabError(f"{path}: holds no result files; make some with leaderboard --out")
         return [run for file in files for run in read_runs(file)]
-    with at(path):
+    with errors_at(path):
         return read_document(path, _ResultFile, FORMAT, VERSION, _MAX_FILE_BYTES).runs
 
 

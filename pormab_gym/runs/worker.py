@@ -18,7 +18,7 @@ import time
 from collections.abc import Callable
 from typing import IO, Any, NamedTuple
 
-from .._util.errors import PormabError, one_line
+from .._util.errors import PormabError, describe_error
 from .._util.stopwatch import on_compiling
 from .sources import remove_outdated_pycs, watch_process
 
@@ -221,6 +221,6 @@ def serve(started: float) -> None:
         except PormabError as error:
             result = Failure(str(error), refusal=True)
         except BaseException as error:
-            result = Failure(one_line(error))
+            result = Failure(describe_error(error))
         sys.stdout.flush()
         send("done", pickle.dumps(result))

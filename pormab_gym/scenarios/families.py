@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._util.errors import check_choice, check_integer, check_real, ignored
+from .._util.errors import check_choice, check_integer, check_real, warn_ignored
 
 if TYPE_CHECKING:
     from ..model.problem import Problem
@@ -70,7 +70,7 @@ def make_problem(env_id: str = "PORMAB-v0", /, **arguments: Any) -> "Problem":
     may_equal_default = arguments.get("instance_seed") and not _draws_types(env_id)
     if may_equal_default and problem.fingerprint == _fingerprint(env_id, arguments, 0):
         # The message leaves out the seed, so that Python shows it only once in a loop over seeds.
-        ignored(
+        warn_ignored(
             "instance_seed",
             f"with arms={problem.n_arms}, {env_id} is the same problem as with the default, 0",
         )

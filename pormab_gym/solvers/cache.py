@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from .._util.progress import activity
-from .._util.stopwatch import billed, charge
+from .._util.stopwatch import add_cached_time, time_account
 from ..model.problem import Problem
 from . import store
 
@@ -65,14 +65,16 @@ def once_per_problem(
                 result, seconds = stored
                 solves[key] = Solved(result, dict(seconds), True)
             if key not in solves:
-                with activity(doing), billed() as bill:
+                with activity(doing), time_account() as account:
                     result = function(problem, *args, **kwargs)
-                solves[key] = Solved(result, bill.shared | {key: bill.own}, on_disk)
-                if on_disk and bill.seconds > _WORTH_A_FILE:
+                solves[key] = Solved(
+                    result, account.cached_seconds | {key: account.direct_seconds}, on_disk
+                )
+                if on_disk and account.seconds > _WORTH_A_FILE:
                     store.save(
                         problem.fingerprint + key, (result, list(solves[key].seconds.items()))
                     )
-            charge(solves[key].seconds)
+            add_cached_time(solves[key].seconds)
             output: Output = solves[key].result
             return output
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._util.arrays import Floats
 from .._util.errors import PormabError
-from ..model.arm import Arm, last_rewards
+from ..model.arm import Arm, last_step_rewards
 from ..model.problem import Problem
 from ..model.tables import ACTIONS, COSTS, Tables
 from .horizon import Horizon, repeated_value
@@ -61,7 +61,7 @@ def top_price(problem: Problem, horizon: Horizon) -> float:
     for arm in problem.arm_types:
         passive_values = repeated_value(arm, 0, horizon)
         values = arm.rewards + horizon.discount * arm.moves.expectation(passive_values)
-        last_values = last_rewards(arm, horizon.discount)
+        last_values = last_step_rewards(arm, horizon.discount)
         gains = np.maximum(values - values[0], last_values - last_values[0]).max(axis=1)
         has_cost = arm.costs > 0
         price = float((gains[has_cost] / arm.costs[has_cost]).max(initial=price))

@@ -45,7 +45,7 @@ class WorkLimit:
 
     def spend(self, work: float) -> None:
         self.spent += work
-        progress.show(share=self.spent / (self.spent + max(self.left, 0.0) + 1))
+        progress.report_progress(share=self.spent / (self.spent + max(self.left, 0.0) + 1))
 
     @property
     def left(self) -> float:

@@ -13,7 +13,7 @@ import pytest
 
 import pormab_gym as pg
 from pormab_gym._util import disk
-from pormab_gym._util.text import inert
+from pormab_gym._util.text import escape_formula
 from pormab_gym.files.output import is_foreign
 from pormab_gym.files.problem_file import FITTED_PROBLEM
 
@@ -202,7 +202,7 @@ def test_a_plan_from_a_data_frame_has_no_log_to_protect(writers):
 
 @pytest.mark.parametrize("sign", "\uff1d\uff0b\uff0d\uff20")
 def test_full_width_signs_start_no_formula(sign):
-    assert inert(f"\u3000{sign}1+1") == f"'\u3000{sign}1+1"
+    assert escape_formula(f"\u3000{sign}1+1") == f"'\u3000{sign}1+1"
 
 
 @pytest.fixture

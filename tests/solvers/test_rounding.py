@@ -9,9 +9,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pormab_gym as pg
-from pormab_gym.solvers.dual.optimal import TooLarge
-from pormab_gym.solvers.dual.score_scale import score_scale
 from pormab_gym.solvers.horizon import Horizon
+from pormab_gym.solvers.scoring.optimal import TooLarge
+from pormab_gym.solvers.scoring.score_scale import score_scale
 
 import exactly
 from exactly import SCALES, UNITS, ExactArm, fractions, wide_arms, wide_problems

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pormab_gym as pg
-from pormab_gym._util.stopwatch import billed
+from pormab_gym._util.stopwatch import time_account
 from pormab_gym.solvers import cache, store
 from pormab_gym.solvers.dual.relaxation import Relaxation
 
@@ -45,13 +45,13 @@ def test_a_second_process_solves_nothing_and_gets_the_same(folder, searches, age
 
 
 def test_a_solve_from_the_disk_is_billed_with_the_time_it_took(folder):
-    problem, bills = pg.make_problem(arms=5, horizon=7), []
+    problem, accounts = pg.make_problem(arms=5, horizon=7), []
     for _ in range(2):
         cache.kept_work(problem).clear()
-        with billed() as bill:
+        with time_account() as account:
             pg.lagrangian_bound(problem).prices[:] = -1  # the caller's own copy
-        bills.append(bill.shared)
-    assert bills[0] == bills[1] != {}
+        accounts.append(account.cached_seconds)
+    assert accounts[0] == accounts[1] != {}
     assert pg.lagrangian_bound(problem).prices.min() >= 0
 
 

@@ -19,7 +19,7 @@ import torch
 
 from pormab_gym import Agent, PormabError, Problem, View
 from pormab_gym._util.arrays import Ints
-from pormab_gym._util.errors import check_choice, check_real, ignored, warn
+from pormab_gym._util.errors import check_choice, check_real, warn, warn_ignored
 from pormab_gym.envs.arm_view import ArmView, padded_sizes
 from pormab_gym.envs.compact import CompactBeliefs
 from pormab_gym.envs.episodes import episodes_of
@@ -82,9 +82,9 @@ class SharedPPOAgent(Learner):
     def _warn_of_unused_settings(self, overridden: Collection[str]) -> None:
         settings = self.settings
         if "identities" in overridden and settings["identities"] and not self._has_identities:
-            ignored("identities", "they need given=signals, and no fresh instances")
+            warn_ignored("identities", "they need given=signals, and no fresh instances")
         if "parameters" in overridden and settings["parameters"] and settings["given"] == "signals":
-            ignored("parameters", "with given=signals, nothing of the model is shown")
+            warn_ignored("parameters", "with given=signals, nothing of the model is shown")
 
     def _load_to_play(self, folder: Path, transfer: bool) -> Arrays:
         arrays = super()._load_to_play(folder, transfer)

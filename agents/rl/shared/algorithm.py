@@ -39,7 +39,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from pormab_gym import PormabError
-from pormab_gym._util.errors import check_choice, check_integer, check_real, ignored
+from pormab_gym._util.errors import check_choice, check_integer, check_real, warn_ignored
 from pormab_gym.envs.episodes import episodes_of
 from pormab_gym.model.problem import tables_at
 from pormab_gym.model.tables import ACTIONS, SIGNALS, planning_limit
@@ -143,7 +143,7 @@ class SharedPPO(OnPolicyAlgorithm):
         if build_now:
             self.policy_kwargs = _policy_kwargs_for(_pormab_env(env)) | self.policy_kwargs
             if getattr(self._vec_normalize_env, "norm_reward", False):
-                ignored("norm_reward", "SharedPPO scales the arms' own rewards itself")
+                warn_ignored("norm_reward", "SharedPPO scales the arms' own rewards itself")
             self._setup_model()
 
     @torch.no_grad()

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._util.arrays import Floats, Ints
-from ..._util.errors import PormabError, one_line
+from ..._util.errors import PormabError, describe_error
 from ...envs.observations import Env, episodes_under, layers_of
 from ...model.simulator import Simulator
 from ...model.tables import REWARDS, STATES
@@ -228,7 +228,7 @@ def _call(name: str, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -
     except (PormabError, MemoryError):
         raise
     except Exception as error:
-        raise PormabError(f"{name} raised {one_line(error)}") from error
+        raise PormabError(f"{name} raised {describe_error(error)}") from error
 
 
 def _digest(value: Any) -> int:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._util.arrays import Ints
-from ..._util.errors import PormabError, check_flag, ignored, warn
+from ..._util.errors import PormabError, check_flag, warn, warn_ignored
+from ...envs.actions import count_mask_requests
 from ...envs.observations import HiddenState, base_env, layers_of
 from ...model.random_streams import spawned_keys
 from ..agent import Agent, BatchRng, SmallerBatches, View, check_view
@@ -45,7 +46,7 @@ def model_agent(model: Any, env: Any = None, *, deterministic: bool = True) -> A
     if not hasattr(model, "predict") and not callable(model):
         raise PormabError("model must have a predict method, or be a function of observations")
     if not check_flag("deterministic", deterministic) and not hasattr(model, "predict"):
-        ignored("deterministic=False", "the model is a function, and does its own sampling")
+        warn_ignored("deterministic=False", "the model is a function, and does its own sampling")
     return ModelAgent(model, env, bool(deterministic))
 
 
@@ -114,12 +115,15 @@ class ModelAgent:
             batch = Batch(self._template, self._policy, records)
         else:
             batch.observe(outcomes)
+        n_mask_requests = count_mask_requests(self._env)
         try:
             actions = batch.next_actions()
         except NotInLockstep:
             if self._in_harness:
                 raise SmallerBatches(1) from None
             raise
+        if count_mask_requests(self._env) != n_mask_requests:
+            self._template.report_unverified(f"the model {self.name}", REFERS_TO_THE_ENV)
         if view.step < self.problem.horizon - 1:
             self._batch = batch
         elif self._template.audited and not batch.audit(self._in_harness):

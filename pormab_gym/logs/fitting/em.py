@@ -21,7 +21,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._jit.threads import check_stop, each
+from ..._jit.threads import check_stop, parallel_map
 from ..._util.arrays import Floats, Ints
 from .histories import Histories
 from .mixture_model import SHARES, SIGNALS, START, TRANSITIONS, MixtureModel
@@ -177,11 +177,11 @@ def _best_run(
     """Run every start briefly, and the most promising ones to a loose tolerance."""
     prior = Prior(model, prior_weight, constant_pull=True)
     work = histories.n_steps * model.step_work
-    runs = each(
+    runs = parallel_map(
         lambda start: EmRun(model, histories, prior, start).run(_SCREENING_ITERATIONS), starts, work
     )
     finalists = sorted(runs, key=lambda run: -run.objective)[:_FINALISTS]
-    each(lambda run: run.run(tolerance=_LOOSE_TOLERANCE), finalists, work)
+    parallel_map(lambda run: run.run(tolerance=_LOOSE_TOLERANCE), finalists, work)
     # The first start wins a tie. With one kind it is the guess, so it has changed least the
     # probabilities that the log cannot determine.
     best = max(finalists, key=lambda run: run.objective)

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.decorators import kernel, leaf
-from ..._jit.threads import each
+from ..._jit.threads import parallel_map
 from ..._util.arrays import Floats, Ints
 from ...model.arm import Arm
 from ...model.dynamics import propagate, update_belief
-from ...model.stochastic_table import Entries, stochastic_table_of
-from ...model.tables import BELIEF, FROM_NEXT, Tables, pack, shape_of
+from ...model.stochastic_table import SparseRows, stochastic_table_of
+from ...model.tables import BELIEF, FROM_NEXT, Tables, layout_of, pack
 from .histories import Histories
 
 # This stands in a history for the log's default signal, until `resolve_assumed` has checked it.
@@ -37,21 +37,23 @@ def extended_tables(arm: Arm) -> Tables:
     emissions = arm.emissions.entries
     n_rows = arm.n_actions * arm.n_states
     row_ends = emissions.starts[1:]
-    with_unseen = Entries(
+    with_unseen = SparseRows(
         emissions.starts + np.arange(n_rows + 1),
         np.insert(emissions.columns, row_ends, arm.n_signals),
         np.insert(emissions.values, row_ends, 1.0),
     )
-    identities = Entries(np.arange(n_rows + 1), np.arange(n_rows) % arm.n_states, np.ones(n_rows))
+    identities = SparseRows(
+        np.arange(n_rows + 1), np.arange(n_rows) % arm.n_states, np.ones(n_rows)
+    )
     # This cannot be an `Arm`, because its rows of signals add up to 2.
     extended = SimpleNamespace(
         moves=stochastic_table_of(
             (2 * arm.n_actions, arm.n_states, arm.n_states),
-            Entries.joined([arm.moves.entries, identities]),
+            SparseRows.joined([arm.moves.entries, identities]),
         ),
         emissions=stochastic_table_of(
             (2 * arm.n_actions, arm.n_states, arm.n_signals + 1),
-            Entries.joined([with_unseen, with_unseen]),
+            SparseRows.joined([with_unseen, with_unseen]),
         ),
         rewards=arm.rewards,
         costs=arm.costs,
@@ -77,7 +79,7 @@ def filter_histories(arm: Arm, histories: Histories) -> Filtered:
     """Filter each unit from the arm's start belief, up to any signal that is impossible."""
     tables = with_timing_of(histories, extended_tables(arm))
     parts = histories.parts(step_work(arm))
-    filtered = each(lambda part: _filter(tables, part), parts, histories.n_steps)
+    filtered = parallel_map(lambda part: _filter(tables, part), parts, histories.n_steps)
     return Filtered(
         np.concatenate([part.beliefs for part in filtered]),
         np.concatenate([part.impossible_at for part in filtered]),
@@ -92,7 +94,9 @@ def resolve_assumed(arm: Arm, histories: Histories, default_signal: int) -> None
     """
     tables = with_timing_of(histories, extended_tables(arm))
     parts = histories.parts(step_work(arm))
-    each(lambda part: _resolve_assumed(tables, part, default_signal), parts, histories.n_steps)
+    parallel_map(
+        lambda part: _resolve_assumed(tables, part, default_signal), parts, histories.n_steps
+    )
 
 
 def predict_signals(arm: Arm, histories: Histories) -> Floats:
@@ -120,7 +124,7 @@ def copy_start_belief(tables: Tables, numbers: Floats, belief: Floats) -> None:
 
 @kernel
 def _filter(tables: Tables, histories: Histories) -> Filtered:
-    shape = shape_of(tables, 0)
+    shape = layout_of(tables, 0)
     n_units = len(histories.firsts)
     beliefs = np.empty((n_units, shape.states))
     impossible_at = np.full(n_units, -1)
@@ -138,7 +142,7 @@ def _filter(tables: Tables, histories: Histories) -> Filtered:
 
 @kernel
 def _resolve_assumed(tables: Tables, histories: Histories, default_signal: int) -> None:
-    shape = shape_of(tables, 0)
+    shape = layout_of(tables, 0)
     numbers = tables.numbers
     unseen = shape.signals - 1
     belief = np.empty(shape.states)
@@ -156,7 +160,7 @@ def _resolve_assumed(tables: Tables, histories: Histories, default_signal: int) 
 
 @kernel
 def _predict_signals(tables: Tables, histories: Histories, predictions: Floats) -> None:
-    shape = shape_of(tables, 0)
+    shape = layout_of(tables, 0)
     numbers = tables.numbers
     belief = np.empty(shape.states)
     scratch = np.empty(shape.states)

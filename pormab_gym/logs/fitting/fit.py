@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._util.errors import PormabError, check_flag, check_integer, check_real, warn
-from ..._util.progress import show, shown
+from ..._util.progress import as_activity, report_progress
 from ..._util.remarks import remark, remarks_at
 from ...files import limits
 from ...files.problem_file import FITTED_NAME_ENDING
@@ -83,7 +83,7 @@ def save_table(fit: Fit, path: PathLike) -> None:
     write_probabilities(fit._groups, path)
 
 
-@shown("fitting")
+@as_activity("fitting")
 def fit(
     log: Source,
     guess: Problem,
@@ -133,7 +133,7 @@ def fit(
     with remarks_at(log.source):
         for index, group in enumerate(groups):
             if len(group.units):
-                show(index / len(groups) if len(groups) > 1 else None)
+                report_progress(index / len(groups) if len(groups) > 1 else None)
                 group_fits.append(_fit_group(_without_unknown_starts(log, group), kinds, settings))
             else:
                 remark(f"no unit is in group {group.name!r}", "the fitted problem leaves it out")
@@ -185,7 +185,7 @@ def _fit_group(group: Group, n_kinds: int | None, settings: EmSettings) -> Group
     held_out = cross_validate(guess, histories, n_kinds, settings)
     if n_kinds is None:
         n_kinds = held_out.chosen_kinds() if held_out else 1
-    show(note=f"{counted(n_kinds, 'kind')}, on all units")
+    report_progress(note=f"{counted(n_kinds, 'kind')}, on all units")
     model = MixtureModel(guess, 1, settings.learn_signals)
     run = multistart_em(model, histories, settings)
     if n_kinds > 1:
@@ -198,7 +198,7 @@ def _fit_group(group: Group, n_kinds: int | None, settings: EmSettings) -> Group
             "the log can hardly tell some chances apart, so try fewer kinds or a stronger prior",
         )
     probabilities = model.sorted_by_share(run.probabilities)
-    show(note="finding the intervals")
+    report_progress(note="finding the intervals")
     return GroupFit(
         group=group,
         model=model,

@@ -35,9 +35,9 @@ from numpy.typing import NDArray
 from ..._jit.decorators import kernel, leaf, routine
 from ..._util.arrays import Floats
 from ...model.dynamics import propagate
-from ...model.matrices import chance_at, entry, span
+from ...model.matrices import probability_at, row_entry, row_span
 from ...model.stochastic_table import FEW_STATES
-from ...model.tables import BELIEF, Shape, Tables, shape_of, shifted
+from ...model.tables import BELIEF, ArmLayout, Tables, layout_of, shifted
 from .filtering import as_int64, copy_start_belief
 from .histories import Histories
 
@@ -97,7 +97,7 @@ def forward_backward(
         with_counts: If false, only the forward pass is run, and the counts stay zero.
         n_signal_rows: The rows of `signal_counts`, or 0 if the signals are not to be counted.
     """
-    shape = shape_of(tables, 0)
+    shape = layout_of(tables, 0)
     n_kinds = len(shares)
     n_units = len(histories.firsts)
     statistics = Statistics(
@@ -138,10 +138,10 @@ def _add_unit_specialised(
     In the first copy the compiler knows that there are three states, and in the first two that the
     tables are dense. That makes them faster, and changes no result.
     """
-    shape = shape_of(tables, 0)
+    shape = layout_of(tables, 0)
     zero = shape.states - shape.states  # A literal 0 would have a Numba type of its own.
     if shape.states == 3:
-        three_states = Shape(
+        three_states = ArmLayout(
             zero + 3, shape.signals, shape.from_next, shape.rewards, shape.moves, shape.emissions
         )
         dense = shifted(three_states, zero)
@@ -159,7 +159,7 @@ def _add_unit_specialised(
 @leaf
 def _add_unit(
     tables: Tables,
-    shape: Shape,
+    shape: ArmLayout,
     numbers: Floats,
     shares: Floats,
     history: _History,
@@ -192,7 +192,7 @@ def _add_unit(
 @leaf
 def _forward(
     tables: Tables,
-    shape: Shape,
+    shape: ArmLayout,
     numbers: Floats,
     shares: Floats,
     history: _History,
@@ -227,7 +227,7 @@ def _forward(
 
 @leaf
 def _backward(
-    shape: Shape,
+    shape: ArmLayout,
     numbers: Floats,
     history: _History,
     workspace: _Workspace,
@@ -253,7 +253,7 @@ def _backward(
             scaled_beta[state] = beta[state] * workspace.scales[np.uint64(step), kind]
             if shape.from_next and beta[state] != 0:
                 row = first_row + state
-                scaled_beta[state] *= chance_at(
+                scaled_beta[state] *= probability_at(
                     numbers, shape.emissions, shape.signals, row, signal
                 )
                 if len(signal_counts):
@@ -267,11 +267,13 @@ def _backward(
             row_sum = 0.0
             if n_states <= FEW_STATES or likelihood != 0:
                 if not shape.from_next:
-                    likelihood *= chance_at(numbers, shape.emissions, shape.signals, row, signal)
+                    likelihood *= probability_at(
+                        numbers, shape.emissions, shape.signals, row, signal
+                    )
                 weight = transition_weight * likelihood * before[state]
-                first, n_entries = span(numbers, shape.moves, n_states, row)
+                first, n_entries = row_span(numbers, shape.moves, n_states, row)
                 for index in range(n_entries):
-                    next_state, probability = entry(numbers, shape.moves, first, index)
+                    next_state, probability = row_entry(numbers, shape.moves, first, index)
                     term = probability * scaled_beta[np.uint64(next_state)]
                     counts[np.uint64(shape.moves.chances + first + index)] += weight * term
                     row_sum += term

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._util.arrays import Floats, Ints
-from ..._util.errors import PormabError, ignored, warn
+from ..._util.errors import PormabError, warn, warn_ignored
 from ..._util.remarks import remark, remarks_at
-from ...files.text import at
+from ...files.text import errors_at
 from ...model.arm import Arm
 from ...model.problem import Problem
 from ..reading.cells import Column
@@ -52,7 +52,7 @@ class _Membership(NamedTuple):
 
 def split_into_groups(log: Log, problem: Problem) -> list[Group]:
     """Divide a log's units among a problem's arms. A group may have no units."""
-    with at(log.source), remarks_at(log.source):
+    with errors_at(log.source), remarks_at(log.source):
         arms, names, group_of_unit = _membership(log, problem)
         rows = translate_log(log, arms, group_of_unit)
         order = np.argsort(group_of_unit, kind="stable")
@@ -183,7 +183,7 @@ def _membership_by_column(log: Log, column: Column, distinct: DistinctArms) -> _
     if len(distinct.arms) == 1:
         is_unrelated = used_groups == {-1} or (-1 in used_groups and labels.is_numbered(0))
         if is_unrelated:
-            ignored(
+            warn_ignored(
                 f"{log.source}: the column of groups",
                 "the model has only one arm. Give it one for each group, or leave the column out "
                 "with --column group= (columns={'group': None} in Python)",

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit.threads import each
+from ..._jit.threads import parallel_map
 from ..._util.arrays import Floats
-from ..._util.progress import show
+from ..._util.progress import report_progress
 from ...model.arm import Arm
 from ..wording import counted
 from .em import EmSettings, multistart_em
@@ -81,7 +81,7 @@ def cross_validate(
     settings = settings._replace(prior=max(settings.prior, _MIN_PRIOR), loose=True)
     one_kind = MixtureModel(guess, 1, settings.learn_signals)
     work = folds[0].train.n_steps * one_kind.step_work
-    pooled = each(
+    pooled = parallel_map(
         lambda fold: multistart_em(one_kind, fold.train, settings).probabilities, folds, work
     )
 
@@ -100,9 +100,9 @@ def cross_validate(
     else:
         candidates = sorted({1, n_kinds})
     for candidate in candidates:
-        show(note=f"trying {counted(candidate, 'kind')}")
+        report_progress(note=f"trying {counted(candidate, 'kind')}")
         model = MixtureModel(guess, candidate, settings.learn_signals)
-        by_fold = each(functools.partial(score_fold, model), range(len(folds)), work)
+        by_fold = parallel_map(functools.partial(score_fold, model), range(len(folds)), work)
         held_out.by_kinds[candidate] = np.concatenate(by_fold)
         if candidate >= held_out.chosen_kinds() + _PATIENCE:
             break

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._jit.threads import runs
+from ..._jit.threads import kernel_slices
 from ..._util.arrays import Ints
 from ...model.arm import Arm
 
@@ -97,7 +97,7 @@ class Histories(NamedTuple):
     def parts(self, step_work: float) -> list["Histories"]:
         """Cut the units into runs, one for each call of a kernel that does `step_work` a step."""
         total_work = step_work * self.n_steps
-        parts_for_interrupts = len(runs(self.n_units, total_work / max(self.n_units, 1)))
+        parts_for_interrupts = len(kernel_slices(self.n_units, total_work / max(self.n_units, 1)))
         parts_for_threads = min(_PARTS, int(total_work / _MIN_PART_WORK))
         size = max(-(-self.n_units // max(parts_for_interrupts, parts_for_threads)), 1)
         firsts = range(0, max(self.n_units, 1), size)

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit.threads import check_stop, each
+from ..._jit.threads import check_stop, parallel_map
 from ..._util.arrays import Floats, Ints
 from .em import EmRun
 from .histories import Histories
@@ -153,7 +153,7 @@ def _missing_information(mode: _Mode, free: Ints, rng: np.random.Generator) -> F
         counts = model.e_step(point, sample).counts
         return (counts - mode.probabilities * model.totals(counts))[free]
 
-    scores = np.array(each(score, [None, *free.tolist()], sample.n_steps * model.step_work))
+    scores = np.array(parallel_map(score, [None, *free.tolist()], sample.n_steps * model.step_work))
     upscaling = mode.histories.n_steps / sample.n_steps
     derivatives = (scores[1:] - scores[0]) / _DIFFERENCE_STEP * upscaling
     symmetric: Floats = (derivatives + derivatives.T) / 2

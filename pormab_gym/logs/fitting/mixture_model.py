@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._jit.threads import each
+from ..._jit.threads import parallel_map
 from ..._util.arrays import Floats, Ints
 from ...model.arm import Arm, rewards_by_next_state
 from ...model.kinds import mixture
-from ...model.stochastic_table import Entries, stochastic_table_of
-from ...model.tables import BELIEF, Matrix, shape_of
+from ...model.stochastic_table import SparseRows, stochastic_table_of
+from ...model.tables import BELIEF, Matrix, layout_of
 from .filtering import extended_tables, step_work, with_timing_of
 from .forward_backward import Statistics, forward_backward
 from .histories import Histories
@@ -39,7 +39,7 @@ class _Block(NamedTuple):
 
     table: int
     kind: int
-    entries: Entries
+    entries: SparseRows
 
 
 class MixtureModel:
@@ -62,13 +62,15 @@ class MixtureModel:
         self.learn_signals = learn_signals
         self.step_work = n_kinds * step_work(guess)
 
-        blocks = [_Block(SHARES, 0, Entries.of(np.full((1, n_kinds), 1 / n_kinds)))]
-        blocks += [_Block(START, kind, Entries.of(guess.belief[None])) for kind in range(n_kinds)]
+        blocks = [_Block(SHARES, 0, SparseRows.of(np.full((1, n_kinds), 1 / n_kinds)))]
+        blocks += [
+            _Block(START, kind, SparseRows.of(guess.belief[None])) for kind in range(n_kinds)
+        ]
         blocks += [_Block(TRANSITIONS, kind, guess.moves.entries) for kind in range(n_kinds)]
         if learn_signals:
             blocks.append(_Block(SIGNALS, 0, guess.emissions.entries))
         sizes = [len(block.entries.values) for block in blocks]
-        joined = Entries.joined([block.entries for block in blocks])
+        joined = SparseRows.joined([block.entries for block in blocks])
         self.table = np.repeat([block.table for block in blocks], sizes)
         self.kind = np.repeat([block.kind for block in blocks], sizes)
         self.row = np.concatenate([block.entries.rows for block in blocks])
@@ -80,7 +82,7 @@ class MixtureModel:
 
         # The kernel reads the probabilities from a copy of the extended arm's packed numbers.
         self._tables = extended_tables(guess)
-        shape = shape_of(self._tables, 0)
+        shape = layout_of(self._tables, 0)
         self._packed_index = self._tables.layout[0, BELIEF] + self.column  # [entry]
         self._set_packed_indices(TRANSITIONS, shape.moves, shape.states, extra_per_row=0)
         self._set_packed_indices(SIGNALS, shape.emissions, shape.signals, extra_per_row=1)
@@ -152,7 +154,7 @@ class MixtureModel:
         tables = with_timing_of(histories, self._tables)
         shares = probabilities[: self.n_kinds].copy()
         n_signal_rows = 2 * self.guess.n_actions * self.guess.n_states if self.learn_signals else 0
-        return each(
+        return parallel_map(
             lambda part: forward_backward(
                 tables, numbers, shares, part, with_counts, n_signal_rows
             ),
@@ -185,10 +187,10 @@ class MixtureModel:
         return mixture(kinds, probabilities[: self.n_kinds], name=name)
 
     def _arm_of_kind(self, probabilities: Floats, kind: int) -> Arm:
-        def nonzeros(table: int, kind: int, n_rows: int) -> Entries:
+        def nonzeros(table: int, kind: int, n_rows: int) -> SparseRows:
             selected = (self.table == table) & (self.kind == kind) & (probabilities > 0)
             starts = np.searchsorted(self.row[selected], np.arange(n_rows + 1))
-            return Entries(starts, self.column[selected], probabilities[selected])
+            return SparseRows(starts, self.column[selected], probabilities[selected])
 
         guess = self.guess
         n_rows = guess.n_actions * guess.n_states

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._util.arrays import Floats, Ints
 from ..._util.errors import PormabError, check_integer, warn
-from ..._util.progress import shown
+from ..._util.progress import as_activity
 from ...files import limits
 from ...model.budget import at_step
 from ...model.problem import LONGEST_HORIZON, Problem, budget_of, check_problem
@@ -27,7 +27,7 @@ from .decision import decide
 from .result import Plan, PlanGroup
 
 
-@shown("planning")
+@as_activity("planning")
 def plan(
     problem: Problem,
     log: Source,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...files import limits
 from ...files.output import OutputKind
-from ...files.text import PathLike, at
+from ...files.text import PathLike, errors_at
 from ...model.problem import Problem
 from .labels import action_labels, distinct_arms, signal_labels
 from .writer import Row, check_table, write_table, written_rows
@@ -23,7 +23,7 @@ def empty_record(problem: Problem, episodes: int, path: PathLike) -> NDArray[np.
     It raises an error first if a log of that size cannot be written to `path`.
     """
     rows = episodes * problem.horizon * problem.n_arms
-    with at(path):
+    with errors_at(path):
         limits.check_log("rows", rows, limits.LOG_ROWS)
     check_table(path, rows)
     return np.zeros((episodes, problem.horizon, 2, problem.n_arms), np.int32)

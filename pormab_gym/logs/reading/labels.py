@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._util.text import inert
+from ..._util.text import escape_formula
 from ...model.arm import Arm
 from ...model.input_forms import is_identity
 from ...model.problem import Problem
@@ -37,7 +37,7 @@ class Labels:
     """
 
     def __init__(self, names: Sequence[str | None], numbers: Sequence[int] | None = None) -> None:
-        texts = [cleaned(inert(name or "")) for name in names]
+        texts = [cleaned(escape_formula(name or "")) for name in names]
         counts = Counter(texts)
         usable_names = [text if counts[text] == 1 else "" for text in texts]
         has_numeric_name = any(map(_NUMBER.fullmatch, usable_names))

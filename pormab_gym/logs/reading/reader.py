@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ..._util.arrays import Ints
-from ..._util.errors import PormabError, check_choice, ignored, warn
-from ..._util.progress import shown
+from ..._util.errors import PormabError, check_choice, warn, warn_ignored
+from ..._util.progress import as_activity
 from ..._util.remarks import remarks_at
 from ...files import limits
-from ...files.text import PathLike, at
+from ...files.text import PathLike, errors_at
 from ..wording import and_more, listed
 from .cells import NO_COLUMN, Column, cleaned, folded, read_frame, read_rows
 from .header import FieldNames, Header, describe_missing_header, find_header, report_unused
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 Source: TypeAlias = "Log | PathLike | pd.DataFrame"
 
 
-@shown("reading the log")
+@as_activity("reading the log")
 def read_log(
     source: "PathLike | pd.DataFrame",
     *,
@@ -80,13 +80,13 @@ def read_log(
     action_label = None if default_action is None else cleaned(as_text(default_action))
     signal_label = None if default_signal is None else cleaned(as_text(default_signal))
     notes: list[str] = []
-    with at(source_name), remarks_at(source_name):
+    with errors_at(source_name), remarks_at(source_name):
         if isinstance(source, str | os.PathLike):
             table = _from_file(source, names, bool(action_label), sheet, encoding, notes)
         else:
             for option, value in (("sheet", sheet), ("encoding", encoding)):
                 if value is not None:
-                    ignored(option, "the log is a DataFrame")
+                    warn_ignored(option, "the log is a DataFrame")
             table = _from_frame(source, names, bool(action_label))
         header = table.header
         labels = {*table.fields["signal"].labels, *table.fields.get("action", NO_COLUMN).labels}

@@ -22,7 +22,7 @@ from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import numpy as np
 
-from ..._util.errors import PormabError, check_choice, ignored
+from ..._util.errors import PormabError, check_choice, warn_ignored
 from ..._util.remarks import remark
 from ...files import limits
 from ...files.text import PathLike
@@ -72,13 +72,13 @@ def open_sheets(path: PathLike, sheet: str | None, encoding: str | None) -> Iter
                     raise PormabError(f"is {kind}; {_SAVE_AS}, or give a DataFrame in Python")
             if start == _ZIP_SIGNATURE:
                 if encoding is not None:
-                    ignored("encoding", "the log is a workbook")
+                    warn_ignored("encoding", "the log is a workbook")
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", module="openpyxl")
                     yield _workbook_sheets(file, sheet)
                 return
             if sheet is not None:
-                ignored("sheet", "the log is not a workbook")
+                warn_ignored("sheet", "the log is not a workbook")
             _check_line_count(file)
             with _decoded(file, encoding or json.detect_encoding(start)) as text:
                 yield _text_sheets(text)

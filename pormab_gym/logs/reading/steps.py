@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._util.arrays import Floats, Ints
-from ..._util.errors import PormabError, ignored, warn
+from ..._util.errors import PormabError, warn, warn_ignored
 from . import dates
 from .cells import Codes
 from .dates import MONDAY, SECONDS_PER_DAY, Dates, Locate
@@ -155,7 +155,7 @@ def _timeline_without_baseline(
     else:
         parsed = dates.read_dates(labels, locate, date_format, notes)
         if not parsed.fits_format:
-            ignored("date_format", "no date in the log is written so")
+            warn_ignored("date_format", "no date in the log is written so")
         calendar = _date_calendar(parsed, labels, locate, date_format, every)
         steps = calendar.steps(_by_unit(parsed)[calendar.unit])
         times = parsed.seconds.astype(float)

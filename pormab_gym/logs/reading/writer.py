@@ -13,10 +13,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ..._util.errors import PormabError, check_choice
-from ..._util.text import inert, printable
+from ..._util.text import escape_formula, printable
 from ...files import limits
 from ...files.output import OutputKind, write_output
-from ...files.text import PathLike, at, check_writable
+from ...files.text import PathLike, check_writable, errors_at
 
 Row = Sequence[str | float | None]
 # A CSV file is encoded this many rows at a time, so that it is never all in memory.
@@ -28,7 +28,7 @@ def check_table(path: PathLike, rows: int = 0) -> bool:
     """Check, before long work, that a table can be written. Return whether it is a workbook."""
     if not isinstance(path, str | Path):
         raise PormabError(f"a table is written to a path, such as 'log.csv', not to {path!r}")
-    with at(path):
+    with errors_at(path):
         ending = check_choice("file ending", Path(path).suffix.lower() or ".csv", (".csv", ".xlsx"))
         if ending == ".xlsx" and rows >= limits.SHEET_ROWS:
             raise PormabError(f"{rows:,} rows are too many for a workbook; write a .csv file")
@@ -109,7 +109,9 @@ PLAN = _table_kind("plan", _is_plan_header)
 
 
 def _csv_bytes(rows: Iterator[Row], texts: set[str]) -> Iterator[bytes]:
-    escaped: dict[object, str] = {text: safe for text in texts if (safe := inert(text)) != text}
+    escaped: dict[object, str] = {
+        text: safe for text in texts if (safe := escape_formula(text)) != text
+    }
     if escaped:
         rows = ([escaped.get(cell, cell) for cell in row] for row in rows)
     if not all(map(str.isascii, texts)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..._util.progress import shown
+from ..._util.progress import as_activity
 from ...model.problem import Problem
 from ..work_limit import WorkLimit
 from .certificate import Bound, Tolerance
@@ -10,7 +10,7 @@ from .lagrangian import find_rough_price, tighten
 from .relaxation import Relaxation
 
 
-@shown("bounding at each budget")
+@as_activity("bounding at each budget")
 def bounds_by_budget(
     problems: Sequence[Problem], per_step: bool, tol: float, points: float, seconds: float | None
 ) -> list[Bound]:

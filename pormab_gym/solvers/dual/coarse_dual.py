@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit.threads import each
+from ..._jit.threads import parallel_map
 from ..._util.arrays import Floats
 from ..graph.belief_graph import Graph, Mdp, node_mdp
 from ..graph.occupancy import finite_occupancy
@@ -51,4 +51,4 @@ class CoarseDual:
             spend = spend_of(occupancy.action_counts, costs)
             return PricedValue(float((start * values).sum()), occupancy.reward, spend)
 
-        return PricedValue.total(each(solve, self._parts, self.pass_work / 20)), None
+        return PricedValue.total(parallel_map(solve, self._parts, self.pass_work / 20)), None

@@ -12,7 +12,7 @@ is made passive.
 import numpy as np
 from scipy.optimize import brentq
 
-from ..._util.arrays import Floats, Ints, ranges
+from ..._util.arrays import Floats, Ints, concatenated_ranges
 from ...model.budget import at_step
 from ..graph.alpha_vectors import AlphaVectors
 from ..graph.bundle import Beliefs
@@ -135,7 +135,7 @@ class _Cohorts:
         blocks, beliefs, alphas = self._bundle.blocks, self._beliefs, self._vectors[self._step]
         # Add up the unnormalised beliefs of the arms that follow each vector.
         cohorts, actions = np.nonzero(policy)
-        starts, entries = ranges(beliefs.starts[cohorts], beliefs.starts[cohorts + 1])
+        starts, entries = concatenated_ranges(beliefs.starts[cohorts], beliefs.starts[cohorts + 1])
         n_arms = np.repeat(self.sizes[cohorts] * policy[cohorts, actions], np.diff(starts))
         vectors = np.repeat(self._best_vectors[cohorts, actions], np.diff(starts))
         corners, length = beliefs.corners[entries], alphas.values.shape[1]

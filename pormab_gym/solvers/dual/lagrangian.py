@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._util.arrays import Floats
 from ..._util.errors import PormabError, check_choice, check_flag, check_real
-from ..._util.progress import activity, shown
+from ..._util.progress import activity, as_activity
 from ...model.problem import Problem, check_problem
 from ..cache import once_per_problem
 from ..graph.belief_graph import is_observed
@@ -122,7 +122,7 @@ def _offer_repeated_actions(problem: Problem, relaxation: Relaxation, tolerance:
         proof.offer_lower(value, price)
 
 
-@shown("bounding at each price")
+@as_activity("bounding at each price")
 def bound_curve(problem: Problem, infinite: bool) -> tuple[Floats, Floats]:
     """Return prices around the best single one, and a proven bound at each."""
     relaxation, limit = Relaxation(problem, infinite), WorkLimit()

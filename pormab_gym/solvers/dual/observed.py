@@ -16,12 +16,12 @@ import functools
 import numpy as np
 
 from ..._jit.decorators import kernel, routine
-from ..._jit.threads import over_rows, runs
+from ..._jit.threads import kernel_slices, over_rows
 from ..._util.arrays import Floats, Ints
 from ...model.budget import first_steps
-from ...model.matrices import entry, span
+from ...model.matrices import row_entry, row_span
 from ...model.problem import Problem, budget_of
-from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, shape_of
+from ...model.tables import ACTIONS, BELIEF, Tables, cost_of, layout_of
 from ..graph.upper_bound import MAX_SWEEPS
 from ..horizon import Horizon, passive_value
 from ..prices import PricedValue, check_price_range
@@ -54,7 +54,7 @@ def observed_bound(problem: Problem, tol: float, limit: WorkLimit) -> Bound:
 
     def best_policy(price: float) -> PricedValue:
         affordable = max(SETTINGS.iteration_share * limit.left / sweep_work, 1)
-        for run in runs(int(min(affordable, MAX_SWEEPS)), sweep_work):
+        for run in kernel_slices(int(min(affordable, MAX_SWEEPS)), sweep_work):
             allowed, accuracy = run.stop - run.start, _ITERATION_SHARE * tol
             solve = functools.partial(
                 _solve, problem.tables, price, horizon.discount, accuracy, allowed
@@ -95,7 +95,7 @@ def _solve(
     backed_up, changes = np.empty(iterates.shape[1:]), np.empty((3, 2))
     later_steps, n_sweeps = discount / (1 - discount), 0
     for row, arm_type in enumerate(arm_types):
-        n_states, iterate = shape_of(tables, arm_type).states, iterates[row]
+        n_states, iterate = layout_of(tables, arm_type).states, iterates[row]
         for sweep in range(max_sweeps):
             _sweep(tables, arm_type, price, discount, iterate, q_values, backed_up, changes)
             spread = changes[_REWARD, _HIGH] - changes[_REWARD, _LOW]
@@ -134,16 +134,16 @@ def _sweep(
     changes: Floats,
 ) -> None:
     """Back one arm up once. `changes` gets the least and the greatest change of each quantity."""
-    shape, numbers = shape_of(tables, arm_type), tables.numbers
+    shape, numbers = layout_of(tables, arm_type), tables.numbers
     for quantity in range(3):
         changes[quantity, _LOW], changes[quantity, _HIGH] = np.inf, -np.inf
     for state in range(shape.states):
         best = -np.inf
         for action in range(tables.layout[arm_type, ACTIONS]):
             row, later_reward, later_spend = action * shape.states + state, 0.0, 0.0
-            first, count = span(numbers, shape.moves, shape.states, row)
+            first, count = row_span(numbers, shape.moves, shape.states, row)
             for index in range(count):
-                next_state, probability = entry(numbers, shape.moves, first, index)
+                next_state, probability = row_entry(numbers, shape.moves, first, index)
                 later_reward += probability * iterate[_REWARD, next_state]
                 later_spend += probability * iterate[_SPEND, next_state]
             reward = numbers[shape.rewards + row] + discount * later_reward

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from ..._util.arrays import Floats
-from ..._util.progress import show
+from ..._util.progress import report_progress
 from ...model.budget import capped, first_steps
 from ...model.problem import Problem, budget_of
 from ..graph.belief_graph import Graph, new_graph
@@ -138,7 +138,7 @@ class Relaxation:
 
     def show_width(self, gap: float) -> None:
         if self.proof.gain > 0:
-            show(note=f"about {100 * gap / self.proof.gain:.2g} points wide")
+            report_progress(note=f"about {100 * gap / self.proof.gain:.2g} points wide")
 
 
 def _planning_points(graphs: list[Graph], horizon: Horizon) -> list[int]:

@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.decorators import routine
-from ..._jit.threads import check_stop, over_rows, runs
+from ..._jit.threads import check_stop, kernel_slices, over_rows
 from ..._util.arrays import Floats, Indices, Ints
-from ...model.dynamics import expect_next
-from ...model.tables import SIGNALS, STATES, Tables, shape_of
+from ...model.dynamics import expected_next_values
+from ...model.tables import SIGNALS, STATES, Tables, layout_of
 from .belief_graph import Graph, Mdp
 from .bundle import Beliefs, Blocks
 from .envelope import best_at, best_at_each, transpose_sets
@@ -67,7 +67,7 @@ class AlphaVectors(NamedTuple):
         mean_support = len(beliefs.probabilities) / len(beliefs.starts)
         row_work = 20 + int(np.diff(self.set_starts).max()) * (1 + mean_support / 10)
         work = 0.0
-        for run in runs(len(rows), row_work):
+        for run in kernel_slices(len(rows), row_work):
             check_stop()
             size = row_work * (run.stop - run.start) / 100
             work += sum(over_rows(search, rows[run], values[run], vectors[run], work=size))
@@ -173,11 +173,13 @@ def add_backup(
             vector = space.next_vectors[mdp.edge_targets[edge]]
             space.vector_of_signal[space.edge_signals[edge]] = vector
     arm, numbers = blocks.arm_of[block], space.tables.numbers
-    shape, expected = shape_of(space.tables, arm), space.expected
+    shape, expected = layout_of(space.tables, arm), space.expected
     states = blocks.state_of[blocks.corner_starts[block] : blocks.corner_starts[block + 1]]
     positions = blocks.position_of[blocks.state_starts[arm] :]
     rows = space.vector_of_signal
-    expect_next(numbers, shape, action, states, positions, vectors, rows, expected, space.scratch)
+    expected_next_values(
+        numbers, shape, action, states, positions, vectors, rows, expected, space.scratch
+    )
     first_reward = shape.rewards + action * shape.states
     for position in range(len(states)):
         reward = numbers[np.uint64(first_reward + states[position])]

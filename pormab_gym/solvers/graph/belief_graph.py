@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._jit.decorators import bare_kernel
-from ..._util.arrays import Floats, Indices, Ints, Keys, ranges
+from ..._util.arrays import Floats, Indices, Ints, Keys, concatenated_ranges
 from ...model.arm import Arm
 from ...model.random_streams import substream
 from .bundle import Beliefs, Bundle
@@ -100,7 +100,9 @@ class Graph(NamedTuple):
     def edges_of(self, nodes: Ints, actions: Ints) -> tuple[Ints, Ints]:
         """For each edge of these pairs of a node and an action, return its pair and the edge."""
         pairs = nodes * self.mdp.n_actions + actions
-        starts, edges = ranges(self.mdp.edge_starts[pairs], self.mdp.edge_starts[pairs + 1])
+        starts, edges = concatenated_ranges(
+            self.mdp.edge_starts[pairs], self.mdp.edge_starts[pairs + 1]
+        )
         return np.repeat(np.arange(len(pairs)), np.diff(starts)), edges
 
 
@@ -217,7 +219,7 @@ def with_nodes(graph: Graph, targets: Ints, keep_mixtures: bool = False) -> Grap
     graph.node_of[targets] = new_nodes
     if not keep_mixtures:
         firsts = mdp.mixture_starts[targets]
-        _, entries = ranges(firsts, mdp.mixture_starts[targets + 1])
+        _, entries = concatenated_ranges(firsts, mdp.mixture_starts[targets + 1])
         mdp.mixture_weights[entries] = 0.0
         mdp.mixture_weights[firsts] = 1.0
         mdp.mixture_nodes[firsts] = new_nodes

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._util.arrays import Floats, Indices, Ints, ranges
+from ..._util.arrays import Floats, Indices, Ints, concatenated_ranges
 from ...model.arm import Arm
 from ...model.stochastic_table import FEW_STATES
 from ...model.tables import ACTIONS, Tables, pack
@@ -42,7 +42,7 @@ class Beliefs(NamedTuple):
         return means
 
     def take(self, rows: Ints) -> "Beliefs":
-        starts, entries = ranges(self.starts[rows], self.starts[rows + 1])
+        starts, entries = concatenated_ranges(self.starts[rows], self.starts[rows + 1])
         return Beliefs(starts, self.corners[entries], self.probabilities[entries])
 
     def followed_by(self, *others: "Beliefs") -> "Beliefs":
@@ -188,7 +188,9 @@ def known_part(arm: Arm, roots: Floats) -> Ints:
     emission_rows = actions * n_states + emitting_states
     if np.diff(emissions.starts)[emission_rows].sum() > _MAX_TRIPLES:
         return single_block
-    starts, entries = ranges(emissions.starts[emission_rows], emissions.starts[emission_rows + 1])
+    starts, entries = concatenated_ranges(
+        emissions.starts[emission_rows], emissions.starts[emission_rows + 1]
+    )
     transition_of = np.repeat(np.arange(len(emission_rows)), np.diff(starts))  # [triple]
     events = actions[transition_of] * arm.n_signals + emissions.columns[entries]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.decorators import bare_kernel, routine
-from ..._jit.threads import check_stop, runs
+from ..._jit.threads import check_stop, kernel_slices
 from ..._util.arrays import Floats, Ints
 from .alpha_vectors import (
     AlphaVectors,
@@ -130,7 +130,7 @@ class FiniteBackups:
         """
         least_work = len(self._pass.points) * self._pass.backup_work
         step_work = max(self.work / max(self.n_steps, 1), least_work)
-        for steps in reversed(runs(len(charges), 4 * step_work)):
+        for steps in reversed(kernel_slices(len(charges), 4 * step_work)):
             check_stop()
             ends_by_action = bool(by_action and steps.start == 0)
             self.work += _advance(

@@ -6,7 +6,7 @@ it spreads nodes over the beliefs to which random actions lead.
 
 import numpy as np
 
-from ..._util.arrays import Floats, Ints, ranges
+from ..._util.arrays import Floats, Ints, concatenated_ranges
 from ..settings import SETTINGS
 from .belief_graph import (
     Graph,
@@ -27,7 +27,9 @@ from .upper_bound import new_q_values
 def mixture_variances(graph: Graph, targets: Ints) -> Floats:
     """Return each target's mean squared distance to the nodes of its mixture."""
     mdp = graph.mdp
-    starts, entries = ranges(mdp.mixture_starts[targets], mdp.mixture_starts[targets + 1])
+    starts, entries = concatenated_ranges(
+        mdp.mixture_starts[targets], mdp.mixture_starts[targets + 1]
+    )
     if len(entries) == 0:
         return np.zeros(0)
     nodes = mdp.mixture_nodes[entries]
@@ -74,7 +76,9 @@ def _with_sharpened(
     belief squared, without its faint entries. It lies further out, so it can replace the corners.
     """
     mdp, sizes = graph.mdp, graph.beliefs.support_sizes[targets]
-    starts, entries = ranges(mdp.mixture_starts[targets], mdp.mixture_starts[targets + 1])
+    starts, entries = concatenated_ranges(
+        mdp.mixture_starts[targets], mdp.mixture_starts[targets + 1]
+    )
     is_corner = mdp.mixture_nodes[entries] < graph.bundle.blocks.n_corners
     corner_weights = np.add.reduceat(mdp.mixture_weights[entries] * is_corner, starts[:-1])
     # A target that has only corners may just need a node of its own, as where beliefs can be
@@ -149,7 +153,7 @@ def grown(
 
 def _best_actions(graph: Graph, heights: Floats, targets: Ints) -> Ints:
     mdp, firsts = graph.mdp, graph.mdp.mixture_starts[targets]
-    starts, entries = ranges(firsts, firsts + mdp.mixture_sizes[targets])
+    starts, entries = concatenated_ranges(firsts, firsts + mdp.mixture_sizes[targets])
     terms = mdp.mixture_weights[entries, None] * heights[mdp.mixture_nodes[entries]]
     actions: Ints = np.add.reduceat(terms, starts[:-1]).argmax(axis=1)
     return actions

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._jit.decorators import bare_kernel, leaf
 from ..._jit.simd import LANES
-from ..._jit.threads import check_stop, runs
+from ..._jit.threads import check_stop, kernel_slices
 from ..._util.arrays import Floats, Ints
 from .belief_graph import Mdp
 from .smoothing import NO_SMOOTHING, Four, Smoothing, sparsemax_of_four
@@ -62,7 +62,7 @@ def finite_occupancy(
     """
     flow = _Flow.of(mdp, start, periods[-1] + 1)
     rewards, counts = np.zeros(len(periods)), _new_counts(mdp, len(periods))
-    for steps in runs(len(periods), sweep_work(mdp)):
+    for steps in kernel_slices(len(periods), sweep_work(mdp)):
         check_stop()
         values = q_values[steps] if len(q_values) > 1 else q_values
         _forward(
@@ -100,7 +100,7 @@ def stationary_occupancy(
         if is_last:
             occupancy = Occupancy(reward, total_counts, flow.at_targets[:1], flow.at_nodes[:1])
             return occupancy, n_played
-        n_steps = max(4, runs(n_played // 2, sweep_work(mdp))[0].stop)
+        n_steps = max(4, kernel_slices(n_played // 2, sweep_work(mdp))[0].stop)
 
 
 @leaf

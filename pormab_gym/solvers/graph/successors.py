@@ -7,8 +7,8 @@ import numpy as np
 from ..._jit.decorators import bare_kernel
 from ..._jit.threads import check_stop
 from ..._util.arrays import Floats, Indices, Ints
-from ...model.dynamics import Outcomes, all_outcomes, room_for_outcomes
-from ...model.tables import shape_of
+from ...model.dynamics import Outcomes, all_outcomes, allocate_outcomes
+from ...model.tables import layout_of
 from .bundle import Beliefs, Bundle
 
 # One kernel call writes at most this many entries, unless a single pair can have more.
@@ -30,7 +30,7 @@ def successors_of(bundle: Bundle, beliefs: Beliefs, rows: Ints, actions: Ints) -
 
     A belief need not add up to 1. Its reward and its signals' probabilities then scale with it.
     """
-    scratch = room_for_outcomes(bundle.tables)
+    scratch = allocate_outcomes(bundle.tables)
     entries_a_pair, n_signals = len(scratch.masses), len(scratch.ends) - 1
     counts, rewards = np.empty(len(rows), np.int64), np.empty(len(rows))
     signals: list[Indices] = []
@@ -79,7 +79,7 @@ def _fill(
             scratch.states[entry - first] = blocks.state_of[beliefs.corners[entry]]
             scratch.mass[entry - first] = beliefs.probabilities[entry]
         arm = blocks.arm_of[blocks.block_of[beliefs.corners[first]]]
-        shape, numbers = shape_of(bundle.tables, arm), bundle.tables.numbers
+        shape, numbers = layout_of(bundle.tables, arm), bundle.tables.numbers
         out.rewards[pair] = all_outcomes(numbers, shape, actions[pair], end - first, scratch)
         first_successor = successor
         for signal in range(shape.signals):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._jit.decorators import bare_kernel, leaf, routine
 from ..._jit.simd import LANES
-from ..._jit.threads import check_stop, runs
+from ..._jit.threads import check_stop, kernel_slices
 from ..._util.arrays import Floats
 from .belief_graph import Mdp
 from .smoothing import NO_SMOOTHING, Four, Smoothing, smooth_max, sparsemax_of_four
@@ -121,7 +121,7 @@ def backward_induction(
     q_values = new_q_values(mdp, len(charges))
     values = mdp.final_rewards.copy()
     policy = np.empty(q_values.shape[2])
-    for steps in reversed(runs(len(charges), sweep_work(mdp))):
+    for steps in reversed(kernel_slices(len(charges), sweep_work(mdp))):
         check_stop()
         _backward(mdp, charges[steps], discount, smoothing, q_values[steps], values, policy)
     return MdpValues(q_values, values)
@@ -153,7 +153,7 @@ def value_iteration(
     """
     q_values, error, n_sweeps = new_q_values(mdp), np.inf, 0
     scratch = q_values, np.empty(len(values)), np.empty(q_values.shape[1])
-    for run in runs(min(max(max_sweeps, 1), MAX_SWEEPS), sweep_work(mdp)):
+    for run in kernel_slices(min(max(max_sweeps, 1), MAX_SWEEPS), sweep_work(mdp)):
         check_stop()
         allowed = run.stop - run.start
         error, unfinished = _iterate(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..._util.arrays import Floats
 from ..._util.errors import check_integer
-from ..._util.progress import shown
+from ..._util.progress import as_activity
 from ...model.arm import Arm, check_arm
 from ..graph.belief_graph import is_observed, new_graph
 from ..graph.bundle import one_arm
@@ -91,7 +91,7 @@ class Indexability:
         )
 
 
-@shown("testing indexability")
+@as_activity("testing indexability")
 def check_indexability(
     arm: Arm, discount: float, *, beliefs: ArrayLike | None = None, points: int = DEFAULT_POINTS
 ) -> Indexability:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..._util.arrays import Floats
 from ..._util.errors import PormabError, check_integer, check_real, warn
-from ..._util.progress import shown
+from ..._util.progress import as_activity
 from ...model.arm import Arm, check_arm, warn_of_final_rewards
 from ..graph.belief_graph import is_observed
 from ..pomdp.beliefs import check_beliefs
@@ -50,7 +50,7 @@ def check_index_discount(arm: Arm, discount: float) -> float:
     return float(discount)
 
 
-@shown("finding indices")
+@as_activity("finding indices")
 def whittle_indices(
     arm: Arm, beliefs: ArrayLike, discount: float, *, points: int = DEFAULT_POINTS
 ) -> Floats:

@@ -16,10 +16,10 @@ import numpy as np
 from ..._jit.decorators import bare_kernel
 from ..._jit.threads import over_rows
 from ..._util.arrays import Floats, Ints
-from ...model.dynamics import Outcomes, all_outcomes, propagate, room_for_outcomes
-from ...model.problem import Problem, tables_with_ending
+from ...model.dynamics import Outcomes, all_outcomes, allocate_outcomes, propagate
+from ...model.problem import Problem, tables_with_final_rewards
 from ...model.stochastic_table import FEW_STATES
-from ...model.tables import Tables, expected_reward, shape_of
+from ...model.tables import Tables, expected_reward, layout_of
 from ..cache import once_per_problem
 from ..graph.sparse_loops import best_vector
 from .action_values import for_all_groups, staged_values, stages_of
@@ -38,12 +38,12 @@ def variance_reduced_rewards(
     problem: Problem, step: int, beliefs: Floats, actions: Ints, signals: Ints
 ) -> Floats:
     """Return `rewards[episode]`, summed over the arms, for a step that started from `beliefs`."""
-    baseline, tables = baseline_values(problem), tables_with_ending(problem, step)
+    baseline, tables = baseline_values(problem), tables_with_final_rewards(problem, step)
     slot = baseline.slot(step + 1)
     discount = problem.discount if step + 1 < problem.horizon else 0.0
 
     def fill(beliefs: Floats, actions: Ints, signals: Ints, rewards: Floats) -> None:
-        buffer, outcomes = baseline.new_buffer(), room_for_outcomes(problem.tables)
+        buffer, outcomes = baseline.new_buffer(), allocate_outcomes(problem.tables)
         _fill_rewards(
             tables, baseline, slot, discount, buffer, outcomes, beliefs, actions, signals, rewards
         )
@@ -71,7 +71,7 @@ def _fill_rewards(
     numbers, blocks, masses = tables.numbers, baseline.blocks, buffer.probabilities
     for episode in range(len(beliefs)):
         for arm, arm_type in enumerate(tables.type_of):
-            shape = shape_of(tables, arm_type)
+            shape = layout_of(tables, arm_type)
             belief, action = beliefs[episode, arm], actions[episode, arm]
             offset = blocks.state_starts[baseline.group_of[arm_type]]
             is_small = shape.states <= FEW_STATES  # Larger arms are handled sparsely.

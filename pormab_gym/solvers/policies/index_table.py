@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.decorators import kernel
-from ..._jit.threads import each, over_rows
+from ..._jit.threads import over_rows, parallel_map
 from ..._util.arrays import Floats, Ints
 from ...model.problem import Problem
 from ...model.tables import ACTIONS, Tables, cost_of
@@ -71,7 +71,7 @@ def index_table(problem: Problem) -> IndexTable:
 
     # One type stands for its group, since a factor on both rewards and costs changes no index.
     _, first_types = np.unique(basis.groups.group_of, return_index=True)
-    by_group = each(breakpoints, first_types.tolist(), _PATH_WORK * len(types))
+    by_group = parallel_map(breakpoints, first_types.tolist(), _PATH_WORK * len(types))
     longest = max(map(len, by_group))
     grid = np.array([np.pad(prices, (0, longest - len(prices)), "edge") for prices in by_group])
     values = staged_values(problem, grid, stages_of(problem, infinite=True))

@@ -30,7 +30,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._jit.threads import check_stop, each
+from ..._jit.threads import check_stop, parallel_map
 from ..._util.arrays import Floats, Ints
 from ...model.budget import Budget, capped, first_steps
 from ...model.problem import Problem
@@ -140,7 +140,7 @@ def _later_spends(problem: Problem, prices: Floats, temperature: float, window: 
         out = spends[:, node_starts[bundle] : node_starts[bundle + 1], : graph.mdp.n_actions]
         return _follow_plan(graph, prices, problem.discount, temperature, node_order, out)
 
-    by_bundle = each(follow_plan, range(len(graphs)), spends.size)
+    by_bundle = parallel_map(follow_plan, range(len(graphs)), spends.size)
     totals, curvatures = (np.sum(arrays, axis=0) for arrays in zip(*by_bundle, strict=True))
     mean_budget, mean_price = np.mean(_spendable_budget(problem)), max(prices.mean(), 1e-300)
     min_eigenvalue = tuning.MIN_CURVATURE * mean_budget / mean_price

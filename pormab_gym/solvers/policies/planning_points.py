@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit.threads import check_stop, each
+from ..._jit.threads import check_stop, parallel_map
 from ..._util.arrays import Floats, Ints
 from ..._util.errors import check_real
-from ..._util.progress import show
+from ..._util.progress import report_progress
 from ...model.budget import at_step
 from ...model.checks import LARGEST_NUMBER
 from ...model.problem import Problem
@@ -69,7 +69,7 @@ def planning_basis(problem: Problem) -> PlanningBasis:
         return graph if has_enough else cover(graph, n_points)
 
     n_bundles = len(search.small_graphs)
-    graphs = each(with_enough_points, range(n_bundles), _BUNDLE_WORK * n_bundles)
+    graphs = parallel_map(with_enough_points, range(n_bundles), _BUNDLE_WORK * n_bundles)
     gain = max(search.proof.gain, 0.0)
     basis = PlanningBasis(
         price=float(search.proof.prices[0]),
@@ -82,7 +82,7 @@ def planning_basis(problem: Problem) -> PlanningBasis:
     if gain > 2 * search.proof.margin.constant and _can_simulate(problem, basis):
         horizon = Horizon(problem.discount, min(len(search.horizon.weights), tuning.GAP_STEPS))
         gap_of = functools.partial(_value_gap, problem, basis, horizon)
-        gap = sum(each(gap_of, graphs, _BUNDLE_WORK * n_bundles))
+        gap = sum(parallel_map(gap_of, graphs, _BUNDLE_WORK * n_bundles))
         if gap > tuning.MAX_TRUSTED_GAP * gain * horizon.length / search.horizon.length:
             return simulated_basis(problem, basis)
     return basis
@@ -180,7 +180,7 @@ def simulated_basis(problem: Problem, initial: PlanningBasis) -> PlanningBasis:
         simulated_prices=prices[planned_steps:], max_vectors=tuning.SIMULATED_MAX_VECTORS
     )
     for round_ in range(size.n_rounds):
-        show(round_ / size.n_rounds)
+        report_progress(round_ / size.n_rounds)
         clearing_prices, beliefs, block_of = population.simulate(basis, prices, n_candidates, rng)
         points = [
             _spread_out(np.concatenate([earlier, beliefs[block_of == block]]), size.n_points, rng)

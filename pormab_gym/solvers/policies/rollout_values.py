@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from ..._util.arrays import Floats, Keys, standard_error
 from ..._util.errors import PormabError, check_integer, check_real
-from ..._util.progress import shown
+from ..._util.progress import as_activity
 from ...model.arm import Arm, check_arm, warn_of_final_rewards
 from ...model.problem import Problem
 from ...model.random_streams import episode_keys, sample_keys, substreams
@@ -47,7 +47,7 @@ class Rollouts:
     truncation: float
 
 
-@shown("rolling out")
+@as_activity("rolling out")
 def rollout_values(
     arm: Arm,
     discount: float,

@@ -33,7 +33,7 @@ from ...model.dynamics import sample_step, update_belief
 from ...model.problem import Problem, budget_of, with_each_type
 from ...model.random_streams import DYNAMICS, START, TIES, substream, uniform
 from ...model.stochastic_table import FEW_STATES
-from ...model.tables import ACTIONS, STATES, Tables, cost_of, expected_reward, shape_of
+from ...model.tables import ACTIONS, STATES, Tables, cost_of, expected_reward, layout_of
 from ..allocation.allocator import costs_by_type
 from ..allocation.priority import take_by_priority
 from ..horizon import Horizon, repeated_value
@@ -284,7 +284,7 @@ def _simulate(
     beliefs, states, priorities, actions, heap, scratch = buffers
     numbers, n_members = tables.numbers, len(start_beliefs) if is_joint else 1
     arm_type = tables.type_of[first_arm]
-    shape = shape_of(tables, arm_type)
+    shape = layout_of(tables, arm_type)
     for sample in range(settings.n_samples):
         key, weight = substream(episode_key, sample), 1.0
         for member in range(n_members):
@@ -314,7 +314,7 @@ def _simulate(
                     arm, belief = first_arm + member, beliefs[candidate, member]
                     if is_joint:
                         arm_type = tables.type_of[arm]
-                        shape = shape_of(tables, arm_type)
+                        shape = layout_of(tables, arm_type)
                     if step == 0:
                         action = first_actions[candidate, arm]
                     elif is_joint:

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.decorators import bare_kernel, routine
-from ..._jit.threads import check_stop, over_rows, runs
+from ..._jit.threads import check_stop, kernel_slices, over_rows
 from ..._util.arrays import Floats, Ints
-from ...model.dynamics import Outcomes, all_outcomes, room_for_outcomes
+from ...model.dynamics import Outcomes, all_outcomes, allocate_outcomes
 from ...model.problem import Problem
-from ...model.tables import ACTIONS, Tables, shape_of
+from ...model.tables import ACTIONS, Tables, layout_of
 from ..allocation.allocator import costs_by_type
 from ..graph.sparse_loops import best_vector
 from ..prices import charges_at
@@ -110,8 +110,8 @@ def search(
 
     def search_rows(beliefs: Floats, values: Floats) -> None:
         tree = _Tree.empty(max_nodes, max_support, n_actions)
-        buffer, outcomes = table.new_buffer(), room_for_outcomes(problem.tables)
-        for roots in runs(values.size // n_actions, tree_work):
+        buffer, outcomes = table.new_buffer(), allocate_outcomes(problem.tables)
+        for roots in kernel_slices(values.size // n_actions, tree_work):
             check_stop()
             _search_roots(setup, buffer, outcomes, tree, beliefs, values, roots.start, roots.stop)
 
@@ -190,7 +190,7 @@ def _expand(
     The other next beliefs become nodes, and their values are added when the tree is complete.
     """
     tables, table, values, efforts = setup.tables, setup.leaf_values, tree.values, tree.efforts
-    shape, n_actions = shape_of(tables, arm_type), tables.layout[arm_type, ACTIONS]
+    shape, n_actions = layout_of(tables, arm_type), tables.layout[arm_type, ACTIONS]
     depth, node_mass = tree.depths[node], 0.0
     for entry in range(tree.support_sizes[node]):
         outcomes.states[entry] = tree.states[node, entry]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit.threads import each
+from ..._jit.threads import parallel_map
 from ..._util.arrays import Floats, Keys
 from ..._util.errors import (
     PormabError,
@@ -23,9 +23,9 @@ from ..._util.errors import (
     check_flag,
     check_integer,
     check_real,
-    ignored,
+    warn_ignored,
 )
-from ..._util.progress import shown
+from ..._util.progress import as_activity
 from ...model.arm import Arm, has_final_rewards
 from ...model.problem import Problem, check_problem
 from ...model.random_streams import episode_keys, sample_keys, substreams
@@ -102,7 +102,7 @@ class PriceTrace:
     subgradients: Floats
 
 
-@shown("moving the price")
+@as_activity("moving the price")
 def two_timescale(
     problem: Problem,
     values: str = "pbvi",
@@ -137,7 +137,7 @@ def two_timescale(
     """
     uses_rollouts = check_choice("values", values, ("pbvi", "rollout")) == "rollout"
     if not uses_rollouts and (samples, seed) != (_DEFAULT_SAMPLES, 0):
-        ignored("a choice of samples or seed", "they are for values='rollout'")
+        warn_ignored("a choice of samples or seed", "they are for values='rollout'")
     points = check_integer("points", _DEFAULT_POINTS[values] if points is None else points, 1)
     price, tol = check_real("price", price, 0), check_real("tol", tol, 0)
     relaxation = Relaxation(check_problem(problem), check_flag("infinite", infinite))
@@ -159,7 +159,9 @@ def two_timescale(
     counts = np.bincount(problem.type_of)
 
     def improve() -> PricedValue:
-        by_type = each(lambda learner: learner.improve(price), learners, _TYPE_WORK * len(types))
+        by_type = parallel_map(
+            lambda learner: learner.improve(price), learners, _TYPE_WORK * len(types)
+        )
         return PricedValue(*(counts @ np.array(field) for field in zip(*by_type, strict=True)))
 
     highest_price, passive = top_price(problem, horizon), relaxation.proof.passive

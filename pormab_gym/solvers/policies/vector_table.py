@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._jit.decorators import bare_kernel, leaf
-from ..._jit.threads import each, over_rows
+from ..._jit.threads import over_rows, parallel_map
 from ..._util.arrays import Floats, Indices, Ints
 from ...model.dynamics import Outcomes
 from ...model.problem import Problem
@@ -126,7 +126,7 @@ def table_of_alpha_vectors(
         shape = len(counts), -1, len(blocks.arm_of)
         return _Part(np.concatenate(numbers), np.reshape(counts, shape), blocks.max_size)
 
-    parts = each(part_of, range(len(graphs)), _BUNDLE_WORK * len(graphs))
+    parts = parallel_map(part_of, range(len(graphs)), _BUNDLE_WORK * len(graphs))
     block_labels = [labels for graph in graphs for labels in graph.bundle.blocks.labels()]
     return _joined(problem, groups, block_labels, parts, stages)
 

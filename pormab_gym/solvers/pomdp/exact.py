@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._util.arrays import Floats, Ints
 from ..._util.errors import PormabError, check_integer, check_real
-from ..._util.progress import shown
+from ..._util.progress import as_activity
 from ...model.arm import Arm, check_arm
 from ...model.dynamics import update_one
 from ..graph.belief_graph import new_graph
@@ -39,7 +39,7 @@ _START_ACCURACY = 10
 _UNPRUNED_FACTOR = 50
 
 
-@shown("solving exactly")
+@as_activity("solving exactly")
 def exact_values(
     arm: Arm,
     discount: float,

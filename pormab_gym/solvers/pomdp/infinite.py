@@ -9,13 +9,7 @@ from ..graph.belief_graph import Graph, is_exact, node_mdp, transition_matrix
 from ..graph.infinite_backups import best_for_points, improve, pruned
 from ..graph.occupancy import stationary_occupancy
 from ..graph.smoothing import Smoothing
-from ..graph.upper_bound import (
-    MAX_SWEEPS,
-    new_q_values,
-    sweep_work,
-    target_values,
-    value_iteration,
-)
+from ..graph.upper_bound import MAX_SWEEPS, new_q_values, sweep_work, target_values, value_iteration
 from ..horizon import Horizon, repeated_value
 from ..settings import SETTINGS
 from .finite import FiniteSolver

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._util.arrays import Floats
 from ..._util.errors import check_integer, check_real
-from ..._util.progress import activity, show
+from ..._util.progress import activity, report_progress
 from ...model.arm import Arm, check_arm
 from ..graph.belief_graph import is_exact, largest_reward, new_graph, rounding_margin
 from ..graph.bundle import one_arm
@@ -106,7 +106,7 @@ def narrow(search: Search, charges: Sequence[Floats], tol: float, margin: float)
         upper = min(upper, sum(solution.value for solution in solutions) + margin)
         lower = max(lower, policies.value - margin)
         width = upper - lower
-        show(note=f"{width:.2g} wide")
+        report_progress(note=f"{width:.2g} wide")
         if width <= tol:
             break
         if not search.refine(max(tol, margin)):

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ..._util.arrays import Floats
-from ..._util.errors import check_choice, check_integer, check_real, ignored
-from ..._util.progress import shown
+from ..._util.errors import check_choice, check_integer, check_real, warn_ignored
+from ..._util.progress import as_activity
 from ...model.arm import Arm, check_arm
 from ..graph.belief_graph import Graph, new_graph, with_nodes, with_targets
 from ..graph.bundle import one_arm
@@ -28,7 +28,7 @@ _POINTS, _TOL = 100, 1e-6
 _DENSITY_POINTS = 5000  # The beliefs' density is measured on a grid of this size.
 
 
-@shown("backing up values")
+@as_activity("backing up values")
 def pbvi(
     arm: Arm,
     discount: float,
@@ -60,11 +60,11 @@ def pbvi(
     span, price = Horizon.checked(discount, horizon), check_real("price", price)
     named = beliefs if isinstance(beliefs, str) else None
     if seed != 0 and named != "random":
-        ignored("seed", "it is for beliefs='random'")
+        warn_ignored("seed", "it is for beliefs='random'")
     if points != _POINTS and named is None:
-        ignored("points", "the beliefs are given")
+        warn_ignored("points", "the beliefs are given")
     if tol != _TOL and horizon is not None:
-        ignored("tol", "a finite horizon takes one backup a step")
+        warn_ignored("tol", "a finite horizon takes one backup a step")
     graph = _with_beliefs(
         check_arm(arm), beliefs, check_integer("points", points, 1, 100_000), seed
     )

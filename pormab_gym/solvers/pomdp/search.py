@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._jit.threads import each
+from ..._jit.threads import parallel_map
 from ..._util.arrays import Floats
 from ..graph.smoothing import NO_SMOOTHING, Smoothing
 from ..settings import SETTINGS
@@ -51,7 +51,7 @@ class Search:
         calls = list(zip(self.solvers, *arguments, strict=True))
         work = share * sum(solver.graph_work for solver in self.solvers)
         size = work / 20 if work > _QUICK_CALL * len(calls) else 0.0
-        outputs = each(lambda call: function(*call), calls, size)
+        outputs = parallel_map(lambda call: function(*call), calls, size)
         self.limit.spend(parallel_work([solver.work for solver in self.solvers] - work_before))
         return outputs
 

@@ -510,6 +510,17 @@ def test_a_function_that_refers_to_the_env_is_unverified(wrapper, read):
     assert result.returns.tolist() == pg.evaluate(PROBLEM, "passive", 3).returns.tolist()
 
 
+def test_a_function_that_gets_its_masks_through_a_library_object_is_unverified():
+    vector_env = gym.vector.SyncVectorEnv([lambda: make(pg.OneArmAtATime)])
+    vector_env.reset(seed=0)
+
+    def act(observations):
+        return np.full(len(observations), vector_env.call("action_masks")[0].argmax())
+
+    with pytest.warns(UserWarning, match="unverified: the model act refers to the env"):
+        pg.evaluate(PROBLEM, pg.model_agent(act, vector_env), 3)
+
+
 def test_open_files_are_neither_copied_nor_written(tmp_path):
     env = make(lambda env: Monitor(env, str(tmp_path / "log")), OwnNoise)
     scored(env)

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.sparse import block_diag
 
 import pormab_gym as pg
-from pormab_gym.solvers.dual.score_scale import score_scale
+from pormab_gym.solvers.scoring.score_scale import score_scale
 
 from support import (
     TINY_VALUES,

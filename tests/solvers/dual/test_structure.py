@@ -15,14 +15,14 @@ from pormab_gym.solvers import work_limit
 from pormab_gym.solvers.cache import kept_work
 from pormab_gym.solvers.dual.budget_sweep import bounds_by_budget
 from pormab_gym.solvers.dual.lagrangian import bound_curve
-from pormab_gym.solvers.dual.optimal import TooLarge
 from pormab_gym.solvers.dual.repeated_actions import best_repetition
-from pormab_gym.solvers.dual.score_scale import score_scale
 from pormab_gym.solvers.graph.bundle import known_part
 from pormab_gym.solvers.horizon import Horizon
 from pormab_gym.solvers.policies.action_values import values_at_price
 from pormab_gym.solvers.policies.planning_points import planning_basis
 from pormab_gym.solvers.pomdp.search import Search
+from pormab_gym.solvers.scoring.optimal import TooLarge
+from pormab_gym.solvers.scoring.score_scale import score_scale
 from pormab_gym.solvers.settings import SETTINGS
 
 from support import DISCOUNTS, arms, joint_kernel, observed_arm, padded, random_arm, tree_value

@@ -11,10 +11,10 @@ from ...model.problem import Problem, budget_of, with_each_type
 from ...model.tables import spending_limit, summing_error
 from ..allocation.allocator import usable_budget
 from ..cache import once_per_problem
+from ..dual.certificate import ONE_PRICE, Margin
+from ..dual.lagrangian import score_bound
 from ..graph.groups import STATES_REVEALED
 from ..horizon import Horizon, passive_value
-from .certificate import ONE_PRICE, Margin
-from .lagrangian import score_bound
 from .optimal import TooLarge, optimal_value
 
 EXACT = "exact optimum"  # This is the method of a bound that nothing can tighten.

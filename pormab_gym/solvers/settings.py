@@ -112,6 +112,8 @@ class SearchSettings:
     sampled_steps_share: float = 0.12
     min_periods: int = 3
     max_periods: int = 12
+    # Mixtures are chosen for the mean values of about this many steps.
+    averaged_steps: int = 18
     # A stationary occupancy measure needs the first of these relative accuracies to show where the
     # errors are, and at least the second if its action counts steer a price.
     occupancy_accuracy: float = 0.03

@@ -41,9 +41,6 @@ def solve_one_price(
         is_narrow = rounds.gap <= proof.wanted_width(tolerance)
         if is_narrow:
             if not prove_lower:
-                # The price was found only as accurately as the last round's wider gap deserved.
-                if rounds.accuracy(proof.upper) < accuracy / 2:
-                    rounds.minimise_on_graphs()
                 return
             rounds.prove_lower(price)
             if proof.is_within(tolerance):
@@ -96,7 +93,7 @@ class _Rounds:
 
     def find_price_and_gap(self) -> tuple[float, float]:
         """Return the graphs' best price and its accuracy, and measure the gap there."""
-        proof, best = self._proof, self.minimise_on_graphs()
+        proof, best = self._proof, self._minimise_on_graphs()
         if math.isinf(self.gap) and not self._has_work_left():
             return best.price, 0.0  # The passive value stays the lower side.
         policy, accuracy = self._real_policy(best.price, best.solutions), self.accuracy(proof.upper)
@@ -126,8 +123,7 @@ class _Rounds:
         _, solutions = self._relaxation.solve_graphs(self._search, prices, self._arm_accuracy())
         self._real_policy(price, solutions)
 
-    def minimise_on_graphs(self) -> _Trial:
-        """Search for the graphs' best price, offering each trial as an upper side."""
+    def _minimise_on_graphs(self) -> _Trial:
         relaxation, proof = self._relaxation, self._proof
         best_by_side: dict[bool, _Trial] = {}  # The key says whether the policy overspends.
 

@@ -43,12 +43,12 @@ class FiniteSolver(Solver):
         q_values, start_values = backward_induction(mdp, charges, discount, smoothing)
         periods = self._periods()
         occupancy = finite_occupancy(mdp, start, q_values, discount, smoothing, periods)
-        middle_q_values = q_values[self._steps_within(periods, 0.5), :, : mdp.n_actions]
+        n_samples = max(SETTINGS.averaged_steps // len(occupancy.at_nodes), 1)
+        steps = self._steps_within(periods, (np.arange(n_samples) + 0.5) / n_samples)
+        mean_q_values = q_values[steps, :, : mdp.n_actions].mean(axis=1)
         self.graph_work = 3 * CALL_WORK + 2 * len(charges) * sweep_work(mdp)
         self.work += self.graph_work
-        return GraphSolution(
-            float((start * start_values).sum()), occupancy, periods, middle_q_values
-        )
+        return GraphSolution(float((start * start_values).sum()), occupancy, periods, mean_q_values)
 
     def solve_policy(
         self, charges: Floats, accuracy: float, guide: GraphSolution | None, max_work: float
@@ -57,8 +57,8 @@ class FiniteSolver(Solver):
         if guide is not None:
             self._add_points(guide)
             self._n_rounds += 1
-            share = self._n_rounds * _GOLDEN_RATIO % 1
-            sampled_steps = self._steps_within(guide.periods, share).tolist()
+            share = np.array([self._n_rounds * _GOLDEN_RATIO % 1])
+            sampled_steps = self._steps_within(guide.periods, share)[:, 0].tolist()
         backups = FiniteBackups(
             self.graph,
             self.points,
@@ -88,11 +88,11 @@ class FiniteSolver(Solver):
         numbered: Ints = np.unique(np.minimum(periods, n_periods - 1), return_inverse=True)[1]
         return numbered
 
-    def _steps_within(self, periods: Ints, share: float) -> Ints:
-        """Return, for each period, the step by which this share of its weight has passed."""
+    def _steps_within(self, periods: Ints, shares: Floats) -> Ints:
+        """Return `[period, share]`: the step by which that share of the period's weight is past."""
         weight_before = np.append(0.0, self.horizon.weights.cumsum())
         starts = np.searchsorted(periods, np.arange(periods[-1] + 2))
-        passed = weight_before[starts[:-1]] + share * np.diff(weight_before[starts])
+        passed = weight_before[starts[:-1], None] + np.outer(np.diff(weight_before[starts]), shares)
         steps = np.searchsorted(weight_before, passed) - 1
-        clipped: Ints = np.clip(steps, starts[:-1], starts[1:] - 1)
+        clipped: Ints = np.clip(steps, starts[:-1, None], starts[1:, None] - 1)
         return clipped

@@ -31,7 +31,7 @@ class GraphSolution(NamedTuple):
     value: float  # from the start, net of the charges
     occupancy: Occupancy
     periods: Ints  # [step]
-    q_values: Floats  # [period, node, action], at the middle of each period
+    q_values: Floats  # [period, node, action], the mean over a few of its steps
 
 
 class SampledStep(NamedTuple):

@@ -148,11 +148,16 @@ class _Rounds:
                 has_work_left=self._has_work_left,
                 best_dual=first.dual,
             )
-        if len(best_by_side) == 2:
-            over, under = best_by_side[True], best_by_side[False]
-            distance = under.price - over.price
-            self._curvature = (under.slope - over.slope) / distance if distance > 0 else 0.0
-        return min(best_by_side.values(), key=lambda trial: trial.dual)
+        best = min(best_by_side.values(), key=lambda trial: trial.dual)
+        if len(best_by_side) == 1:
+            return best
+        over, under = best_by_side[True], best_by_side[False]
+        distance = under.price - over.price
+        self._curvature = (under.slope - over.slope) / distance if distance > 0 else 0.0
+        # The policy that meets the budget mixes these two, so errors count where both of them go.
+        share = under.slope / (under.slope - over.slope)
+        pairs = zip(under.solutions, over.solutions, strict=True)
+        return best._replace(solutions=[thrifty.mixed_with(dear, share) for thrifty, dear in pairs])
 
     def _second_price(self, first: _Trial, lines: Lines) -> float | None:
         """Take a Newton step with the last round's curvature. None means that `first` will do."""

@@ -33,6 +33,13 @@ class GraphSolution(NamedTuple):
     periods: Ints  # [step]
     q_values: Floats  # [period, node, action], the mean over a few of its steps
 
+    def mixed_with(self, other: "GraphSolution", share: float) -> "GraphSolution":
+        """Return this solution, with the arms placed as if that share followed the other policy."""
+        ours, theirs = self.occupancy, other.occupancy
+        at_targets = ours.at_targets + share * (theirs.at_targets - ours.at_targets)
+        at_nodes = ours.at_nodes + share * (theirs.at_nodes - ours.at_nodes)
+        return self._replace(occupancy=ours._replace(at_targets=at_targets, at_nodes=at_nodes))
+
 
 class SampledStep(NamedTuple):
     """The step at which the errors of a period are measured."""

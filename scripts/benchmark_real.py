@@ -27,8 +27,8 @@ REAL_PROBLEMS: dict[str, Callable[[], pg.Problem]] = {
     "200 road segments of differing lengths": models.roads,
     "60 building components": models.buildings,
     "300 arms of 3 hidden kinds of 3 states": lambda: models.hidden_responses(apart=0.6),
-    "The same with kinds that signals tell": models.hidden_patients,
-    "The same with kinds further apart": models.hidden_responses,
+    "The same with kinds whose signals differ too": models.hidden_patients,
+    "The same with kinds that differ more": models.hidden_responses,
     "`Random`, 20 states, 4 signals": lambda: pg.make_problem(
         "PORMAB-Random-v0", states=20, signals=4
     ),

@@ -114,7 +114,7 @@ def growth() -> None:
         "per-step bound": functools.partial(_solve_bound, "per-step"),
     }
     tasks |= {planner: functools.partial(_plan_and_play, planner) for planner in _PLANNERS}
-    print_header("Time, memory at ten times the", "arms", "episodes", "horizon")
+    print_header("Time and memory", "Ten times the arms", "The episodes", "The horizon")
     for name, task in tasks.items():
         with warnings.catch_warnings(action="ignore"):
             # The first call loads the kernels.
@@ -132,7 +132,7 @@ def growth_of_scores() -> None:
         tenfold_cost = _cost(lambda: _score(make_problem(10)))
         print_row(quantity, start, _ratios(tenfold_cost, base_cost))
 
-    print_header("Time, memory at ten times the", "From", "Ratios", text_columns=2)
+    print_header("Ten times the", "From", "Ratios", text_columns=2)
     # The first call loads the kernels.
     _score(pg.make_problem(arms=4))
     print_growth("arms", "10,000 of 20 types", lambda factor: pg.make_problem(arms=10_000 * factor))

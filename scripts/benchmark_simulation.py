@@ -182,7 +182,7 @@ def arm_view() -> Comparison:
 
 def step_sizes() -> None:
     """Print the vector step's time for one arm, and how many cores it keeps busy."""
-    print_header("Envs", "Arms", "For an arm", "Cores busy", text_columns=0)
+    print_header("Envs", "Arms", "Time for one arm's step", "Cores busy", text_columns=0)
     for n_envs, n_arms in ((64, 10), (256, 100), (512, 100), (8192, 100), (4, 10**5), (1, 10**6)):
         actions = _affordable_actions(n_envs, n_arms, steps=10)
         take_steps = _warmed_up_steps(actions)

@@ -5,7 +5,8 @@ total. For prices `p[t] >= 0` (all equal in the second case), its dual function 
 
     L(p) = sum over arms i of  V_i(p)  +  sum over steps t of  discount**t * p[t] * budget[t],
 
-where `V_i(p)` is the best value of arm `i` alone, when it pays `p[t]` for each unit of cost.
+where `V_i(p)` is the best value of arm `i` alone, when it pays `p[t]` for each unit of cost. No
+step's budget counts for more than the arms can spend in it.
 
 *Upper side.* A policy that keeps the budget gains nothing from the budget's worth at these prices
 being added and its own spending being charged. Under those terms the arms are independent, and arm
@@ -40,7 +41,7 @@ class Bound:
     """`lower <= the relaxation's exact value <= upper`, so no policy's value is above `upper`.
 
     Attributes:
-        lower: the value of a policy that keeps the budget on average.
+        lower: at most the value of a policy that keeps the budget on average.
         upper: the proven bound.
         prices: the prices at which `upper` holds: `[1]`, or `[step]` for per-step prices.
         converged: whether the width is within `tol` an arm. The interval holds either way.
@@ -107,7 +108,8 @@ class Certificate:
     def offer_upper(self, arm_values: float, prices: Floats) -> float:
         """Take `L(prices)` as the upper side if that is tighter, and return it.
 
-        `arm_values` must be at least the sum of `V_i(prices)`. `prices` is `[1]` or `[step]`.
+        `arm_values` must be at least the sum of `V_i(prices)`. `prices` is `[1]` or `[step]`,
+        and none may be negative.
         """
         dual = arm_values + self.budget_worth(prices)
         if (upper := dual + self.margin.at(prices)) < self.upper:

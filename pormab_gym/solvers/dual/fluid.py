@@ -53,7 +53,11 @@ def _share_of_points(search: Search) -> float:
 
 
 class FluidPolicy:
-    """Acts on alpha vectors that are made at `prices[step]`, to within `accuracy` for an arm."""
+    """Acts on alpha vectors that are made at `prices[step]`, to within `accuracy` for an arm.
+
+    The vectors are smoothed, so their values bound nothing. They only choose the actions, and the
+    policy's value is then computed forwards.
+    """
 
     def __init__(
         self,

@@ -9,7 +9,9 @@ node gains by how far it lies below the corners' plane. It is solved by the revi
 with column generation. The first columns are the nodes that gain the most alone, as in the sawtooth
 bound. Each further scan of all the nodes adds those with the best reduced gains.
 
-Only `_verify` matters to the proof: it checks from scratch that the mixture adds up to the belief.
+The proof relies on two functions. `_find_candidates` admits only nodes whose support lies within
+the belief's, and `_verify` checks from scratch that the mixture adds up to the belief, but for
+rounding.
 """
 
 import functools

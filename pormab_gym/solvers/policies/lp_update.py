@@ -9,7 +9,8 @@ only to second order in the prices. The plan provides:
 - `Q_i(b, a)`, arm `i`'s value of action `a` at belief `b`, if its later spending costs `p`;
 - `s_i(b, a)`, the vector of that arm's expected discounted spends in each of the next `window`
   steps, if it takes `a` now and then follows the plan;
-- `S`, the plan's expected total of those vectors, which is the discounted budget of those steps;
+- `S`, the plan's expected total of those vectors, which is about the discounted budget of each
+  step whose price is positive;
 - `H`, the Hessian of the dual function in those steps' prices, which says how fast spending falls
   as they rise.
 
@@ -31,6 +32,9 @@ It maximises `F` approximately, by the Frank-Wolfe method:
 3. Ask the allocator for the best action under those values.
 4. Change the arms to that action one at a time, in a random order that keeps the budget, and stop
    where `F` is highest. If that improved `F`, go to 2, at most a few times.
+
+`s` is known only at the nodes of the planning graphs, and is read at the nearest one. Steps with a
+price of 0 are left out of `H`, and its small eigenvalues are raised, which limits the Newton step.
 
 The plan stores `s` and `S` *whitened*: multiplied by a square root of `inverse(H)`. In the code
 below, the penalty is therefore just half the squared length of `e`. With a window of 0 there is no

@@ -150,7 +150,9 @@ class InfiniteSolver(Solver):
             weights = self.count_weights[0]
             heaviest = np.abs(weights).argmax()
             factor = rise[heaviest] / weights[heaviest]
-            alphas.values[:] -= factor * alphas.weighted_counts
+            extra_charges = factor * alphas.weighted_counts
+            # A bound's margin is for its own charges, so the rounding of this shift is paid here.
+            alphas.values[:] -= extra_charges + 1e-14 * np.abs(extra_charges)
             rise = rise - factor * weights
         alphas.values[:] -= rise.max() * self.horizon.length
 

@@ -75,6 +75,10 @@ class SearchSettings:
     max_growth_depth: int = 20
     # The k-th best of some neighbouring targets has its score divided by this power of k.
     neighbour_decay: float = 1.5
+    # The best of them gains this share of the others' scores.
+    neighbour_share: float = 0.15
+    # A new node must promise this share of the error, divided by the nodes that may be added.
+    min_error_share: float = 0.1
     # A target with this many states and more than this weight on corners gets a sharpened belief.
     sharpen_min_states: int = 6
     sharpen_corner_weight: float = 0.05
@@ -94,6 +98,8 @@ class SearchSettings:
     other_actions_share: float = 0.12
     # The targets that make up this share of the priority get every scan, and the others get two.
     thorough_share: float = 0.7
+    # The targets beyond this share of the priority keep their mixtures.
+    reinterpolated_share: float = 0.995
 
     # ---- Points for backups ----
     # Each arm starts with this many, beside one for each block.

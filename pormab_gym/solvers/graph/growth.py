@@ -61,8 +61,12 @@ def discount_neighbours(graph: Graph, targets: Ints, scores: Floats) -> Floats:
     order = np.lexsort((-scores, cells))
     _, cell_starts, cell_sizes = np.unique(cells[order], return_index=True, return_counts=True)
     ranks = 1 + np.arange(len(order)) - np.repeat(cell_starts, cell_sizes)
+    ranked = scores[order] / ranks**SETTINGS.neighbour_decay
+    if len(order):  # The best one, as a node, also removes a share of its neighbours' errors.
+        of_neighbours = np.add.reduceat(scores[order], cell_starts) - ranked[cell_starts]
+        ranked[cell_starts] += SETTINGS.neighbour_share * of_neighbours
     discounted = np.empty(len(order))
-    discounted[order] = scores[order] / ranks**SETTINGS.neighbour_decay
+    discounted[order] = ranked
     return discounted
 
 

@@ -141,7 +141,8 @@ def with_better_mixtures(
         np.where(share_before < SETTINGS.thorough_share, MAX_SCANS, 2),
     )
     affordable = interpolation_work(graph, targets, n_scans, len(graph.nodes)).cumsum() <= max_work
+    chosen = affordable & (share_before < SETTINGS.reinterpolated_share)
     better = with_copied_mixtures(graph)
     heights = interpolation_heights(graph, solution)
-    work = reinterpolate(better, heights, targets[affordable], n_scans[affordable])
+    work = reinterpolate(better, heights, targets[chosen], n_scans[chosen])
     return better, work + 6 * CALL_WORK + 100 * len(scores) + 10 * len(graph.mdp.mixture_nodes)

@@ -168,6 +168,8 @@ class Search:
         # Only a share of the new nodes is picked by measured errors. Their successors are the rest.
         n_measured = self._measured_share * max_nodes
         min_score = scores[int(n_measured)] if len(scores) > n_measured else 0.0
+        worthwhile = SETTINGS.min_error_share * self.interpolation_error / max_nodes
+        min_score = min(max(min_score, worthwhile), scores[0])
         counts = np.array([np.count_nonzero(part.scores >= min_score) for part in candidates])
         quotas = np.diff(counts.cumsum() * max_nodes // counts.sum(), prepend=0)
 

@@ -53,7 +53,7 @@ def over_rows(function: Callable[..., Output], *arrays: Any, work: float) -> lis
 
     Args:
         function: It is called once by each thread, with that thread's slice of each array.
-        arrays: Sequences of equal length, which may be ranges.
+        arrays: Sequences of equal length.
         work: The rough size of the whole job, in arm steps of about 20 ns each.
 
     Returns:
@@ -95,6 +95,20 @@ def parallel_map(
 
     _run_in_parallel([take_items] * n_threads)
     return [outputs[index] for index in range(len(items))]
+
+
+def with_helpers(
+    leader: Callable[[], None], helper: Callable[[], None], n_parts: int, work: float
+) -> None:
+    """Call `leader` on this thread and, if that pays, `helper` on the others.
+
+    The functions must divide the `n_parts` parts of the job among themselves.
+    """
+    n_threads = _useful_threads(n_parts, work)
+    if n_threads < 2:
+        leader()
+    else:
+        _run_in_parallel([leader, *[helper] * (n_threads - 1)])
 
 
 def check_stop() -> None:

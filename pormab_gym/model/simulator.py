@@ -1,20 +1,24 @@
 """A batch of episodes of one problem. The env, the vector env and the harness all run on it."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._jit.threads import over_rows
+from .._jit.threads import chunks, with_helpers
 from .._util.arrays import Floats, Ints, Keys
 from .._util.errors import PormabError
 from .problem import Problem, final_rewards, tables_at
 from .stepping import (
+    FAULTS,
+    N_COUNTERS,
     REWARD,
     FlatBeliefs,
+    Job,
     Part,
     PlainBatch,
-    PlainTables,
     StridedLayout,
     advance,
     find_fault,
@@ -23,9 +27,12 @@ from .stepping import (
     strided_layout,
 )
 
-# A batch with this many arms in all is worth a specialised kernel. If each episode has this many,
-# threads divide its arms among them, and otherwise they take whole episodes.
+# A step of at least this many arms is worth a specialised kernel, and all the cores.
 MANY_ARMS = 40_000
+# A thread takes about this many arms at a time.
+_ARMS_PER_PART = 1024
+# The other threads leave this many arms to the caller, so that it does not sleep waiting for them.
+_ARMS_LEFT_TO_CALLER = 4096
 
 _INT64 = np.dtype(np.int64)
 
@@ -63,7 +70,8 @@ class Simulator:
         self._specialise = lasting and self._is_large
         self._layout: StridedLayout | None = None
         self._no_flat_beliefs = np.empty((episodes, 0), np.float32)
-        self._whole_batch = Part(0, episodes, 0, problem.n_arms, execute=True)[:]
+        self._counters = np.zeros(N_COUNTERS, np.int64)
+        self._phases = _plan_phases(episodes, problem.n_arms)
 
     @property
     def signals(self) -> Ints:
@@ -92,26 +100,24 @@ class Simulator:
             cut: Whether a joint action that exceeds the budget is cut down, or is refused.
             shown: An array `[episode, arm * state]` that receives a copy of the new beliefs.
         """
-        tables = tables_at(self.problem, self.steps)[:]
+        tables = tables_at(self.problem, self.steps)
         requested = self._as_integers(actions)
-        self._check_actions(tables, requested, cut)
         if shown is not None:
             assert shown.shape == (len(requested), self.beliefs.size // len(requested))
         batch = self._batch(requested, self._no_flat_beliefs if shown is None else shown)
         kernel = specialised_advance(self._layout) if self._layout else advance
-        n_episodes, n_arms = requested.shape
-
-        def run(episodes: range, arms: range, execute: bool) -> None:
-            part = Part(episodes.start, episodes.stop, arms.start, arms.stop, execute)
-            kernel(tables, self.steps, part[:], batch)
-
-        all_episodes, all_arms, work = range(n_episodes), range(n_arms), requested.size
-        if n_arms < MANY_ARMS:
-            over_rows(lambda share: run(share, all_arms, execute=True), all_episodes, work=work)
-        else:
-            # The budget couples an episode's arms, so only their moves can be divided.
-            over_rows(lambda share: run(share, range(0), execute=True), all_episodes, work=work)
-            over_rows(lambda share: run(all_episodes, share, execute=False), all_arms, work=work)
+        run = functools.partial(kernel, tables[:])
+        for phase in self._phases:
+            job = Job(self.steps, cut, phase.parts, np.zeros(N_COUNTERS, np.int64), 0)
+            helper_job = job._replace(parts_to_leave=phase.parts_to_leave)
+            with_helpers(
+                functools.partial(_run_as_caller, run, job, batch),
+                functools.partial(run, tuple(helper_job), batch),
+                len(phase.parts),
+                requested.size,
+            )
+            if job.counters[FAULTS]:
+                raise self._refusal(requested, cut)
         self._count_step()
 
     def step_alone(self, action: ArrayLike, cut: bool) -> tuple[float, float, float]:
@@ -128,10 +134,15 @@ class Simulator:
         else:
             if requested.dtype != _INT64 or not requested.flags.carray:
                 requested = self._as_integers(requested)
-            tables = tables_at(self.problem, self.steps)[:]
-            self._check_actions(tables, requested, cut)
-            batch = self._batch(requested, self._no_flat_beliefs)
-            advance(tables, self.steps, self._whole_batch, batch)
+            (phase,) = self._phases
+            self._counters.fill(0)
+            advance(
+                tables_at(self.problem, self.steps)[:],
+                (self.steps, cut, phase.parts, self._counters, 0),
+                self._batch(requested, self._no_flat_beliefs),
+            )
+            if self._counters[FAULTS]:
+                raise self._refusal(requested, cut)
             self._count_step()
         ((reward, requested_cost, spent),) = self.totals.tolist()
         return reward, requested_cost, spent
@@ -173,15 +184,16 @@ class Simulator:
             return array
         return np.array(array, np.int64, order="C")
 
-    def _check_actions(self, tables: PlainTables, requested: Ints, cut: bool) -> None:
+    def _refusal(self, requested: Ints, cut: bool) -> PormabError:
+        """The error for the first action that `find_fault` refuses."""
+        tables = tables_at(self.problem, self.steps)
         episode, arm, cost = find_fault(tables, requested, cut)
         if arm >= 0:
-            raise self._invalid_action(requested, episode, arm)
-        if episode >= 0:
-            raise PormabError(
-                f"{self._place(episode)}: the action costs {cost:.12g}, over the budget of "
-                f"{tables_at(self.problem, self.steps).budget:.12g}; choose cheaper actions"
-            )
+            return self._invalid_action(requested, episode, arm)
+        return PormabError(
+            f"{self._place(episode)}: the action costs {cost:.12g}, over the budget of "
+            f"{tables.budget:.12g}; choose cheaper actions"
+        )
 
     def _invalid_action(self, requested: NDArray[Any], episode: int, arm: int) -> PormabError:
         model = self.problem.arms[arm]
@@ -202,3 +214,44 @@ def _as_array(actions: ArrayLike) -> NDArray[Any]:
         return np.asarray(actions)
     except (TypeError, ValueError, RuntimeError):
         raise PormabError("the action must be an array of whole numbers, one an arm") from None
+
+
+class _Phase(NamedTuple):
+    """Parts of a step that threads may do at the same time."""
+
+    parts: Ints  # [part, field of `Part`]
+    parts_to_leave: int  # how many the other threads leave to the caller
+
+
+def _plan_phases(n_episodes: int, n_arms: int) -> list[_Phase]:
+    """Divide a step into phases, which are done one after the other."""
+    if n_arms < MANY_ARMS:
+        episodes_per_part = max(_ARMS_PER_PART // n_arms, 1)
+        parts = [
+            Part(first, stop, execute=1, arm_start=0, arm_stop=n_arms)
+            for first, stop in chunks(n_episodes, episodes_per_part)
+        ]
+        return [_Phase(np.array(parts), _ARMS_LEFT_TO_CALLER // (episodes_per_part * n_arms))]
+    # The budget couples an episode's arms, so only their moves can be divided among threads.
+    executing = [
+        Part(episode, episode + 1, execute=1, arm_start=0, arm_stop=0)
+        for episode in range(n_episodes)
+    ]
+    moving = [
+        Part(episode, episode + 1, execute=0, arm_start=first, arm_stop=stop)
+        for episode in range(n_episodes)
+        for first, stop in chunks(n_arms, _ARMS_PER_PART)
+    ]
+    return [
+        _Phase(np.array(executing), 0),
+        _Phase(np.array(moving), _ARMS_LEFT_TO_CALLER // _ARMS_PER_PART),
+    ]
+
+
+def _run_as_caller(run: Callable[..., None], job: Job, batch: PlainBatch) -> None:
+    """Do the caller's share. If Ctrl-C ends it while it compiles, the other threads stop too."""
+    try:
+        run(tuple(job), batch)
+    except BaseException:
+        job.counters[FAULTS] = 1
+        raise

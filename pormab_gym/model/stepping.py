@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._jit.decorators import bare_kernel, kernel, leaf, routine
+from .._jit.work_queue import QUEUE_LENGTH, fetch_and_add, take
 from .._util.arrays import Floats, Ints, Keys
 from .dynamics import invert_cdf, sample_step, update_belief
 from .random_streams import DYNAMICS, OVERSPEND, START, fill_uniform, shuffle, substream, uniform
@@ -67,18 +68,35 @@ class Batch(NamedTuple):
 
 
 class Part(NamedTuple):
-    """One thread's share of a step: a range of episodes, and the range of their arms to move."""
+    """A range of episodes, and the range of their arms to move. Each excludes its stop."""
 
     episode_start: int
     episode_stop: int
+    execute: int  # 1 if the episodes' joint actions are executed first, and 0 if that has been done
     arm_start: int
     arm_stop: int
-    execute: bool  # whether the episodes' joint actions are executed first, or have been already
 
 
-# Python passes `Tables`, `Part` and `Batch` as plain tuples, whose types Numba recognises sooner.
+class Job(NamedTuple):
+    """What one thread is told about a step. The threads share `parts` and `counters`."""
+
+    step: int
+    cut: bool  # whether a joint action that exceeds the budget is cut down, or is refused
+    parts: Ints  # [part, field of `Part`]
+    counters: Ints  # [counter], as named below
+    parts_to_leave: int  # how many of the last parts this thread leaves to the calling thread
+
+
+# These are the positions in `Job.counters`, which the threads change atomically.
+FAULTS = 0  # the number of parts with an action that is refused
+_CHECKED = 1  # the number of parts whose actions have been checked
+_CHECK_QUEUE = 2  # the start of the queue of parts to check
+_STEP_QUEUE = _CHECK_QUEUE + QUEUE_LENGTH  # the start of the queue of parts to step
+N_COUNTERS = _STEP_QUEUE + QUEUE_LENGTH
+
+# Python passes `Tables`, `Job` and `Batch` as plain tuples, whose types Numba recognises sooner.
 PlainTables = tuple[Ints, Floats, Ints, float, float]
-PlainPart = tuple[int, int, int, int, bool]
+PlainJob = tuple[int, bool, Ints, Ints, int]
 PlainBatch = tuple[Keys, Ints, Ints, Floats, Ints, Floats, FlatBeliefs]
 
 
@@ -119,14 +137,13 @@ def start(tables: Tables, keys: Keys, states: Ints, beliefs: Floats, observation
 
 
 @bare_kernel
-def find_fault(plain_tables: PlainTables, actions: Ints, cut: bool) -> tuple[int, int, float]:
+def find_fault(tables: Tables, actions: Ints, cut: bool) -> tuple[int, int, float]:
     """Find the first reason to refuse `actions[episode, arm]`.
 
     Returns:
         `(episode, arm, 0)` for an action that the arm does not have; `(episode, -1, cost)` for a
         joint action that exceeds the budget, unless it may be `cut`; or `(-1, -1, 0)`.
     """
-    tables = Tables(*plain_tables)
     min_actions = tables.layout[0, ACTIONS]
     for arm_type in range(len(tables.layout)):
         min_actions = min(min_actions, tables.layout[arm_type, ACTIONS])
@@ -281,30 +298,69 @@ def strided_layout(tables: Tables) -> StridedLayout | None:
     return StridedLayout(stride, tables.layout[0, COSTS], layout_of(tables, 0)) if stride else None
 
 
+@leaf
+def _part_at(job: Job, index: int) -> Part:
+    episode_start, episode_stop, execute, arm_start, arm_stop = job.parts[index]
+    return Part(episode_start, episode_stop, execute, arm_start, arm_stop)
+
+
+@routine
+def _next_part(job: Job) -> int:
+    """The index of the next part that this thread should step, or -1 if there is none."""
+    is_helper = job.parts_to_leave > 0
+    return take(job.counters[_STEP_QUEUE:], len(job.parts), job.parts_to_leave, is_helper)
+
+
+@routine
+def _check_then_first_part(tables: Tables, job: Job, requested: Ints) -> int:
+    """Check all actions together with the other threads, so that a refused one changes nothing.
+
+    Returns the index of the first part that this thread should step, or -1.
+    """
+    is_helper = job.parts_to_leave > 0
+    zero = job.step - job.step
+    n_checks = len(job.parts) if _part_at(job, zero).execute else zero
+    index = take(job.counters[_CHECK_QUEUE:], n_checks, zero, is_helper)
+    while index >= 0:
+        part = _part_at(job, index)
+        episode, _, _ = find_fault(
+            tables, requested[part.episode_start : part.episode_stop], job.cut
+        )
+        fetch_and_add(job.counters, FAULTS, episode >= 0)
+        fetch_and_add(job.counters, _CHECKED, 1)
+        index = take(job.counters[_CHECK_QUEUE:], n_checks, zero, is_helper)
+    # Checking on the calling thread alone would need no wait, but slows a large step by a fifth.
+    while fetch_and_add(job.counters, _CHECKED, 0) < n_checks:
+        pass  # Spin until the other threads have checked their last parts.
+    return -1 if fetch_and_add(job.counters, FAULTS, 0) else _next_part(job)
+
+
 @kernel
-def advance(
-    plain_tables: PlainTables, step: int, plain_part: PlainPart, plain_batch: PlainBatch
-) -> None:
-    """Do a part of a step, for arms of any sizes. The actions must have passed `find_fault`.
+def advance(plain_tables: PlainTables, plain_job: PlainJob, plain_batch: PlainBatch) -> None:
+    """Do one thread's share of a step, for arms of any sizes.
 
     Arms of three states and three signals are the commonest, so they get a copy of the loops in
     which those sizes are constants. Each further copy, and each further function between this one
     and `_step_part`, would add seconds to the first compilation.
     """
-    tables, part, batch = Tables(*plain_tables), Part(*plain_part), Batch(*plain_batch)
+    tables, job, batch = Tables(*plain_tables), Job(*plain_job), Batch(*plain_batch)
     work = _allocate_workspace(batch.beliefs)
     stride = _common_stride(tables)
     costs = tables.layout[0, COSTS]
     shape = layout_of(tables, 0)
     zero = stride - stride  # This is a constant for LLVM, but not a literal for Numba.
-    if stride and shape.states == 3 and shape.signals == 3:
-        three = zero + 3
-        fixed = ArmLayout(
-            three, three, shape.from_next, shape.rewards, shape.moves, shape.emissions
-        )
-        _step_part(tables, StridedLayout(stride, costs, fixed), step, part, batch, work)
-    else:
-        _step_part(tables, StridedLayout(zero, costs, shape), step, part, batch, work)
+    index = _check_then_first_part(tables, job, batch.requested)
+    while index >= 0:
+        part = _part_at(job, index)
+        if stride and shape.states == 3 and shape.signals == 3:
+            three = zero + 3
+            fixed = ArmLayout(
+                three, three, shape.from_next, shape.rewards, shape.moves, shape.emissions
+            )
+            _step_part(tables, StridedLayout(stride, costs, fixed), job.step, part, batch, work)
+        else:
+            _step_part(tables, StridedLayout(zero, costs, shape), job.step, part, batch, work)
+        index = _next_part(job)
 
 
 @functools.cache
@@ -312,10 +368,14 @@ def specialised_advance(layout: StridedLayout) -> Callable[..., None]:
     """A kernel like `advance`, in which this layout is a compile-time constant."""
 
     def advance_strided(
-        plain_tables: PlainTables, step: int, plain_part: PlainPart, plain_batch: PlainBatch
+        plain_tables: PlainTables, plain_job: PlainJob, plain_batch: PlainBatch
     ) -> None:
-        tables, part, batch = Tables(*plain_tables), Part(*plain_part), Batch(*plain_batch)
-        _step_part(tables, layout, step, part, batch, _allocate_workspace(batch.beliefs))
+        tables, job, batch = Tables(*plain_tables), Job(*plain_job), Batch(*plain_batch)
+        work = _allocate_workspace(batch.beliefs)
+        index = _check_then_first_part(tables, job, batch.requested)
+        while index >= 0:
+            _step_part(tables, layout, job.step, _part_at(job, index), batch, work)
+            index = _next_part(job)
 
     # Compiled code is linked by name, so each layout needs a name of its own. The stride and these
     # sizes determine the number of actions, and with that all the offsets.

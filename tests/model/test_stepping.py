@@ -1,5 +1,10 @@
 """The step gives the same numbers however it is compiled and divided among threads."""
 
+import itertools
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import gymnasium as gym
 import numba
 import numpy as np
@@ -9,6 +14,7 @@ from hypothesis import strategies as st
 
 import pormab_gym as pg
 from pormab_gym._jit import threads
+from pormab_gym._jit.work_queue import QUEUE_LENGTH, take
 from pormab_gym.model import random_streams, simulator
 from pormab_gym.model.simulator import Simulator
 from pormab_gym.model.stepping import REQUESTED, SPENT, strided_layout
@@ -60,6 +66,8 @@ def played(problem, episodes, lasting):
 
 def many_threads(monkeypatch, many_arms):
     monkeypatch.setattr(simulator, "MANY_ARMS", many_arms)
+    monkeypatch.setattr(simulator, "_ARMS_PER_PART", 300)
+    monkeypatch.setattr(simulator, "_ARMS_LEFT_TO_CALLER", 1000)
     monkeypatch.setattr(threads, "_MIN_WORK_PER_THREAD", 1)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
 
@@ -86,7 +94,7 @@ def test_large_batches_get_the_same_numbers_to_the_bit(sizes, episodes, many_arm
 
 
 @pytest.mark.parametrize("many_arms", [1, 10**6])
-def test_a_fault_in_any_threads_share_changes_nothing(many_arms, monkeypatch):
+def test_a_fault_that_any_thread_finds_changes_nothing(many_arms, monkeypatch):
     many_threads(monkeypatch, many_arms)
     batch = Simulator(pg.make_problem(arms=100), 400)
     batch.reset(random_streams.episode_keys(range(400)))
@@ -97,6 +105,40 @@ def test_a_fault_in_any_threads_share_changes_nothing(many_arms, monkeypatch):
         with pytest.raises(pg.PormabError, match=f"step 0, episode {episode}:"):
             batch.step(actions, False)
     np.testing.assert_equal(snapshot(batch), before)
+
+
+def test_helpers_move_nothing_once_the_caller_is_interrupted(monkeypatch):
+    many_threads(monkeypatch, 10**6)
+    batch, advance = Simulator(pg.make_problem(), 400), simulator.advance
+    batch.reset(random_streams.episode_keys(range(400)))
+    before, caller = batch.beliefs.copy(), threading.current_thread()
+
+    def compiling(tables, job, arrays):
+        if threading.current_thread() is caller:
+            raise KeyboardInterrupt
+        time.sleep(0.5)
+        advance(tables, job, arrays)
+
+    monkeypatch.setattr(simulator, "advance", compiling)
+    with pytest.raises(KeyboardInterrupt):
+        batch.step(np.zeros(batch.states.shape, int), True)
+    np.testing.assert_array_equal(batch.beliefs, before)
+
+
+@numba.njit(nogil=True)
+def taken(queue, parts, leave):
+    got = [take(queue, parts, leave, leave > 0)]
+    while got[-1] >= 0:
+        got.append(take(queue, parts, leave, leave > 0))
+    return got[:-1]
+
+
+@given(st.integers(0, 50_000), st.lists(st.integers(0, 9), max_size=3))
+def test_threads_take_each_part_once(parts, helpers):
+    queue = np.zeros(QUEUE_LENGTH, np.int64)
+    with ThreadPoolExecutor(4) as pool:
+        shares = list(pool.map(lambda leave: taken(queue, parts, leave), [*helpers, 0]))
+    assert sorted(itertools.chain(*shares)) == list(range(parts))
 
 
 def test_a_large_single_env_steps_and_refuses_as_a_small_one_does(monkeypatch):

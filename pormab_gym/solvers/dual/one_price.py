@@ -96,7 +96,9 @@ class _Rounds:
         proof, best = self._proof, self._minimise_on_graphs()
         if math.isinf(self.gap) and not self._has_work_left():
             return best.price, 0.0  # The passive value stays the lower side.
-        policy, accuracy = self._real_policy(best.price, best.solutions), self.accuracy(proof.upper)
+        # The accuracy depends on `gap`, so it must be read before this round updates that.
+        accuracy = self.accuracy(proof.upper)
+        policy = self._real_policy(best.price, best.solutions)
         if self._search.solvers[0].count_weights is not None:
             self._real_lines.add(policy)
         self.gap = proof.upper - policy.value - best.price * proof.total_budget

@@ -57,10 +57,10 @@ def prove_lower(
 
 
 class _Secant:
-    """The secant method for the prices' overall level, at which the clearing prices miss it by 0.
+    """The secant method for the planned prices' `level`, which is their discounted sum.
 
-    One step's price clears with less of a change than all steps' prices need together. So the
-    level moves further than the miss.
+    `miss` is the clearing prices' level less the planned one, and should become 0. Each step clears
+    with a smaller change than all steps need together, so the level moves further than the miss.
     """
 
     def __init__(self) -> None:

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.decorators import bare_kernel, leaf
-from ..._jit.simd import LANES
+from ..._jit.simd import LANES, Four
 from ..._jit.threads import check_stop, kernel_slices
 from ..._util.arrays import Floats, Ints
 from .belief_graph import Mdp
-from .smoothing import NO_SMOOTHING, Four, Smoothing, sparsemax_of_four
+from .smoothing import NO_SMOOTHING, Smoothing, sparsemax_of_four
 from .sparse_loops import scatter_lanes
 from .upper_bound import interpolate, new_q_values, policy_at, sweep_work
 

@@ -15,13 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.decorators import bare_kernel, leaf, routine
+from ..._jit.simd import Four
 from ..._util.arrays import Floats
 from .sparse_loops import greater, lesser
 
 # An action that is this many temperatures behind the best has a softmax weight below 1e-10.
 _SOFTMAX_CUTOFF = 25
-
-Four = tuple[float, float, float, float]
 
 
 class Smoothing(NamedTuple):

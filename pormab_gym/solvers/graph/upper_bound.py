@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit.decorators import bare_kernel, leaf, routine
-from ..._jit.simd import LANES
+from ..._jit.simd import LANES, Four
 from ..._jit.threads import check_stop, kernel_slices
 from ..._util.arrays import Floats
 from .belief_graph import Mdp
-from .smoothing import NO_SMOOTHING, Four, Smoothing, smooth_max, sparsemax_of_four
+from .smoothing import NO_SMOOTHING, Smoothing, smooth_max, sparsemax_of_four
 from .sparse_loops import gather, gather_lanes, greater
 
 MAX_SWEEPS = 20_000

@@ -13,7 +13,7 @@ from ..graph.smoothing import Smoothing
 from ..graph.upper_bound import backward_induction, sweep_work
 from ..horizon import Horizon
 from ..settings import SETTINGS
-from .refinement import CALL_WORK, GraphSolution, SampledStep
+from .refinement import CALL_OVERHEAD, GraphSolution, SampledStep
 from .solver import PolicyValue, Solver
 
 # The multiples of the golden ratio spread evenly, so that each round samples other steps.
@@ -28,7 +28,7 @@ def pruning_for(accuracy: float, horizon: Horizon) -> Pruning:
 def graph_value(solver: Solver, charges: Floats) -> float:
     """Return the value of `solve_graph` without smoothing, for half of its work."""
     graph = solver.graph
-    solver.work += CALL_WORK + len(charges) * sweep_work(graph.mdp)
+    solver.work += CALL_OVERHEAD + len(charges) * sweep_work(graph.mdp)
     values = backward_induction(graph.mdp, charges, solver.horizon.discount)
     return float((graph.start * values.start_values).sum())
 
@@ -46,7 +46,7 @@ class FiniteSolver(Solver):
         n_samples = max(SETTINGS.averaged_steps // len(occupancy.at_nodes), 1)
         steps = self._steps_within(periods, (np.arange(n_samples) + 0.5) / n_samples)
         mean_q_values = q_values[steps, :, : mdp.n_actions].mean(axis=1)
-        self.graph_work = 3 * CALL_WORK + 2 * len(charges) * sweep_work(mdp)
+        self.graph_work = 3 * CALL_OVERHEAD + 2 * len(charges) * sweep_work(mdp)
         self.work += self.graph_work
         return GraphSolution(float((start * start_values).sum()), occupancy, periods, mean_q_values)
 
@@ -72,7 +72,7 @@ class FiniteSolver(Solver):
             backups.advance(charges[step : step + 1])
             samples.append(SampledStep(charges[step], backups.vectors(), next_vectors))
         backups.advance(charges[: len(charges) - backups.n_steps])
-        self.policy_work = backups.work + (4 + 2 * len(samples)) * CALL_WORK
+        self.policy_work = backups.work + (4 + 2 * len(samples)) * CALL_OVERHEAD
         self.work += self.policy_work
         if guide is not None:
             self._measure_errors(guide, samples[::-1])

@@ -13,7 +13,7 @@ from ..graph.upper_bound import MAX_SWEEPS, new_q_values, sweep_work, target_val
 from ..horizon import Horizon, repeated_value
 from ..settings import SETTINGS
 from .finite import FiniteSolver
-from .refinement import CALL_WORK, NO_ERRORS, GraphSolution, SampledStep
+from .refinement import CALL_OVERHEAD, NO_ERRORS, GraphSolution, SampledStep
 from .solver import Candidates, PolicyValue, Solver
 
 
@@ -49,7 +49,7 @@ class InfiniteSolver(Solver):
         occupancy, n_steps = stationary_occupancy(
             mdp, start, self._q_values, self.horizon.discount, relative_accuracy, max_sweeps
         )
-        self.graph_work = 5 * CALL_WORK + (n_sweeps + n_steps / 2) * work_a_sweep
+        self.graph_work = 5 * CALL_OVERHEAD + (n_sweeps + n_steps / 2) * work_a_sweep
         self.work += self.graph_work
         value = float((start * self._upper_values).sum())
         q_values = self._q_values[None, :, : mdp.n_actions]
@@ -128,7 +128,7 @@ class InfiniteSolver(Solver):
 
         work_a_sweep = sweep_work(self.graph.mdp)
         n_sweeps = self._iterate(charges, accuracy, int(min(max_work / work_a_sweep, MAX_SWEEPS)))
-        self.work += 20 * CALL_WORK + work_a_sweep * n_sweeps
+        self.work += 20 * CALL_OVERHEAD + work_a_sweep * n_sweeps
         mdp, start = node_mdp(self.graph)
         actions = self._q_values.argmax(axis=1)
         pairs = np.arange(len(start)) * mdp.n_actions + actions

@@ -22,7 +22,7 @@ from ..graph.occupancy import Occupancy
 from ..graph.upper_bound import fill_q_values, new_q_values, sweep_work, target_values
 from ..settings import SETTINGS
 
-CALL_WORK = 5e4  # The Python around one call of a kernel takes about this many operations.
+CALL_OVERHEAD = 5e4  # The Python around one call of a kernel takes about this many operations.
 
 
 class GraphSolution(NamedTuple):
@@ -80,7 +80,7 @@ def measure_errors(
         excess = target_values(mdp, q_values - residuals[:, None]) - values
         backup += at_nodes * np.maximum(residuals, 0.0)
         interpolation += at_targets * np.maximum(excess, 0.0) * (graph.node_of < 0)
-        work += search_work + 4 * CALL_WORK + 2 * sweep_work(mdp)
+        work += search_work + 4 * CALL_OVERHEAD + 2 * sweep_work(mdp)
     visits = np.maximum(occupancy.at_nodes.sum(axis=0), 1e-300)
     return Errors(interpolation, backup, backup / visits), work
 
@@ -145,4 +145,4 @@ def with_better_mixtures(
     better = with_copied_mixtures(graph)
     heights = interpolation_heights(graph, solution)
     work = reinterpolate(better, heights, targets[chosen], n_scans[chosen])
-    return better, work + 6 * CALL_WORK + 100 * len(scores) + 10 * len(graph.mdp.mixture_nodes)
+    return better, work + 6 * CALL_OVERHEAD + 100 * len(scores) + 10 * len(graph.mdp.mixture_nodes)

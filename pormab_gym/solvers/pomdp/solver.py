@@ -20,7 +20,7 @@ from ..graph.smoothing import Smoothing
 from ..horizon import Horizon
 from ..settings import SETTINGS
 from .refinement import (
-    CALL_WORK,
+    CALL_OVERHEAD,
     NO_ERRORS,
     GraphSolution,
     SampledStep,
@@ -119,7 +119,7 @@ class Solver(ABC):
 
     def candidates(self) -> Candidates:
         targets = np.flatnonzero(self.errors.interpolation)
-        self.work += CALL_WORK + 150 * len(targets)
+        self.work += CALL_OVERHEAD + 150 * len(targets)
         scores = discount_neighbours(self.graph, targets, self.errors.interpolation[targets])
         return Candidates(targets, scores)
 
